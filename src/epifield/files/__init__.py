@@ -1,0 +1,1 @@
+"""Reading scenarios, tables, rasters and polygons, and writing results."""

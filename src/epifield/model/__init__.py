@@ -1,0 +1,1 @@
+"""What the user says: formulas, flows and the scenario, with their validation."""

@@ -1,0 +1,1 @@
+"""Time steppers, steady states and eigenvalues, on abstract operators."""

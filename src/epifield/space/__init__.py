@@ -1,0 +1,1 @@
+"""Grids, kernels and movement operators. Nothing here knows of disease or formulas."""

@@ -1,0 +1,1 @@
+"""A scenario put on its grid: rates, Jacobians and compiled loops."""
