@@ -1,0 +1,136 @@
+"""A scenario once it is checked: every formula resolved, nothing on a grid yet."""
+
+import datetime
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from .expression import ZERO, Node, build, total
+
+
+@dataclass(frozen=True)
+class Flow:
+    """People moved at a total rate. None as an end is the outside: a birth or a death."""
+
+    source: str | None
+    target: str | None
+    rate: Node
+    text: str
+
+    @property
+    def route(self) -> str:
+        return f"{self.source or ''} -> {self.target or ''}".strip()
+
+
+@dataclass(frozen=True)
+class Domain:
+    """A box (`extent`, `cells`), a map (`map`, `cell_size`), or with neither one well-mixed cell."""
+
+    extent: tuple[tuple[Node, Node], ...] = ()
+    cells: tuple[Node, ...] = ()
+    inside: Node | None = None
+    edge: str = "reflecting"
+    map: Mapping[str, Any] | None = None
+    cell_size: Node | None = None
+
+
+@dataclass(frozen=True)
+class Kernel:
+    shape: str | None
+    scale: Node
+    tail: Node | None = None
+    profile: Node | None = None
+
+
+@dataclass(frozen=True)
+class Movement:
+    law: str
+    rate: Node
+    kernel: str | None = None
+    power: Node | None = None
+
+
+@dataclass(frozen=True)
+class Schedule:
+    save: tuple[Node, ...] = ()
+    end: Node | None = None
+    every: Node | None = None
+    start: datetime.datetime | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """`constants` are the parameters free of time and state, each after those it needs.
+
+    `data` holds arrays and data sources by their entry, such as "[parameters] people".
+    """
+
+    origin: str
+    folder: Path
+    domain: Domain
+    compartments: tuple[str, ...]
+    infected: tuple[str, ...]
+    flows: tuple[Flow, ...]
+    time_order: Node
+    period: Node | None
+    parameters: Mapping[str, Node]
+    constants: Mapping[str, Node]
+    data: Mapping[str, Any]
+    kernels: Mapping[str, Kernel]
+    movement: Mapping[str, Movement]
+    initial: Mapping[str, Node]
+    measures: Mapping[str, Node]
+    schedule: Schedule
+    reported: Node
+    used: frozenset[str]
+
+    def place(self, entry: str) -> str:
+        return f"{self.origin}: {entry}"
+
+    def flow_place(self, flow: Flow) -> str:
+        return self.place(f'[model] flows, "{flow.text[:120]}"')
+
+    def is_infection(self, flow: Flow) -> bool:
+        return flow.target in self.infected and flow.source not in self.infected
+
+    def net_rates(self) -> list[Node]:
+        """For each compartment, what flows in less what flows out."""
+        return [
+            build(
+                "sub",
+                total(flow.rate for flow in self.flows if flow.target == name),
+                total(flow.rate for flow in self.flows if flow.source == name),
+            )
+            for name in self.compartments
+        ]
+
+    def dynamics(self) -> list[Node]:
+        """The formulas that drive the state: the rates of flows and of movement."""
+        return [flow.rate for flow in self.flows] + [move.rate for move in self.movement.values()]
+
+    def rewritten(self, change: Callable[[Node], Node]) -> "Model":
+        """The model with each rate and measure changed. Flows that vanish are dropped."""
+        flows = (replace(flow, rate=change(flow.rate)) for flow in self.flows)
+        return replace(
+            self,
+            flows=tuple(flow for flow in flows if flow.rate is not ZERO),
+            movement={name: replace(move, rate=change(move.rate)) for name, move in self.movement.items()},
+            measures={name: change(measure) for name, measure in self.measures.items()},
+        )
+
+    def only(self, compartments: tuple[str, ...]) -> "Model":
+        """The model of some compartments. Flows to and from the others become deaths and births."""
+
+        def end(name: str | None) -> str | None:
+            return name if name in compartments else None
+
+        flows = (replace(flow, source=end(flow.source), target=end(flow.target)) for flow in self.flows)
+        return replace(
+            self,
+            compartments=compartments,
+            infected=tuple(name for name in self.infected if name in compartments),
+            flows=tuple(flow for flow in flows if flow.source or flow.target),
+            movement={name: move for name, move in self.movement.items() if name in compartments},
+            measures={},
+        )

@@ -1,0 +1,150 @@
+"""The scenario: all that a user says about one model, from a file or in code."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, suggestion
+from .model import Model
+from .parser import normalise
+from .schema import FORMAT, TABLES, is_array, read_model
+
+_PATH_KEYS = ("map", "table", "raster")
+_RIVALS = {
+    ("time", "save"): ("end", "every"),
+    ("time", "end"): ("save",),
+    ("kernels", "shape"): ("profile",),
+    ("kernels", "profile"): ("shape",),
+}
+
+
+class Scenario:
+    """A model with its domain, parameters, movement, initial state and times.
+
+    Each keyword is a table of the scenario file, given as a dict, or the `title`:
+
+        Scenario(model={"compartments": ["S", "I"], ...}, parameters={"beta": 0.3}, ...)
+
+    A NumPy array or an xarray field may stand for a formula in space. A scenario never changes;
+    `set` returns a new one.
+    """
+
+    def __init__(self, **tables: Any) -> None:
+        self._adopt(tables, "scenario", Path.cwd())
+
+    @classmethod
+    def _from_tables(cls, tables: Mapping[str, Any], origin: str, folder: Path) -> "Scenario":
+        scenario = cls.__new__(cls)
+        scenario._adopt(tables, origin, folder)
+        return scenario
+
+    def _adopt(self, tables: Mapping[str, Any], origin: str, folder: Path) -> None:
+        self._tables: dict[str, Any] = _copy(tables)
+        self._origin, self._folder = origin, folder
+        self._model = read_model(self._tables, origin, folder, {})
+
+    def _scaled(self, factors: Mapping[str, float]) -> Model:
+        return read_model(self._tables, self._origin, self._folder, factors)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Scenario._from_tables, (self._tables, self._origin, self._folder)
+
+    @property
+    def title(self) -> str:
+        return self._tables.get("title") or Path(self._origin).stem
+
+    def to_dict(self) -> dict[str, Any]:
+        """A copy of the tables, as they would stand in a file."""
+        return _copy(self._tables)
+
+    def set(self, settings: Mapping[str, Any] | None = None, /, **parameters: Any) -> "Scenario":
+        """A copy with some entries replaced: `set(beta=0.4)`, or `set({"movement.I.law": "levy"})`.
+
+        A plain name is a parameter, and a dotted name any entry. None removes an entry.
+        """
+        tables = self.to_dict()
+        existing = [normalise(name) for name in tables.get("parameters", {})]
+        added = []
+        for name, value in {**(settings or {}), **parameters}.items():
+            path = [part.strip() for part in name.split(".")]
+            if len(path) == 1 and (name in existing or not _is_top_level(name, value)):
+                path = ["parameters", path[0]]
+                if normalise(path[1]) not in existing:
+                    added.append(normalise(path[1]))
+            _assign(tables, path, value, f"{self._origin}: setting {name}")
+        changed = Scenario._from_tables(tables, self._origin, self._folder)
+        for name in added:
+            if name not in changed._model.used:
+                raise InputError(
+                    f"there is no parameter '{name}', and nothing would use it",
+                    f"{suggestion(name, existing)} Other entries take a dotted name, as in domain.cells.",
+                    f"{self._origin}: setting {name}",
+                )
+        return changed
+
+    def to_toml(self, folder: str | os.PathLike[str] | None = None) -> str:
+        """The text of a scenario file. Its paths are relative to `folder`, or else absolute."""
+        import tomli_w
+
+        def plain(key: str, value: Any) -> Any:
+            if isinstance(value, Mapping):
+                return {name: plain(name, item) for name, item in value.items()}
+            if isinstance(value, list | tuple | range):
+                return [plain(key, item) for item in value]
+            if hasattr(value, "dims") and is_array(value):
+                axes = {str(dim): value[dim].values.tolist() for dim in value.dims if dim in value.coords}
+                return {"values": value.transpose(*sorted(value.dims)).values.tolist(), **axes}
+            if is_array(value) and key not in ("save", "cells", "values", "x", "y", "z"):
+                return {"values": value.tolist()}
+            return value.item() if getattr(value, "ndim", 1) == 0 else getattr(value, "tolist", lambda: value)()
+
+        tables = plain("", {"format": FORMAT, **self._tables})
+        sources = [*tables.get("parameters", {}).values(), *tables.get("initial", {}).values()]
+        for source in [tables.get("domain"), tables.get("observed"), *sources]:
+            for key in _PATH_KEYS:
+                if isinstance(source, dict) and isinstance(source.get(key), str):
+                    source[key] = _path_from(self._folder / source[key], folder)
+        return tomli_w.dumps(tables)
+
+    def __repr__(self) -> str:
+        model = self._model
+        laws = ", ".join(f"{name} by {move.law}" for name, move in model.movement.items())
+        lines = [f"Scenario: {self.title}", *(f"  {flow.text}" for flow in model.flows)]
+        return "\n".join([*lines, f"  movement: {laws or 'none'}"])
+
+
+def _is_top_level(name: str, value: Any) -> bool:
+    return name == "title" or (name in TABLES and (value is None or isinstance(value, Mapping)))
+
+
+def _path_from(path: Path, folder: str | os.PathLike[str] | None) -> str:
+    try:
+        return Path(os.path.relpath(path.resolve(), Path(folder).resolve()) if folder else path.resolve()).as_posix()
+    except ValueError:  # On Windows no relative path leads to another drive.
+        return path.resolve().as_posix()
+
+
+def _copy(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _copy(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_copy(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.copy() if is_array(value) else value
+
+
+def _assign(tables: dict[str, Any], path: list[str], value: Any, place: str) -> None:
+    table = tables
+    for part in path[:-1]:
+        table = table.setdefault(part, {})
+        if not isinstance(table, dict):
+            raise InputError(f"'{part}' is not a table, so it has no entries", f"Set {part} as a whole.", place)
+    key = next((known for known in table if normalise(known) == normalise(path[-1])), path[-1])
+    if value is None:
+        table.pop(key, None)
+        return
+    table[key] = value
+    for rival in _RIVALS.get((path[0], key), ()):
+        table.pop(rival, None)
