@@ -140,7 +140,7 @@ def _row_times(
         text = text_of(cells[row])
         raise InputError(
             f"{table.place(row, column)}: '{text[:60]}' is not a date",
-            f'For numbers write time = "{column}" in place of date. {_DATE_REMEDY}'
+            f'For model times write time = "{column}". If it is a spreadsheet\'s day, format it as a date.'
             if text.isdigit()
             else _DATE_REMEDY,
         )
@@ -172,7 +172,7 @@ def _region_columns(
 def _time_columns(
     table: Table, region: str, start: datetime.datetime | None, first_day: bool, notes: list[str]
 ) -> tuple[list[int], np.ndarray, datetime.datetime | None]:
-    """The columns headed by dates, or else by numbers; their times as a row; and `start` if they are dates."""
+    """The columns headed by dates, or else by numbers; their times as a row; and `start` for dates."""
     header = table.sheet.header
     dates = table.dates(header, first_day)
     times: list[float | None]

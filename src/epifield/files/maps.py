@@ -32,8 +32,8 @@ def map_grid(
     west, south, east, north = polygons.land.bounds
     counts = [max(1.0, float(np.ceil(side / cell_size - 1e-6))) for side in (east - west, north - south)]
     admit(counts[0] * counts[1])
-    low = ((west + east - counts[0] * cell_size) / 2, (south + north - counts[1] * cell_size) / 2)
-    box = Grid((int(counts[0]), int(counts[1])), low, (cell_size, cell_size), edge)
+    # From a corner: a centred box would round both straight sides of a map outwards.
+    box = Grid((int(counts[0]), int(counts[1])), (west, south), (cell_size, cell_size), edge)
     return _GRIDS.get((key, cell_size, edge), lambda notes: _lay_out(polygons, box))
 
 

@@ -203,7 +203,7 @@ def _place_counts(
 def _interpolate(
     name: str, points: np.ndarray, values: np.ndarray, grid: Grid, notes: list[str]
 ) -> np.ndarray:
-    """Linear between the places, the nearest one's value beyond them, and the mean where a cell holds many."""
+    """Linear between the places, the nearest value beyond them, and the mean where a cell holds many."""
     from scipy.interpolate import LinearNDInterpolator
     from scipy.spatial import QhullError
 
@@ -232,7 +232,8 @@ def _profile(
 ) -> np.ndarray:
     """Linear between the rows. A cell that holds more than two takes the mean of that line."""
     centres = grid.coordinate(axis)
-    spans = f"{name} has {axis} from {at[0]:g} to {at[-1]:g}, and the cells from {centres.min():g} to {centres.max():g}"
+    spans = f"{name} has {axis} from {at[0]:g} to {at[-1]:g}, "
+    spans += f"and the cells from {centres.min():g} to {centres.max():g}"
     side = grid.spacing[AXES.index(axis)] if axis in AXES else 0.0
     if at[-1] < centres.min() - side or at[0] > centres.max() + side:
         raise InputError(f"the profile misses the domain: {spans}", "Check the column and its unit.")

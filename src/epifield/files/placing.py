@@ -190,7 +190,8 @@ class Tally:
         if self.reach is not None:
             return (distance <= self.reach) & (self.reach > 0)
         people = rows[:, 2]
-        if people[distance > slack * self.just_off].sum() <= _STRAYS * (self.people.sum() + people.sum()):
+        strays = self.remote + people[distance > slack * self.just_off].sum()
+        if strays <= _STRAYS * (self.people.sum() + people.sum()):
             return distance <= _FARTHEST
         # The source covers more than the map. Where people go on beyond the outline, it is a land border.
         near = distance <= self.just_off

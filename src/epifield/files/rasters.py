@@ -72,7 +72,7 @@ class _Raster:
         return np.hypot(self.on_grid(column + 0.25, row) - here, self.on_grid(column, row + 0.25) - here) * 4
 
     def pixels_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Column and row, along the first axis, of points of the grid's plane that the raster's system has."""
+        """Columns and rows of points in km. Points that the raster's system lacks are dropped."""
         east, north = projection(self.geography.crs, self.system)(x, y)
         known = np.isfinite(east) & np.isfinite(north)
         east, north = east[known], north[known]

@@ -44,6 +44,12 @@ def decode(content: bytes, encoding: object, expected: Iterable[str]) -> tuple[s
     except UnicodeError:
         if encoding is not None:
             raise InputError(f"it is not in the encoding {encoding}", "Save it as UTF-8.") from None
+    lenient = content.decode("utf-8", errors="replace")
+    if len(re.findall("[^\0-\x7f\ufffd]", lenient)) >= 2 * lenient.count("\ufffd"):
+        row = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
+        raise InputError(
+            f"row {row} is not in UTF-8, though the rest is", "Retype it, or set the key encoding."
+        )
     # Digits and separators are the same in every code page, so only names can tell them apart.
     names = [fold(name) for name in expected if not name.isascii()][:200]
     best, most = None, -1
