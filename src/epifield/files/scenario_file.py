@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +21,14 @@ def examples() -> dict[str, str]:
 
 def load(source: str | os.PathLike[str]) -> Scenario:
     """Read a scenario file, or the bundled example of that name."""
+    return load_with(source, {})
+
+
+def load_with(source: str | os.PathLike[str], settings: Mapping[str, Any]) -> Scenario:
+    """The file is checked only once it has its settings, which may supply what it leaves out."""
     path = locate(source)
     with at(str(source)):
-        return Scenario._from_tables(_read_toml(path), str(source), path.resolve().parent)
+        return Scenario._with_settings(_read_toml(path), settings, str(source), path.resolve().parent)
 
 
 def locate(source: str | os.PathLike[str]) -> Path:
@@ -63,7 +69,9 @@ def _read_toml(path: Path) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         found = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
-        raise InputError(f"this is not valid TOML: {error}\n    {line[:200]}".rstrip(), _hint(line, str(error))) from None
+        raise InputError(
+            f"this is not valid TOML: {error}\n    {line[:200]}".rstrip(), _hint(line, str(error))
+        ) from None
 
 
 def _decode(content: bytes) -> str:
@@ -79,7 +87,9 @@ def _decode(content: bytes) -> str:
         return content.decode(encoding)
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"line {line} is not in the encoding UTF-8 or UTF-16", "Save the file as UTF-8.") from None
+        raise InputError(
+            f"line {line} is not in the encoding UTF-8 or UTF-16", "Save the file as UTF-8."
+        ) from None
 
 
 def _hint(line: str, message: str) -> str:

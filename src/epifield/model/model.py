@@ -9,6 +9,10 @@ from typing import Any
 from .expression import ZERO, Node, build, total
 
 
+def flow_entry(text: str) -> str:
+    return f'[model] flows, "{text[:120]}"'
+
+
 @dataclass(frozen=True)
 class Flow:
     """People moved at a total rate. None as an end is the outside: a birth or a death."""
@@ -17,6 +21,10 @@ class Flow:
     target: str | None
     rate: Node
     text: str
+
+    @property
+    def entry(self) -> str:
+        return flow_entry(self.text)
 
     @property
     def route(self) -> str:
@@ -87,9 +95,6 @@ class Model:
 
     def place(self, entry: str) -> str:
         return f"{self.origin}: {entry}"
-
-    def flow_place(self, flow: Flow) -> str:
-        return self.place(f'[model] flows, "{flow.text[:120]}"')
 
     def is_infection(self, flow: Flow) -> bool:
         return flow.target in self.infected and flow.source not in self.infected

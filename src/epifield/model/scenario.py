@@ -63,23 +63,31 @@ class Scenario:
 
         A plain name is a parameter, and a dotted name any entry. None removes an entry.
         """
-        tables = self.to_dict()
-        existing = [normalise(name) for name in tables.get("parameters", {})]
+        return self._with_settings(
+            self.to_dict(), {**(settings or {}), **parameters}, self._origin, self._folder
+        )
+
+    @classmethod
+    def _with_settings(
+        cls, tables: dict[str, Any], settings: Mapping[str, Any], origin: str, folder: Path
+    ) -> "Scenario":
+        given = tables.get("parameters")
+        existing = [normalise(name) for name in given] if isinstance(given, Mapping) else []
         added = []
-        for name, value in {**(settings or {}), **parameters}.items():
+        for name, value in settings.items():
             path = [part.strip() for part in name.split(".")]
             if len(path) == 1 and (name in existing or not _is_top_level(name, value)):
                 path = ["parameters", path[0]]
                 if normalise(path[1]) not in existing:
                     added.append(normalise(path[1]))
-            _assign(tables, path, value, f"{self._origin}: setting {name}")
-        changed = Scenario._from_tables(tables, self._origin, self._folder)
+            _assign(tables, path, value, f"{origin}: setting {name}")
+        changed = cls._from_tables(tables, origin, folder)
         for name in added:
             if name not in changed._model.used:
                 raise InputError(
                     f"there is no parameter '{name}', and nothing would use it",
                     f"{suggestion(name, existing)} Other entries take a dotted name, as in domain.cells.",
-                    f"{self._origin}: setting {name}",
+                    f"{origin}: setting {name}",
                 )
         return changed
 
@@ -97,7 +105,9 @@ class Scenario:
                 return {"values": value.transpose(*sorted(value.dims)).values.tolist(), **axes}
             if is_array(value) and key not in ("save", "cells", "values", "x", "y", "z"):
                 return {"values": value.tolist()}
-            return value.item() if getattr(value, "ndim", 1) == 0 else getattr(value, "tolist", lambda: value)()
+            return (
+                value.item() if getattr(value, "ndim", 1) == 0 else getattr(value, "tolist", lambda: value)()
+            )
 
         tables = plain("", {"format": FORMAT, **self._tables})
         sources = [*tables.get("parameters", {}).values(), *tables.get("initial", {}).values()]
@@ -120,7 +130,9 @@ def _is_top_level(name: str, value: Any) -> bool:
 
 def _path_from(path: Path, folder: str | os.PathLike[str] | None) -> str:
     try:
-        return Path(os.path.relpath(path.resolve(), Path(folder).resolve()) if folder else path.resolve()).as_posix()
+        return Path(
+            os.path.relpath(path.resolve(), Path(folder).resolve()) if folder else path.resolve()
+        ).as_posix()
     except ValueError:  # On Windows no relative path leads to another drive.
         return path.resolve().as_posix()
 
@@ -140,7 +152,9 @@ def _assign(tables: dict[str, Any], path: list[str], value: Any, place: str) -> 
     for part in path[:-1]:
         table = table.setdefault(part, {})
         if not isinstance(table, dict):
-            raise InputError(f"'{part}' is not a table, so it has no entries", f"Set {part} as a whole.", place)
+            raise InputError(
+                f"'{part}' is not a table, so it has no entries", f"Set {part} as a whole.", place
+            )
     key = next((known for known in table if normalise(known) == normalise(path[-1])), path[-1])
     if value is None:
         table.pop(key, None)

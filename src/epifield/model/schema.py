@@ -10,7 +10,7 @@ from typing import Any
 from .. import limits
 from ..errors import InputError, at, suggestion
 from .expression import ONE, REDUCTIONS, Node, build, number, verbatim, walk
-from .model import Domain, Flow, Kernel, Model, Movement, Schedule
+from .model import Domain, Flow, Kernel, Model, Movement, Schedule, flow_entry
 from .names import Names, own_name
 from .parser import parse, parse_flow
 
@@ -27,7 +27,7 @@ MAP_KEYS = ("map", "cell_size", "regions", "crs", "layer")
 # Results use these names beside those of the compartments.
 RESULT_NAMES = (
     *("time", "date", "compartment", "totals", "measure", "measures", "flow", "cumulative"),
-    *("region", "region_totals", "region_cumulative", "crs", "lon", "lat"),
+    *("region", "region_totals", "region_cumulative", "borders", "crs", "lon", "lat"),
 )
 
 
@@ -76,7 +76,9 @@ class _Reader:
                 raise InputError("there is no [model] table", "Start from an example: epifield new jump-sis")
             for name in TABLES:
                 if not isinstance(tables.get(name, {}), Mapping):
-                    raise InputError(f"'{name}' must be a table", f"Put its entries under the heading [{name}].")
+                    raise InputError(
+                        f"'{name}' must be a table", f"Put its entries under the heading [{name}]."
+                    )
 
     def entry(self, text: str) -> Any:
         return at(f"{self.origin}: {text}")
@@ -176,7 +178,9 @@ class _Reader:
         with self.entry(entry):
             node = self.names.resolve(self.parsed(value, entry))
             if node.has_state and not state:
-                raise InputError("this cannot depend on a compartment", "Use parameters and coordinates only.")
+                raise InputError(
+                    "this cannot depend on a compartment", "Use parameters and coordinates only."
+                )
             if node.has_time and not time:
                 raise InputError("this cannot change in time", "Remove t from it and from its parameters.")
             return node
@@ -185,7 +189,7 @@ class _Reader:
         return self.formula(table[key], prefix + key) if key in table else None
 
     def flow(self, text: str) -> Flow:
-        with self.entry(f'[model] flows, "{text[:120]}"'):
+        with self.entry(flow_entry(text)):
             source, target, rate = parse_flow(text)
             if source == target:
                 raise InputError("the flow ends where it starts", "Name two different compartments.")
@@ -234,7 +238,9 @@ class _Reader:
         with self.entry(entry):
             check_keys(table, ("shape", "scale", "tail", "profile"), ("scale",))
             if ("shape" in table) == ("profile" in table):
-                raise InputError("a kernel needs either a shape or a profile", 'Write shape = "gaussian", say.')
+                raise InputError(
+                    "a kernel needs either a shape or a profile", 'Write shape = "gaussian", say.'
+                )
             shape = choice(table["shape"], SHAPES, "shape") if "shape" in table else None
             if shape == "power":
                 check_keys(table, table, ("tail",))
@@ -257,7 +263,8 @@ class _Reader:
             check_keys(table, table, LAW_KEYS[law])
             kernel = choice(own_name(table["kernel"]), self.kernels, "kernel") if law == "jump" else None
         rate = self.formula(table["rate"], f"{entry}.rate", time=True)
-        return name, Movement(law, rate, kernel, self.optional(table, "power", f"{entry}."))
+        power = self.optional(table, "power", f"{entry}.")
+        return name, Movement(law, rate, kernel, power if "power" in LAW_KEYS[law] else None)
 
     def initial(self, key: str, value: Any) -> tuple[str, Node]:
         with self.entry(f"[initial] {key}"):
@@ -276,7 +283,9 @@ class _Reader:
             return node
 
     def reported(self) -> Node:
-        return self.formula(self.tables.get("observed", {}).get("reported", 1), "[observed] reported", time=True)
+        return self.formula(
+            self.tables.get("observed", {}).get("reported", 1), "[observed] reported", time=True
+        )
 
     def schedule(self, table: Mapping[str, Any]) -> Schedule:
         with self.entry("[time]"):
@@ -287,8 +296,12 @@ class _Reader:
                 check_keys(table, table, ("end",))
         with self.entry("[time] start"):
             start = _date(table["start"]) if "start" in table else None
-        save = self.several(table["save"], "[time] save", None, "Write [0, 5, 10].") if "save" in table else ()
-        return Schedule(save, self.optional(table, "end", "[time] "), self.optional(table, "every", "[time] "), start)
+        save = (
+            self.several(table["save"], "[time] save", None, "Write [0, 5, 10].") if "save" in table else ()
+        )
+        return Schedule(
+            save, self.optional(table, "end", "[time] "), self.optional(table, "every", "[time] "), start
+        )
 
 
 def _is_list(value: object) -> bool:

@@ -17,7 +17,7 @@ _ARRAYS_PER_COMPARTMENT = 40
 _ARRAYS_PER_GRID = 20
 
 
-def build_grid(model: Model, refinement: float = 1.0) -> Grid:
+def build_grid(model: Model, refinement: float = 1.0, dilation: int = 0) -> Grid:
     """The model's grid, with `refinement` times as many cells along each axis."""
     domain, gridless = model.domain, Scope(model, None)
     if domain.map is not None:
@@ -36,14 +36,16 @@ def build_grid(model: Model, refinement: float = 1.0) -> Grid:
             spacing.append((high - low[-1]) / shape[-1])
         _admit(model, math.prod(map(float, shape)))
         grid = Grid(tuple(shape), tuple(low), tuple(spacing), domain.edge)
-    return grid if domain.inside is None else _keep_inside(model, grid, domain.inside)
+    return grid if domain.inside is None else _keep_inside(Scope(model, grid, dilation), domain.inside)
 
 
 def _count(scope: Scope, cells: Node) -> int:
     count = scope.number(cells, "[domain] cells", above=0)
     if abs(count - round(count)) > 1e-9 * count:
         raise InputError(
-            f"{count:g} is not a whole number", "Give a whole number of cells.", scope.model.place("[domain] cells")
+            f"{count:g} is not a whole number",
+            "Give a whole number of cells.",
+            scope.model.place("[domain] cells"),
         )
     return round(count)
 
@@ -63,8 +65,9 @@ def _admit(model: Model, cells: float) -> None:
         limits.require_memory(cells, 8 * arrays, "cells", remedy)
 
 
-def _keep_inside(model: Model, grid: Grid, inside: Node) -> Grid:
-    keep = Scope(model, grid).field(inside, "[domain] inside") != 0
+def _keep_inside(scope: Scope, inside: Node) -> Grid:
+    model, grid = scope.model, scope.grid
+    keep = scope.field(inside, "[domain] inside") != 0
     if not keep.any():
         raise InputError(
             "the condition keeps no cell", "Loosen it, or use more cells.", model.place("[domain] inside")

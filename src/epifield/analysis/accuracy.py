@@ -1,0 +1,148 @@
+"""The error due to the grid: estimated by refining it, and reduced by extrapolation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from ..errors import ComputationError, InputError, quietly, warn
+from ..model.expression import Node, walk
+from ..model.model import Model
+from ..space.grid import Grid
+from ..system.system import System, discretise
+from .course import check_tolerance
+
+Solution = TypeVar("Solution")
+
+_MOST_CELLS = {1: 70_000, 2: 1_100_000, 3: 2_200_000}
+_MOST_CELLS_MASKED_LEVY = 70_000
+# No solve is better than this, relative to its result.
+_NOISE = 2e-9
+
+
+@dataclass
+class Refined(Generic[Solution]):
+    """Solutions from coarse to fine, the best values, and their absolute errors.
+
+    `lead` is the multiple of the last difference that extrapolation added to each value.
+    """
+
+    solutions: list[Solution]
+    values: np.ndarray
+    errors: np.ndarray
+    lead: np.ndarray
+
+
+def refine(
+    system: System,
+    solve: Callable[[System, Solution | None], Solution],
+    read: Callable[[Solution], np.ndarray],
+    worst: Callable[[np.ndarray, np.ndarray], float],
+    tol: float,
+) -> Refined[Solution]:
+    """Halve the cells until `worst(values, errors)` is below `tol`, or the grid can grow no more."""
+    check_tolerance(tol, 1e-12)
+    model, grid = system.model, system.grid
+    if grid.dimension == 0:
+        values = read(only := solve(system, None))
+        return Refined([only], values, _NOISE * np.abs(values), np.zeros(len(values)))
+    is_costly = grid.mask is not None and any(move.law == "levy" for move in model.movement.values())
+    most = max(_MOST_CELLS_MASKED_LEVY if is_costly else _MOST_CELLS[grid.dimension], grid.size)
+    factor = 1.0
+    while grid.size * (4 * factor) ** grid.dimension > most:
+        factor /= 2
+    solutions: list[Solution] = []
+    widths, rows = [], []
+    stairs = _staircases(model)
+    while True:
+        with quietly():
+            level = system if factor == 1 else discretise(model, factor)
+            solutions = [*solutions[-1:], solve(level, solutions[-1] if solutions else None)]
+        widths.append(level.grid.spacing[0])
+        rows.append(read(solutions[-1]))
+        is_last = grid.size * (2 * factor) ** grid.dimension > most
+        if len(rows) >= 3:
+            values, errors, lead = _extrapolate(
+                np.array(widths), np.array(rows), is_smooth=grid.geography is None
+            )
+            if stairs and (is_last or worst(values, errors) <= tol):
+                with quietly():
+                    wide, narrow = (
+                        read(solve(discretise(model, factor, dilation=d), solutions[-1])) - rows[-1]
+                        for d in (1, -1)
+                    )
+                # Along a curve the misplaced cells mostly cancel. Along a line of the grid they cannot.
+                errors += (np.abs(wide) + np.abs(narrow) if min(stairs) == 1 else np.abs(wide + narrow)) / 2
+            if is_last or worst(values, errors) <= tol:
+                break
+        factor *= 2
+    if (reached := worst(values, errors)) > tol:
+        cause = (
+            " A step in a coefficient, or a curved or absorbing edge, converges slowly."
+            if stairs or not lead.all()
+            else ""
+        )
+        warn(
+            f"The tolerance {tol:g} was not reached: on {level.grid.size:,} cells the error is about {reached:.2g}.{cause}"
+        )
+    return Refined(solutions, values, errors, lead)
+
+
+def _extrapolate(
+    widths: np.ndarray, rows: np.ndarray, is_smooth: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Richardson's rule where the differences fall as the square of the cell size, and caution elsewhere."""
+    changes, squares = np.diff(rows, axis=0), widths**2
+    leads = squares[1:] / -np.diff(squares)
+    limits = rows[1:] + leads[:, None] * changes
+    before, last = np.abs(changes[-2:])
+    with np.errstate(all="ignore"):
+        ratio = changes[-2] / changes[-1]
+        is_regular = is_smooth & (np.abs(ratio * np.diff(squares)[-1] / np.diff(squares)[-2] - 1) < 0.2)
+        slow = np.where((ratio > 0) & (ratio < 2), 1 / (np.maximum(ratio, 1.2) - 1), 1.0)
+    # Two limits can agree by chance, so the one before has a say too.
+    earlier = np.abs(limits[-2] - limits[-3]) / 16 if len(limits) > 2 else last / 30
+    errors = np.where(
+        is_regular, np.maximum(np.abs(limits[-1] - limits[-2]), earlier), np.maximum(last * slow, before / 2)
+    )
+    lead = leads[-1] * is_regular
+    return rows[-1] + lead * changes[-1], errors + _NOISE * np.abs(rows[-1]), lead
+
+
+def _staircases(model: Model) -> set[int]:
+    """For each condition in space, the number of coordinates that it involves."""
+    axes: dict[Node, frozenset[str]] = {}
+    inside = [model.domain.inside] if model.domain.inside else []
+    for node in walk(
+        [
+            *model.constants.values(),
+            *model.dynamics(),
+            *model.initial.values(),
+            *model.measures.values(),
+            *inside,
+        ]
+    ):
+        own = [node.label] if node.op == "coordinate" else []
+        parts = [model.constants[node.label]] if node.op == "constant" else node.args
+        axes[node] = frozenset(own).union(*(axes[part] for part in parts))
+    return {len(found) for node, found in axes.items() if node.op in ("lt", "le") and found}
+
+
+def on_other_grid(
+    system: System, solve: Callable[[System], np.ndarray], values: np.ndarray
+) -> np.ndarray | None:
+    """A cheap estimate of the absolute grid errors in `values`: how they change with cells twice as wide.
+
+    At second order that is three times the error, and at first order the error itself. A grid too small
+    to coarsen is refined instead. None if the other solve fails.
+    """
+    grid: Grid = system.grid
+    if grid.dimension == 0:
+        return np.zeros(np.shape(values))
+    factor = 0.5 if min(grid.shape) >= 16 or grid.size > 5000 else 2.0
+    try:
+        with quietly():
+            return np.abs(solve(discretise(system.model, factor)) - values) * max(factor, 1.0)
+    except (ComputationError, InputError):
+        return None

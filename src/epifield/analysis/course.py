@@ -1,0 +1,59 @@
+"""Setting a system in motion."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .. import limits
+from ..errors import InputError
+from ..solvers.integrator import Integrator
+from ..system.switching import Stops, find_stops
+from ..system.system import System
+
+
+def integrator(
+    system: System,
+    state: np.ndarray,
+    times: Sequence[float] | np.ndarray,
+    tolerance: float,
+    order: float = 1.0,
+) -> Integrator:
+    """An integrator at t = 0 that is ready to reach these times."""
+    end = float(times[-1])
+    stops = (
+        find_stops(system.scope, system.model.dynamics(), end) if system.has_time and end else Stops([], [])
+    )
+    system.compile()
+    gaps = np.diff(times, prepend=0.0)
+    return Integrator(system, state, end, tolerance, *stops, order, float(gaps[gaps > 0].min(initial=np.inf)))
+
+
+def saved_times(system: System) -> np.ndarray:
+    model, scope = system.model, system.scope
+    schedule = model.schedule
+    if schedule.save:
+        times = np.array([scope.number(node, "[time] save", least=0) for node in schedule.save])
+        if (np.diff(times) <= 0).any():
+            raise InputError("the times do not rise", "List each once, in order.", model.place("[time] save"))
+        return times
+    if schedule.end is None:
+        raise InputError(
+            "no times are given", "Add end = 100, or save = [0, 10, 100].", model.place("[time]")
+        )
+    end = scope.number(schedule.end, "[time] end", above=0)
+    every = scope.number(schedule.every, "[time] every", above=0) if schedule.every else end / 100
+    if end / every > limits.SAVED_TIMES:
+        raise InputError(
+            f"{end / every:.3g} times would be saved, and the limit is {limits.SAVED_TIMES:,}",
+            f"every = {end / limits.SAVED_TIMES:.3g} or more would fit.",
+            model.place("[time] every"),
+        )
+    times = np.arange(np.ceil(end / every * (1 - 1e-12))) * every
+    return np.append([float(f"{t:.15g}") for t in times], end)
+
+
+def check_tolerance(tol: float, least: float) -> None:
+    if not (isinstance(tol, int | float) and least <= tol <= 0.1):
+        raise InputError(
+            f"the tolerance {tol!r} is out of range", f"Choose one from {least:g} to 0.1.", "tol"
+        )

@@ -1,0 +1,140 @@
+"""The main job: R0, the equilibrium and the simulation together, each with its grid error."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import ComputationError, warn
+from ..model.scenario import Scenario
+from ..system.system import System, discretise
+from ..threads import serial_blas
+from .accuracy import on_other_grid
+from .course import integrator, saved_times
+from .equilibrium import Equilibrium, equilibrium, relative_error, summary
+from .reproduction import Reproduction, invasion, r0
+from .result import Result
+from .settling import steady_state
+from .simulation import TOLERANCE, admit, simulate, simulation_dict
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_TOO_COARSE = 0.02
+
+
+@dataclass(repr=False, eq=False)
+class Run(Result):
+    """`equilibrium` is None if the model has none; `notes` then say why. `folder` holds the files, if any."""
+
+    scenario: Scenario
+    r0: Reproduction
+    equilibrium: Equilibrium | None
+    simulation: "xr.Dataset"
+    notes: list[str] = field(default_factory=list)
+    folder: Path | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "title": self.scenario.title,
+            "r0": self.r0.to_dict(),
+            "equilibrium": self.equilibrium and self.equilibrium.to_dict(),
+            "simulation": simulation_dict(self.simulation),
+            "notes": self.notes,
+            "folder": self.folder and str(self.folder),
+        }
+
+
+def run(
+    scenario: Scenario,
+    *,
+    cumulative: str | Sequence[str] = (),
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> Run:
+    """R0, the equilibrium and the simulation. With a folder `out`, also the report, figures and fields."""
+    from ..report import export
+
+    folder, notes = None if out is None else Path(out), []
+    system, schedule = discretise(scenario._model), scenario._model.schedule
+    if has_times := bool(schedule.save or schedule.end):
+        admit(system, len(saved_times(system)), in_memory=out is None)
+    if folder is not None:
+        export.reserve(folder, "run", overwrite or resume)
+    reproduction = r0(scenario)
+    try:
+        steady: Equilibrium | None = equilibrium(scenario)
+    except ComputationError as error:
+        steady = None
+        notes.append(str(error))
+        warn(notes[-1])
+    if not has_times:
+        end = _natural_end(reproduction, steady)
+        scenario = scenario.set({"time.end": end, "time.every": end / 20})
+        notes.append(
+            f"The scenario gives no times, so the simulation runs to t = {end:g}. Set them under [time]."
+        )
+    simulation = simulate(scenario, cumulative=cumulative, out=out, resume=resume, overwrite=overwrite)
+    result = Run(scenario, reproduction, steady, simulation, notes, folder)
+    with serial_blas():
+        _estimate_errors(result, system)
+    if folder is not None:
+        export.export(result, folder)
+    return result
+
+
+def _natural_end(reproduction: Reproduction, steady: Equilibrium | None) -> float:
+    """Some ten times the time in which the infection grows or fades e-fold, as a round number."""
+    rates = [abs(reproduction.growth_rate), *([] if steady is None else np.abs(steady.eigenvalues[:1]))]
+    end = 10 / (max(rates[0], 0.1 * max(rates)) or 1.0)
+    unit = 10.0 ** math.floor(math.log10(end))
+    return math.ceil(end / unit) * unit
+
+
+def _estimate_errors(result: Run, system: System) -> None:
+    reproduction, steady = result.r0, result.equilibrium
+    shares: dict[str, float | None] = {"R0": None, "the simulation": None}
+    value = np.array([reproduction.value])
+    if (errors := on_other_grid(system, lambda other: np.array([invasion(other).value]), value)) is not None:
+        reproduction.error = float(errors[0])
+        shares["R0"] = relative_error(value, errors)
+    if steady is not None:
+        values = summary(steady._settled)
+        errors = on_other_grid(system, lambda other: summary(steady_state(other.frozen)), values)
+        shares["the equilibrium"] = steady.error = None if errors is None else relative_error(values, errors)
+    times, totals = result.simulation["time"].values, result.simulation["totals"].values
+
+    def course(other: System) -> np.ndarray:
+        run, rows = integrator(other, other.initial, times, TOLERANCE, other.time_order), []
+        for t in times:
+            run.advance(t)
+            rows.append(run.state.sum(axis=1) * other.grid.cell_volume)
+        return np.array(rows)
+
+    if (errors := on_other_grid(system, course, totals)) is not None:
+        shares["the simulation"] = result.simulation.attrs["error"] = relative_error(
+            totals.max(axis=0), errors.max(axis=0)
+        )
+    remedy = "Lower cell_size." if system.grid.geography else "Raise cells."
+    doubts = [
+        f"The grid error of {name} is unknown: the solve on a second grid failed."
+        for name, share in shares.items()
+        if share is None
+    ]
+    coarse = [
+        f"{name} by {share:.0%}"
+        for name, share in shares.items()
+        if share is not None and share > _TOO_COARSE
+    ]
+    if coarse:
+        doubts.append(f"The grid is too coarse: the cell size changes {', '.join(coarse)}. {remedy}")
+    if reproduction.error and reproduction.error > max(abs(reproduction.value - 1), 1e-8):
+        doubts.append(f"The grid is too coarse to tell on which side of 1 R0 lies. {remedy}")
+    for doubt in doubts:
+        result.notes.append(doubt)
+        warn(doubt)

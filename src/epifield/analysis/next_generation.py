@@ -1,0 +1,137 @@
+"""The infected part of a system, linearised at its disease-free state."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import InputError
+from ..solvers.perron import Root, bracket, perron_root
+from ..system.jacobian import Jacobian, Linearisation
+from ..system.pencil import Pencil
+from ..system.survey import stacked
+from ..system.system import System, discretise
+from .disease_free import disease_free
+
+# On larger grids the mode of a grid four times as coarse is a cheap first guess.
+_GUESS_FROM = 100_000
+
+
+class NextGeneration:
+    """R0 as the spectral radius of V⁻¹F, for a system whose rates do not change in time."""
+
+    def __init__(self, system: System, guess: np.ndarray | None = None) -> None:
+        self.system, model = system, system.model
+        self.disease_free = disease_free(system)
+        laws = [system.laws(0.0)[row] for row in system.rows(model.infected)]
+        self._gains = self._linearise(new=True).at(0.0, self.disease_free.state)
+        self._transitions = self._linearise(new=False).at(0.0, self.disease_free.state, laws)
+        self._check()
+        self._pencil = Pencil(self._gains, self._transitions)
+        if guess is None or guess.shape != self._gains.shape:
+            guess = self._coarse_guess()
+        self._root = perron_root(self._pencil, None if guess is None else guess.ravel())
+        self.value = self._root.value
+        self.mode = self._root.vector.reshape(self._gains.shape)
+
+    def _linearise(self, new: bool) -> Linearisation:
+        model = self.system.model
+        flows = tuple(flow for flow in model.flows if model.is_infection(flow) == new)
+        return Linearisation(
+            self.system.scope, replace(model, flows=flows).only(model.infected).net_rates(), model.infected
+        )
+
+    def _coarse_guess(self) -> np.ndarray | None:
+        grid = self.system.grid
+        if (
+            grid.size < _GUESS_FROM
+            or grid.dimension < 2
+            or grid.geography is not None
+            or self.system.model.data
+        ):
+            return None
+        try:
+            coarse = NextGeneration(discretise(self.system.model, 0.25 * self.system.refinement))
+        except InputError:
+            return None
+        return grid.resample(coarse.mode, coarse.system.grid)
+
+    def _check(self) -> None:
+        model, count = self.system.model, len(self._gains.laws)
+        place = model.place("[model] flows")
+        if self._gains.is_singular or self._transitions.is_singular:
+            raise InputError(
+                "a rate rises infinitely steeply from zero infected, as I^p does for p < 1, so R0 is infinite",
+                "Use equilibrium or simulate for this model.",
+                place,
+            )
+        for (row, _), value in self._gains.lumped().items():
+            if np.min(value) < -1e-12 * np.abs(value).max():
+                raise InputError(
+                    f"new infections of {model.infected[row]} have a negative rate", "Check the signs.", place
+                )
+        blocks = self._transitions.lumped()
+        for row, law in enumerate(self._transitions.laws):
+            if law is not None and self.system.grid.edge == "absorbing":
+                blocks[row, row] = blocks.get((row, row), 0.0) - law.slowest
+            leaving = np.broadcast_to(blocks.get((row, row), 0.0), self.system.grid.size) < 0
+            if not leaving.all() and (law is None or not np.bincount(law.pieces, leaving).all()):
+                raise self._endless(model.infected[row])
+        mean = stacked({key: np.mean(value) for key, value in blocks.items()}, list(range(count)), 1)[0]
+        if np.linalg.eigvals(mean).real.max() > -1e-14 * np.abs(mean).max():
+            raise self._endless(" and ".join(model.infected))
+
+    def _endless(self, names: str) -> InputError:
+        return InputError(
+            f"in some or all of the domain nobody ever leaves {names}, so R0 is infinite",
+            "Add recovery or death at a positive rate, or use equilibrium or simulate.",
+            self.system.model.place("[model] flows"),
+        )
+
+    @cached_property
+    def bounds(self) -> tuple[float, float]:
+        return bracket(self._pencil, self._root)
+
+    @cached_property
+    def growth_rate(self) -> float:
+        """The spectral bound of F − V: a shift σ above it makes 1/(σ − growth) a spectral radius."""
+        whole = self._transitions.plus(self._gains, 1.0)
+        ceiling, scale = _ceiling(whole)
+        shift = (min(ceiling, 0.0) if self.value < 1 else ceiling) + 1e-3 * scale
+        return shift - 1 / perron_root(Pencil(whole.identity(), whole, shift), self._root.vector).value
+
+    @cached_property
+    def importance(self) -> np.ndarray:
+        """The adjoint mode ψ, scaled so that ψ·Fφ = 1: what one infection in each cell leads to."""
+        root: Root = perron_root(Pencil(self._gains, self._transitions, transposed=True), self._root.vector)
+        adjoint = root.vector.reshape(self.mode.shape)
+        return adjoint / ((adjoint * self._gains.apply(self.mode)).sum() or 1.0)
+
+    @cached_property
+    def share(self) -> np.ndarray:
+        """d ln R0 / d ln (new infections in each cell). These add up to 1."""
+        return (self.importance * self._gains.apply(self.mode)).sum(axis=0)
+
+    @cached_property
+    def local(self) -> np.ndarray:
+        """The R0 of each cell if everywhere were like it and nobody moved."""
+        rows, cells = list(range(len(self.mode))), self.system.grid.size
+        gains, losses = (
+            stacked(self._gains.lumped(), rows, cells),
+            -stacked(self._transitions.lumped(), rows, cells),
+        )
+        endless = np.linalg.det(losses) <= 0
+        losses[endless] = np.eye(len(rows))
+        matrices = np.linalg.solve(losses, gains)
+        radius = matrices[:, 0, 0] if len(rows) == 1 else np.abs(np.linalg.eigvals(matrices)).max(axis=1)
+        return np.where(endless & (radius > 0), np.inf, radius)
+
+
+def _ceiling(jacobian: Jacobian) -> tuple[float, float]:
+    """A bound on the growth rate, from each coefficient at its greatest, and the size of the rates."""
+    count, cells = jacobian.shape
+    still = replace(jacobian, laws=(None,) * count)
+    pulled = np.array([still.adjoint(np.outer(unit, np.ones(cells))) for unit in np.eye(count)])
+    ceiling = float(np.linalg.eigvals(pulled.max(axis=2)).real.max())
+    scale = max(float(np.abs(pulled[row, row]).max()) for row in range(count))
+    return ceiling, max(scale, abs(ceiling)) or 1.0

@@ -1,0 +1,188 @@
+"""Sensitivity indices d ln Q / d ln P, from one adjoint for each quantity Q.
+
+Given the adjoints, a parameter costs only two evaluations of the rates, with the parameter nudged. So a
+kernel's scale or a Lévy power is handled like any other.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..errors import ComputationError, InputError, quietly, suggestion, warn
+from ..model.expression import ZERO
+from ..model.parser import normalise
+from ..model.scenario import Scenario
+from ..model.variants import linearised, without_disease
+from ..progress import progress
+from ..system import conservation
+from ..system.jacobian import Linearisation
+from ..system.system import System, discretise
+from ..threads import serial_blas
+from .disease_free import cured
+from .equilibrium import summary
+from .fields import finite
+from .next_generation import NextGeneration
+from .reproduction import FROZEN_NOTE, invasion
+from .result import Result
+from .settling import depends_on_path, steady_state
+
+#: A function of a nudged system whose slope in ln P gives the indices, and the nudge that suits it.
+Probe = tuple[Callable[[System], np.ndarray], float]
+
+_SMALL_NUDGE, _SOLVE_NUDGE = 1e-4, 3e-3
+
+
+@dataclass(repr=False, eq=False)
+class Sensitivity(Result):
+    """`r0[P]` is the index of R0. `totals[C][P]` and `measures[M][P]` are those of the equilibrium.
+
+    The index of a quantity that is zero is NaN.
+    """
+
+    scenario: Scenario
+    r0: dict[str, float]
+    totals: dict[str, dict[str, float]]
+    measures: dict[str, dict[str, float]]
+    notes: list[str] = field(default_factory=list)
+
+    def to_dict(self) -> dict[str, Any]:
+        return finite({name: getattr(self, name) for name in ("r0", "totals", "measures", "notes")})
+
+
+def sensitivity(scenario: Scenario, vary: str | Sequence[str] | None = None) -> Sensitivity:
+    """The indices for some parameters, or for all. Each is scaled whole, with all that is defined from it."""
+    model = scenario._model
+    wanted = model.parameters if vary is None else vary.split(",") if isinstance(vary, str) else vary
+    names = [normalise(name).strip() for name in wanted]
+    for name in names:
+        if name not in model.parameters:
+            raise InputError(
+                f"there is no parameter '{name}'", suggestion(name, model.parameters), model.place("vary")
+            )
+    with serial_blas(), progress("Finding sensitivities", len(names)) as update:
+        system = discretise(model)
+        notes = [
+            FROZEN_NOTE if not system.period else "The equilibrium is that of the rates at t = 0."
+        ] * system.has_time
+        probes = [_r0_probe(system)]
+        try:
+            probes.append(_equilibrium_probe(system.frozen))
+        except ComputationError as error:
+            notes.append(f"The equilibrium has no indices. {error}")
+            warn(notes[-1])
+        columns = []
+        for done, name in enumerate(names):
+            columns.append(np.concatenate([_slope(scenario, system, name, *probe) for probe in probes]))
+            update(done)
+    rows = [dict(zip(names, row.tolist(), strict=True)) for row in np.transpose(columns)] or [{}]
+    totals = dict(zip(system.names, rows[1:], strict=False))
+    return Sensitivity(
+        scenario, rows[0], totals, dict(zip(model.measures, rows[1 + len(totals) :], strict=False)), notes
+    )
+
+
+def _slope(
+    scenario: Scenario, system: System, name: str, probe: Callable[[System], np.ndarray], nudge: float
+) -> np.ndarray:
+    def value(steps: int) -> np.ndarray:
+        nudged = discretise(scenario._scaled({name: np.exp(steps * nudge)}))
+        if nudged.grid.shape != system.grid.shape or not np.array_equal(nudged.grid.kept, system.grid.kept):
+            raise InputError("it changes the cells")
+        return probe(nudged)
+
+    with quietly():
+        try:
+            return (value(1) - value(-1)) / (2 * nudge)
+        except InputError:
+            pass
+        # At the end of its range, as a Lévy power of 1 is, a parameter can be nudged one way only.
+        for way in (-1, 1):
+            try:
+                return way * (4 * value(way) - value(2 * way) - 3 * value(0)) / (2 * nudge)
+            except InputError as error:
+                cause = error.cause
+    warn(f"{name} has no index, since it cannot be scaled a little: {cause}.")
+    return probe(system) * np.nan
+
+
+def _through_steady_state(
+    system: System, state: np.ndarray, gradients: Sequence[np.ndarray]
+) -> Callable[[System, np.ndarray], np.ndarray]:
+    """What quantities with these gradients gain, to first order, from the steady state's shift.
+
+    The result is a function of the nudged system and its start, which sets the conserved totals.
+    """
+    speed = min(rate for rate in (system.survey(0.0, state).speed, system.slowest_movement(), 1e300) if rate)
+    solver = system.shifted_solvers(0.0, state)(1e-9 * (speed if speed < 1e300 else 1.0))
+    adjoints = [solver.solve(gradient, 1e-9, transposed=True) for gradient in gradients]
+    project, jacobian = conservation.projection(system.groups, state), system.jacobian(0.0, state)
+
+    def gain(nudged: System, start: np.ndarray) -> np.ndarray:
+        added = np.zeros_like(state) if project is None else (start - state) - project(start - state, False)
+        push = nudged.rates(0.0, state) + jacobian.apply(added)
+        return np.array(
+            [
+                np.vdot(g, added) + np.vdot(adjoint, push)
+                for g, adjoint in zip(gradients, adjoints, strict=True)
+            ]
+        )
+
+    return gain
+
+
+def _r0_probe(system: System) -> Probe:
+    found = invasion(system)
+    if found.value == 0:
+        return (lambda nudged: np.array([np.nan])), _SMALL_NUDGE
+
+    def by_solving(nudged: System) -> np.ndarray:
+        return np.log([invasion(nudged, found.mode).value])
+
+    if not isinstance(found, NextGeneration):
+        return by_solving, _SOLVE_NUDGE
+    free, healthy, rows = found.disease_free
+    if rows and depends_on_path(healthy, free[rows]):
+        return by_solving, _SOLVE_NUDGE
+    # ψ·(F/R0 − V)φ is 0, and its change is that of ln R0.
+    state = np.vstack([free[rows], found.mode])
+    weights = np.vstack([np.zeros_like(free[rows]), found.importance * found.value])
+
+    def linear(nudged: System) -> System:
+        return nudged.variant(linearised(nudged.frozen.model, 1 / found.value), is_signed=True)
+
+    gradient = linear(system).jacobian(0.0, state).adjoint(weights)[: len(rows)]
+    indirect = _through_steady_state(healthy, free[rows], [gradient]) if gradient.any() else None
+
+    def probe(nudged: System) -> np.ndarray:
+        direct = np.array([np.vdot(weights, linear(nudged).rates(0.0, state))])
+        if indirect is None:
+            return direct
+        return direct + indirect(nudged.variant(without_disease(nudged.frozen.model)), cured(nudged)[rows])
+
+    return probe, _SMALL_NUDGE
+
+
+def _equilibrium_probe(system: System) -> Probe:
+    settled = steady_state(system)
+    state, values = settled.state, summary(settled)
+    values = np.where(values == 0, np.nan, values)
+    if settled.depends_on_path:
+        # No equation at the steady state knows which of its family is reached.
+        return (lambda nudged: summary(steady_state(nudged.frozen)) / values), _SOLVE_NUDGE
+    count, cells = system.shape
+    units = [np.outer(unit, np.ones(cells)) for unit in np.eye(count)]
+    gradients = [unit * system.grid.cell_volume for unit in units]
+    for measure in system.model.measures.values():
+        derivative = Linearisation(system.scope, [measure, *[ZERO] * (count - 1)], system.names).at(
+            0.0, state
+        )
+        gradients.append(derivative.adjoint(units[0] / cells))
+    indirect = _through_steady_state(system, state, gradients)
+
+    def probe(nudged: System) -> np.ndarray:
+        direct = summary(settled._replace(system=nudged.frozen))
+        return (direct + indirect(nudged.frozen, nudged.initial)) / values
+
+    return probe, _SMALL_NUDGE

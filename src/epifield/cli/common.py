@@ -1,0 +1,44 @@
+"""What the commands share."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..errors import at
+from ..files.scenario_file import load_with, read_setting
+from ..model.scenario import Scenario
+
+
+class Answer(NamedTuple):
+    """What a command has to say, as JSON data or as text. Only the one asked for is worked out."""
+
+    data: Callable[[], Any]
+    text: Callable[[], str]
+    status: int = 0
+
+
+def add_scenario_arguments(
+    parser: argparse.ArgumentParser, several: bool = False, resumable: bool = False
+) -> None:
+    parser.add_argument(
+        "scenario", nargs="+" if several else None, help="a scenario file, or a bundled example's name"
+    )
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="replace a parameter, or any entry by its dotted name (repeatable)",
+    )
+    parser.add_argument("--out", type=Path, metavar="FOLDER", help="write the results and figures there")
+    earlier = parser.add_mutually_exclusive_group()
+    earlier.add_argument("--overwrite", action="store_true", help="replace earlier results in that folder")
+    if resumable:
+        earlier.add_argument("--resume", action="store_true", help="go on with a run that was cut short")
+
+
+def scenario_from(source: str, settings: list[str]) -> Scenario:
+    with at("--set"):
+        changes = dict(map(read_setting, settings))
+    return load_with(source, changes)

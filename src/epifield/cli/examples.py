@@ -1,0 +1,47 @@
+"""The commands for the bundled examples."""
+
+import argparse
+from pathlib import Path
+
+from ..errors import InputError, suggestion
+from ..files.output import replacing
+from ..files.scenario_file import EXAMPLES, examples
+from .common import Answer
+
+
+def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
+    if command == "new":
+        parser.add_argument("name", help="the example to copy")
+        parser.add_argument("file", nargs="?", type=Path, help="the copy's name (default: NAME.toml)")
+        parser.add_argument("--out", type=Path, default=Path(), metavar="FOLDER", help="where to put it")
+
+
+def execute(args: argparse.Namespace) -> Answer:
+    titles = examples()
+    if args.command == "examples":
+        width = max(map(len, titles))
+        return Answer(
+            lambda: {"examples": titles}, lambda: "\n".join(f"{n:{width}}  {t}" for n, t in titles.items())
+        )
+    if args.name not in titles:
+        remedy = f"{suggestion(args.name, titles)} For a model of your own: epifield new sir my-model.toml"
+        raise InputError(f"there is no example '{args.name}'", remedy)
+    source = EXAMPLES / f"{args.name}.toml"
+    target, text = args.out / (args.file or source.name), source.read_text(encoding="utf-8")
+    data = [path for path in sorted(EXAMPLES.iterdir()) if f'"{path.name}"' in text]
+    copies = {target: source} | {target.parent / path.name: path for path in data}
+    for copy, original in copies.items():
+        if copy.exists() and (copy == target or copy.read_bytes() != original.read_bytes()):
+            raise InputError(
+                "the file is already there",
+                f"Give the copy another name: epifield new {args.name} NAME.toml",
+                str(copy),
+            )
+    for copy, original in copies.items():
+        with replacing(copy) as draft:
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            draft.write_bytes(original.read_bytes())
+    names = list(map(str, copies))
+    return Answer(
+        lambda: {"files": names}, lambda: f"Wrote {', '.join(names)}. Edit it, then: epifield run {target}"
+    )

@@ -1,0 +1,74 @@
+"""Models derived from the user's: without the disease, linearised in it, or with counters."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..errors import InputError, suggestion
+from .derivative import variation
+from .expression import ZERO, build, leaves, number, state, substitute, total
+from .model import Flow, Model
+from .parser import parse_route
+
+
+def without_disease(model: Model) -> Model:
+    """The compartments that bear on infection, with nobody infected.
+
+    The others are left out, so that one which only accumulates does not bar a steady state.
+    """
+    empty = {state(name): ZERO for name in model.infected}
+    healthy = model.rewritten(lambda node: substitute(node, empty))
+    flows = [flow for flow in model.flows if {flow.source, flow.target} & set(model.infected)]
+    needed: set[str] = set()
+    while (
+        found := {name for flow in flows for name in leaves(flow.rate, "state")}
+        - needed
+        - set(model.infected)
+    ):
+        needed |= found
+        flows = [flow for flow in healthy.flows if {flow.source, flow.target} & found]
+    return healthy.only(tuple(name for name in model.compartments if name in needed))
+
+
+def linearised(model: Model, share: float) -> Model:
+    """`without_disease`, followed by the infected compartments to first order, with `share` of new infections."""
+    healthy = without_disease(model)
+    small = {state(name): state(f"small {name}") for name in model.infected}
+    at_zero = dict.fromkeys(small, ZERO) | {change: original for original, change in small.items()}
+    infected = model.only(model.infected)
+    flows = []
+    for flow in infected.flows:
+        rate = substitute(variation(flow.rate, small), at_zero)
+        flows.append(
+            replace(flow, rate=build("mul", number(share), rate) if model.is_infection(flow) else rate)
+        )
+    return replace(
+        infected,
+        compartments=healthy.compartments + model.infected,
+        flows=healthy.flows + tuple(flow for flow in flows if flow.rate is not ZERO),
+        movement={**healthy.movement, **infected.movement},
+    )
+
+
+def counter_name(route: str) -> str:
+    return "cumulative_" + route.replace("->", "to").replace(" ", "_")
+
+
+def find_route(model: Model, text: str) -> str:
+    """The route of a flow in its standard spelling, from any spelling, with or without its rate."""
+    source, target = parse_route(text.partition(":")[0])
+    route, known = Flow(source, target, ZERO, text).route, [flow.route for flow in model.flows]
+    if route not in known:
+        raise InputError(f"the model has no flow '{route}'", suggestion(route, known))
+    return route
+
+
+def with_counters(model: Model, routes: Sequence[str], reported: bool = False) -> Model:
+    """Add a compartment that stays put and adds up each of these flows, or its reported share."""
+    flows = []
+    for route in routes:
+        counted = [flow for flow in model.flows if flow.route == route]
+        rate = total(flow.rate for flow in counted)
+        rate = build("mul", model.reported, rate) if reported else rate
+        flows.append(Flow(None, counter_name(route), rate, counted[0].text if counted else route))
+    names = tuple(map(counter_name, routes))
+    return replace(model, compartments=model.compartments + names, flows=model.flows + tuple(flows))

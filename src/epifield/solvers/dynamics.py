@@ -1,0 +1,109 @@
+"""What the time steppers and the steady-state solver ask of a system u' = A u + f(t, u)."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+
+class LinearSolver(Protocol):
+    #: Whether a solve is a plain back-substitution.
+    is_direct: bool
+
+    def solve(self, right: np.ndarray, tolerance: float) -> np.ndarray: ...
+
+
+class Survey(NamedTuple):
+    """Rates that bound a step: the fastest reaction, and the growth of seeds too small for the error test."""
+
+    speed: float
+    hidden_growth: float
+
+
+class DiagonalForm(NamedTuple):
+    """A transform in which movement is diagonal, and the eigenvalues for each row that moves."""
+
+    transform: Any
+    symbols: Mapping[int, np.ndarray]
+
+
+class Trial(NamedTuple):
+    """An attempted step. For each row: the largest error, and the least and greatest value."""
+
+    state: np.ndarray
+    error: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, state: np.ndarray, error: np.ndarray) -> "Trial":
+        return cls(state, np.abs(error).max(axis=1), state.min(axis=1), state.max(axis=1))
+
+
+class Dynamics(Protocol):
+    """A state has one row for each name, and one column for each cell."""
+
+    names: tuple[str, ...]
+    #: Rows that can grow from next to nothing, so that their smallest values matter.
+    seeded: np.ndarray
+    #: Whether values may be negative, as in a linearised system.
+    is_signed: bool
+
+    @property
+    def has_cheap_solves(self) -> bool: ...
+
+    @property
+    def loops(self) -> Any:
+        """Compiled loops over whole steps, or None."""
+
+    def between(self, start: float, end: float) -> None:
+        """No rate switches within this span. At its ends, take the rates from inside."""
+
+    def rates(self, t: float, state: np.ndarray) -> np.ndarray: ...
+
+    def reactions(self, t: float, state: np.ndarray) -> np.ndarray: ...
+
+    def combine(self, weights: np.ndarray, *states: np.ndarray) -> np.ndarray:
+        """The weighted sum, as a new array."""
+
+    def movement_bound(self, t: float) -> float: ...
+
+    def slowest_movement(self) -> float: ...
+
+    def survey(self, t: float, state: np.ndarray) -> Survey: ...
+
+    def diagonal_form(self, t: float, state: np.ndarray) -> DiagonalForm | None: ...
+
+    def shifted_solvers(
+        self, t: float, state: np.ndarray, stepping: bool = False
+    ) -> Callable[[float], LinearSolver]:
+        """σ -> a solver for σ − J, on changes that keep the conserved totals."""
+
+    def without_negatives(self, t: float, state: np.ndarray) -> np.ndarray | None:
+        """The state with its negative values made up from its positive ones, if they can be."""
+
+    def with_totals_of(self, reference: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """The state with round-off removed from its conserved totals: the same object if there is none."""
+
+
+class Stepper(Protocol):
+    """One method. `order` is that of its result, and `estimate_order` that of its local error estimate."""
+
+    order: int
+    estimate_order: int
+
+    def local_tolerance(self, tolerance: float) -> float:
+        """The error allowed in one step, for about this error in the result."""
+
+    def longest_step(self, stiffness: float) -> float: ...
+
+    def attempt(self, t: float, state: np.ndarray, h: float, stiffness: float, norm: "Norm") -> Trial | None:
+        """Try a step, or give None if it is too long to take at all.
+
+        What the method keeps from step to step holds only while `state` is the array that it last gave.
+        """
+
+    def accept(self) -> None: ...
+
+
+Norm = Callable[[np.ndarray, np.ndarray], float]

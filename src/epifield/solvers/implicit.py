@@ -1,0 +1,148 @@
+"""Kennedy and Carpenter's L-stable ESDIRK4(3)6L[2]SA, for stiff problems and for Caputo memory.
+
+With or without memory, each stage solves Y = known + κ F(Y), with the same κ throughout a step.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..errors import ComputationError
+from .dynamics import Dynamics, LinearSolver, Norm, Trial
+from .memory import Memory
+
+TABLEAU = np.array(
+    [
+        [0, 0, 0, 0, 0, 0],
+        [1 / 4, 1 / 4, 0, 0, 0, 0],
+        [8611 / 62500, -1743 / 31250, 1 / 4, 0, 0, 0],
+        [5012029 / 34652500, -654441 / 2922500, 174375 / 388108, 1 / 4, 0, 0],
+        [
+            15267082809 / 155376265600,
+            -71443401 / 120774400,
+            730878875 / 902184768,
+            2285395 / 8070912,
+            1 / 4,
+            0,
+        ],
+        [82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211, 1 / 4],
+    ]
+)
+_EMBEDDED = [
+    4586570599 / 29645900160,
+    0,
+    178811875 / 945068544,
+    814220225 / 1159782912,
+    -3700637 / 11593932,
+    61727 / 225920,
+]
+ERROR = TABLEAU[-1] - _EMBEDDED
+NODES = TABLEAU.sum(axis=1)
+
+
+def _first_guesses() -> list[np.ndarray]:
+    """For each stage, weights on the earlier ones: the parabola through the first and the last two."""
+    guesses = [np.zeros(0)]
+    for stage in range(1, len(NODES)):
+        used = sorted({0, max(stage - 2, 0), stage - 1})
+        guesses.append(np.zeros(stage))
+        guesses[-1][used] = np.linalg.solve(np.vander(NODES[used]).T, np.vander(NODES[[stage]], len(used))[0])
+    return guesses
+
+
+_GUESSES = _first_guesses()
+
+
+class Implicit:
+    order, estimate_order = 4, 4
+
+    def __init__(self, dynamics: Dynamics, memory: Memory | None = None) -> None:
+        self._dynamics, self._memory = dynamics, memory
+        self._slope: tuple[np.ndarray, np.ndarray] | None = None
+        self._solvers: Callable[[float], LinearSolver] | None = None
+        self._linearised_at: np.ndarray | None = None
+        self._solver: LinearSolver
+        self._kappa = math.nan
+        self._is_slow = False
+
+    def local_tolerance(self, tolerance: float) -> float:
+        return (0.3 if self._memory is None else 0.1) * tolerance
+
+    def longest_step(self, stiffness: float) -> float:
+        return np.inf
+
+    def attempt(self, t: float, state: np.ndarray, h: float, stiffness: float, norm: Norm) -> Trial | None:
+        if self._slope is None or self._slope[0] is not state:
+            self._slope = state, self._dynamics.rates(t, state).ravel()
+        if self._memory is None:
+            history = np.zeros((len(NODES) + 1, state.size))
+            history[:-1] = state.ravel()
+            weights = h * np.vstack([TABLEAU, ERROR])
+        else:
+            history, weights = self._memory.plan(h, TABLEAU, ERROR)
+        kappa = weights[1, 1]
+        renew = self._is_slow or not 0.7 < kappa / self._kappa < 1.4
+        while True:
+            try:
+                if renew:
+                    self._factorise(t, state, kappa)
+                trial = self._stages(t, state, h, history, weights, norm)
+            except ComputationError:
+                trial, self._kappa = None, math.nan
+            if trial is not None or renew:
+                return trial
+            renew = True
+
+    def _factorise(self, t: float, state: np.ndarray, kappa: float) -> None:
+        if self._solvers is None or self._linearised_at is not state:
+            self._solvers, self._linearised_at = (
+                self._dynamics.shifted_solvers(t, state, stepping=True),
+                state,
+            )
+        self._solver, self._kappa, self._is_slow = self._solvers(1 / kappa), kappa, False
+
+    def _correction(self, residual: np.ndarray) -> np.ndarray:
+        return self._solver.solve(residual / self._kappa, 1e-2)
+
+    def _stages(
+        self, t: float, state: np.ndarray, h: float, history: np.ndarray, weights: np.ndarray, norm: Norm
+    ) -> Trial | None:
+        assert self._slope is not None
+        values, slopes = np.empty((2, len(NODES), state.size))
+        values[0], slopes[0] = state.ravel(), self._slope[1]
+        for stage in range(1, len(NODES)):
+            known = history[stage] + weights[stage, :stage] @ slopes[:stage]
+            guess = (_GUESSES[stage] @ values[:stage]).reshape(state.shape)
+            value = self._newton(t + NODES[stage] * h, guess, known.reshape(state.shape), weights[1, 1], norm)
+            if value is None:
+                return None
+            values[stage] = value.ravel()
+            # F(Y) itself would magnify what is left of Newton's error by the stiffness.
+            slopes[stage] = (values[stage] - known) / weights[1, 1]
+        assert value is not None
+        self._next = value, slopes
+        return Trial.of(value, self._correction((history[-1] + weights[-1] @ slopes).reshape(state.shape)))
+
+    def _newton(
+        self, t: float, value: np.ndarray, known: np.ndarray, kappa: float, norm: Norm
+    ) -> np.ndarray | None:
+        last = math.inf
+        for iteration in range(8):
+            change = self._correction(known - value + kappa * self._dynamics.rates(t, value))
+            value += change
+            size = norm(np.abs(change).max(axis=1), np.abs(value).max(axis=1))
+            contraction = size / last if iteration else 0.5
+            if size < 1e-3 or (contraction < 1 and size * contraction / (1 - contraction) < 0.05):
+                self._is_slow |= iteration > 2
+                return value
+            if not contraction < 1:
+                break
+            last = size
+        return None
+
+    def accept(self) -> None:
+        state, slopes = self._next
+        self._slope = state, slopes[-1]
+        if self._memory is not None:
+            self._memory.advance(slopes)

@@ -1,0 +1,145 @@
+"""Krylov methods on operators given as functions of flat vectors."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eig, solve_triangular
+
+Operator = Callable[[np.ndarray], np.ndarray]
+
+
+def _orthogonalise(basis: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, float]:
+    """Remove the basis from the vector in place, again if much cancelled. Give the parts and what is left."""
+    parts = basis @ vector
+    vector -= parts @ basis
+    left = math.sqrt(vector @ vector)
+    if left * left < 0.01 * (parts @ parts):
+        again = basis @ vector
+        vector -= again @ basis
+        return parts + again, math.sqrt(vector @ vector)
+    return parts, left
+
+
+def gmres(operator: Operator, right: np.ndarray, tolerance: float, most: int) -> np.ndarray | None:
+    """Solve a system that is already preconditioned, or give None after `most` iterations.
+
+    SciPy's GMRES insists on the plain residual, which fast movement buries in round-off. The
+    preconditioned one measures the error itself.
+    """
+    magnitude = float(np.abs(right).max())
+    if not 0 < magnitude < math.inf:
+        return right if magnitude == 0 else None
+    right = right / magnitude
+    goal = tolerance * math.sqrt(right @ right)
+    length = min(most, max(25, min(150, int(4e7 / right.size))))
+    basis = np.empty((length + 1, right.size))
+    solution, residual = np.zeros_like(right), right
+    for _ in range(-(-most // length)):
+        ends = [math.sqrt(residual @ residual)]
+        if ends[0] <= goal:
+            return solution * magnitude
+        basis[0] = residual / ends[0]
+        triangle = np.zeros((length, length))
+        rotations: list[tuple[float, float]] = []
+        for k in range(length):
+            vector = operator(basis[k])
+            parts, left = _orthogonalise(basis[: k + 1], vector)
+            column = parts.tolist()
+            for j, (c, s) in enumerate(rotations):
+                column[j], column[j + 1] = (
+                    c * column[j] + s * column[j + 1],
+                    c * column[j + 1] - s * column[j],
+                )
+            pivot = math.hypot(column[k], left)
+            if not 0 < pivot < math.inf:
+                return None
+            rotations.append((column[k] / pivot, left / pivot))
+            triangle[: k + 1, k] = [*column[:k], pivot]
+            ends[k:] = [rotations[k][0] * ends[k], -rotations[k][1] * ends[k]]
+            if abs(ends[-1]) <= goal:
+                break
+            basis[k + 1] = vector / left
+        used = len(rotations)
+        solution += solve_triangular(triangle[:used, :used], ends[:used], check_finite=False) @ basis[:used]
+        if abs(ends[-1]) <= goal:
+            return solution * magnitude
+        residual = right - operator(solution)
+    return None
+
+
+class Ritz(NamedTuple):
+    """Approximate eigenvalues, and the norms of their residuals."""
+
+    values: np.ndarray
+    residuals: np.ndarray
+    coefficients: np.ndarray
+    basis: np.ndarray
+
+    def vector(self, index: int) -> np.ndarray:
+        """The real part of an eigenvector, with a positive sum."""
+        vector = self.coefficients[:, index].real @ self.basis
+        return vector if vector.sum() >= 0 else -vector
+
+
+def arnoldi(operator: Operator, start: np.ndarray, checks: list[int]) -> Iterator[Ritz]:
+    """Yield the Ritz pairs after each of these numbers of steps, and stop once they are exact."""
+    most = min(checks[-1], start.size)
+    basis, hessenberg = np.empty((most + 1, start.size)), np.zeros((most + 1, most))
+    basis[0] = start / np.linalg.norm(start)
+    for steps in range(1, most + 1):
+        vector = operator(basis[steps - 1])
+        parts, left = _orthogonalise(basis[:steps], vector)
+        hessenberg[:steps, steps - 1], hessenberg[steps, steps - 1] = parts, left
+        exhausted = left <= 1e-12 * np.abs(parts).max() or steps == start.size
+        if exhausted or steps in checks:
+            values, coefficients = eig(hessenberg[:steps, :steps])
+            yield Ritz(values, left * np.abs(coefficients[-1]), coefficients, basis[:steps])
+        if exhausted:
+            return
+        basis[steps] = vector / left
+
+
+def lobpcg(
+    gain: np.ndarray,
+    loss: Operator,
+    precondition: Callable[[np.ndarray, np.ndarray, float], np.ndarray],
+    start: np.ndarray,
+    tolerance: float,
+    most: int,
+) -> tuple[float, np.ndarray, bool]:
+    """The greatest ρ with diag(gain) v = ρ loss(v), for a symmetric positive `loss`.
+
+    Give ρ, v, and whether the preconditioned residual fell below the tolerance.
+    """
+    # Rows: the iterate, the last step, the new direction. `images` holds `loss` of each.
+    vectors, images = np.zeros((3, start.size)), np.zeros((3, start.size))
+    vectors[0], images[0] = start, loss(start)
+    value = float(start @ (gain * start) / (start @ images[0]))
+    for iteration in range(most):
+        residual = gain * vectors[0] - value * images[0]
+        vectors[2] = precondition(residual, vectors[0], value)
+        if abs(residual @ vectors[2]) <= (tolerance * value) ** 2 * (vectors[0] @ images[0]):
+            return value, vectors[0], True
+        images[2] = loss(vectors[2])
+        energy, yields = _gram(vectors, images), _gram(vectors, vectors * gain)
+        used = [0, 2] if iteration == 0 else [0, 1, 2]
+        size = np.sqrt(np.diag(energy)[used])
+        spread, axes = np.linalg.eigh(energy[np.ix_(used, used)] / np.outer(size, size))
+        frame = axes[:, spread > 1e-12] / np.sqrt(spread[spread > 1e-12]) / size[:, None]
+        values, best = np.linalg.eigh(frame.T @ yields[np.ix_(used, used)] @ frame)
+        value, mix = float(values[-1]), np.zeros(3)
+        mix[used] = frame @ best[:, -1]
+        for rows in (vectors, images):
+            rows[1] = mix[1:] @ rows[1:]
+            rows[0] *= mix[0]
+            rows[0] += rows[1]
+    return value, vectors[0], False
+
+
+def _gram(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    matrix = np.empty((len(left), len(left)))
+    for i, j in zip(*np.triu_indices(len(left)), strict=True):
+        matrix[i, j] = matrix[j, i] = left[i] @ right[j]
+    return matrix

@@ -1,0 +1,123 @@
+"""Diffusion by Fick's law and by Fokker and Planck's, as fluxes through the faces of cells."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..convolution import Entries
+from ..grid import Grid, connected
+from ..transform import Transform
+from .base import Law, Rate
+
+
+def fick(grid: Grid, rate: Rate) -> "Diffusion":
+    """∇·(d ∇u)"""
+    return Diffusion(grid, rate)
+
+
+def fokker_planck(grid: Grid, rate: Rate) -> "Diffusion":
+    """Δ(d u)"""
+    return Diffusion(grid, 1.0, weight=rate) if np.ndim(rate) else Diffusion(grid, rate)
+
+
+class Diffusion(Law):
+    """∇·(conductivity ∇(weight u)).
+
+    `faces[axis]` is the conductance from each cell of the box to the next one along that axis, and `leak`
+    the loss through an absorbing edge.
+    """
+
+    is_sparse = True
+
+    def __init__(self, grid: Grid, conductivity: Rate, weight: Rate = 1.0) -> None:
+        self.grid, self.weight, self._conductivity = grid, weight, conductivity
+        even = np.ndim(conductivity) == 0 and grid.mask is None
+        self.is_diagonal = even and np.ndim(weight) == 0
+        cut_edge = grid.mask is not None and grid.edge == "absorbing"
+        self.is_near_diagonal = bool(np.max(conductivity) <= 30 * np.min(conductivity)) and not cut_edge
+        self.faces = [self._conductance(axis, even) for axis in range(grid.dimension)]
+        self.leak = self._leak() if grid.edge == "absorbing" else None
+        widest = sum(4 / step**2 for step in grid.spacing)
+        self.bound = float(widest * np.max(conductivity) * np.max(weight))
+
+    def _conductance(self, axis: int, even: bool) -> np.ndarray:
+        grid = self.grid
+        if even:
+            face = grid.along(axis, np.full(grid.shape[axis], self._conductivity, dtype=float))
+        elif np.ndim(self._conductivity) == 0:
+            assert grid.mask is not None
+            face = (grid.mask & np.roll(grid.mask, -1, axis)) * float(self._conductivity)
+        else:
+            # The harmonic mean is exact across a jump in the rate, and closes a face where it is 0.
+            here = grid.to_box(np.asarray(self._conductivity))
+            ahead = np.roll(here, -1, axis)
+            face = 2 * here * np.divide(ahead, here + ahead, out=np.zeros(grid.shape), where=ahead > 0)
+        if not grid.periodic:
+            np.moveaxis(face, axis, 0)[-1] = 0
+        return face / grid.spacing[axis] ** 2
+
+    def _leak(self) -> np.ndarray:
+        grid = self.grid
+        sides = [(axis, way) for axis in range(grid.dimension) for way in (-1, 1)]
+        exposed = sum((grid.neighbours(grid.step(*side)) < 0) / grid.spacing[side[0]] ** 2 for side in sides)
+        return 2 * np.asarray(exposed) * self._conductivity
+
+    def apply_symmetric(self, field: np.ndarray) -> np.ndarray:
+        # Differences come first, so that a nearly even density suffers no round-off from a fast rate.
+        box = self.grid.to_box(field)
+        gain = np.zeros(box.shape)
+        for axis, face in enumerate(self.faces):
+            before = (slice(None),) * axis
+            here, ahead = (*before, slice(-1)), (*before, slice(1, None))
+            flux = box[ahead] - box[here]
+            flux *= face[here]
+            gain[here] += flux
+            gain[ahead] -= flux
+            if self.grid.periodic:
+                flux = (box[(*before, 0)] - box[(*before, -1)]) * face[(*before, -1)]
+                gain[(*before, -1)] += flux
+                gain[(*before, 0)] -= flux
+        result = self.grid.from_box(gain)
+        return result if self.leak is None else result - self.leak * field
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        out = sum(face + np.roll(face, 1, axis) for axis, face in enumerate(self.faces))
+        loss = self.grid.from_box(np.broadcast_to(out, self.grid.shape))
+        return -(loss if self.leak is None else loss + self.leak) * self.weight
+
+    @cached_property
+    def symbol(self) -> np.ndarray:
+        return -Transform(self.grid).laplacian * np.mean(self._conductivity)
+
+    @cached_property
+    def _links(self) -> Entries:
+        grid = self.grid
+        ahead = np.concatenate([grid.neighbours(grid.step(axis)) for axis in range(grid.dimension)])
+        conductance = np.concatenate(
+            [grid.from_box(np.broadcast_to(face, grid.shape)) for face in self.faces]
+        )
+        open_face = conductance > 0
+        return (
+            np.tile(np.arange(grid.size), grid.dimension)[open_face],
+            ahead[open_face],
+            conductance[open_face],
+        )
+
+    @cached_property
+    def entries(self) -> Entries:
+        here, ahead, conductance = self._links
+        cells, weight = np.arange(self.grid.size), np.broadcast_to(self.weight, self.grid.size)
+        values = [conductance * weight[ahead], conductance * weight[here], self.diagonal]
+        return (
+            np.concatenate([here, ahead, cells]),
+            np.concatenate([ahead, here, cells]),
+            np.concatenate(values),
+        )
+
+    @cached_property
+    def pieces(self) -> np.ndarray:
+        if np.min(self._conductivity) > 0 and np.min(self.weight) > 0:
+            return self.grid.pieces
+        rows, columns, values = self.entries
+        return connected(self.grid.size, rows[values > 0], columns[values > 0])

@@ -1,0 +1,77 @@
+"""Jumps by a kernel."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..convolution import Convolution, Entries
+from ..grid import Grid, connected
+from ..weights import multiplicity
+from .base import Law, Rate, uniform
+
+
+class Jump(Law):
+    """d ∫ J(x − y) (u(y) − u(x)) dy. Through an absorbing edge, jumps out of the domain are lost."""
+
+    def __init__(self, grid: Grid, rate: Rate, kernel: Convolution) -> None:
+        self.grid, self._rate = grid, uniform(rate, "jump")
+        self._kernel = kernel.off_centre
+        self._lost: np.ndarray | None = None
+        self._leaving = self._kernel.coverage
+        if grid.edge == "absorbing":
+            self._lost = np.maximum(1 - kernel.coverage, 0)
+            self._lost[self._lost < 1e-11] = 0
+            self._leaving = self._leaving + self._lost
+        self.is_sparse = self._kernel.is_narrow
+        self.is_diagonal = grid.periodic and grid.mask is None
+        self.bound = self._rate * float(self._leaving.max() - min(0.0, self._kernel.symbol.min()))
+
+    def apply_symmetric(self, field: np.ndarray) -> np.ndarray:
+        # An even part does not move, and leaving it out spares a fast rate its round-off.
+        level = float(field.min())
+        uneven = field - level if level > 0.5 * field.max() else field
+        result = self._kernel.apply(uneven)
+        result -= self._leaving * uneven
+        if self._lost is not None and uneven is not field:
+            result -= level * self._lost
+        result *= self._rate
+        return result
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        return self._rate * (self._kernel.weights.flat[0] - self._leaving)
+
+    @cached_property
+    def symbol(self) -> np.ndarray:
+        weights = self._kernel.weights
+        mass = max((weights * multiplicity(weights.shape)).sum(), self._leaving.max())
+        symbol = self._rate * np.minimum(self._kernel.symbol - mass, 0)
+        if self._lost is None:
+            symbol.flat[0] = 0
+        return symbol
+
+    @cached_property
+    def entries(self) -> Entries:
+        rows, columns, values = self._kernel.entries
+        cells = np.arange(self.grid.size)
+        values = self._rate * np.concatenate([values, -self._leaving])
+        return np.concatenate([rows, cells]), np.concatenate([columns, cells]), values
+
+    @cached_property
+    def dense(self) -> np.ndarray:
+        matrix = self._rate * self._kernel.dense
+        matrix[np.diag_indices(self.grid.size)] -= self._rate * self._leaving
+        return matrix
+
+    @cached_property
+    def pieces(self) -> np.ndarray:
+        """Islands count as one piece where jumps reach from one to the other."""
+        islands = self.grid.pieces
+        count = int(islands.max()) + 1
+        links = [(0, 0)]
+        for island in range(1, count):
+            reached = np.unique(islands[self._kernel.apply((islands == island).astype(float)) > 0])
+            if len(reached) == count:
+                return np.zeros_like(islands)
+            links += [(island, other) for other in reached]
+        return connected(count, *np.transpose(links))[islands]

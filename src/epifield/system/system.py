@@ -1,0 +1,273 @@
+"""A model on its grid: the right-hand side, and all else that the solvers ask for."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import ComputationError
+from ..model.expression import TIME, ZERO, Node, rewrite, substitute, verbatim, walk
+from ..model.model import Flow, Model
+from ..solvers.dynamics import DiagonalForm, Survey
+from ..space.transform import Transform
+from . import conservation
+from .checks import check_flows
+from .domain import build_grid
+from .jacobian import Jacobian, Linearisation
+from .linear import ShiftedSolver, method_for
+from .movement import Mover
+from .scope import Program, Scope, is_fixed
+from .survey import survey
+from .switching import switches_only
+
+#: From this many values on, loading compiled loops pays.
+COMPILED_SIZE = 20_000_000
+
+
+def discretise(model: Model, refinement: float = 1.0, dilation: int = 0) -> "System":
+    """Put a model on its grid, and check every value there. For `dilation`, see `Scope`."""
+    scope = Scope(model, build_grid(model, refinement, dilation), dilation)
+    for name in model.constants:
+        scope.fixed(verbatim("constant", label=name))
+    local = {name for name in model.kernels if scope.kernel(name) is None}
+
+    def simplify(node: Node, args: tuple[Node, ...]) -> Node | None:
+        return args[0] if node.op == "kernel" and node.label in local else None
+
+    system = System(
+        model.rewritten(lambda node: rewrite(node, simplify)) if local else model, scope, refinement
+    )
+    check_flows(system.scope, 0.0, system.initial)
+    system.laws(0.0)
+    system.time_order, system.period  # noqa: B018
+    return system
+
+
+class System:
+    """The `Dynamics` of a model. Rates see negative round-off as zero, unless the system `is_signed`."""
+
+    def __init__(self, model: Model, scope: Scope, refinement: float, is_signed: bool = False) -> None:
+        self.model, self.scope, self.grid, self.is_signed = (
+            model,
+            scope.for_model(model),
+            scope.grid,
+            is_signed,
+        )
+        self.names, self.refinement = model.compartments, refinement
+        self.seeded = np.array([name in model.infected or not model.infected for name in self.names])
+        self.shape = (len(self.names), self.grid.size)
+        self._movers = [Mover(self.scope, name) for name in self.names]
+        self._window = (0.0, 0.0)
+
+    def variant(self, model: Model, is_signed: bool = False) -> "System":
+        """Another model with the same parameters, on the same grid."""
+        return System(model, self.scope, self.refinement, is_signed)
+
+    @cached_property
+    def frozen(self) -> "System":
+        """The system with its rates held as they are at t = 0."""
+        if not self.has_time:
+            return self
+        return self.variant(self.model.rewritten(lambda node: substitute(node, {TIME: ZERO})))
+
+    def rows(self, names: Sequence[str]) -> list[int]:
+        return [self.names.index(name) for name in names]
+
+    @cached_property
+    def initial(self) -> np.ndarray:
+        formulas = self.model.initial
+        return np.array(
+            [self.scope.field(formulas.get(name, ZERO), f"[initial] {name}", 0) for name in self.names]
+        )
+
+    @cached_property
+    def time_order(self) -> float:
+        return self.scope.number(self.model.time_order, "[model] time_order", above=0, most=1)
+
+    @cached_property
+    def period(self) -> float | None:
+        return self.model.period and self.scope.number(self.model.period, "[model] period", above=0)
+
+    @cached_property
+    def has_time(self) -> bool:
+        return any(node.has_time for node in self.model.dynamics())
+
+    @cached_property
+    def switches_only(self) -> bool:
+        return switches_only(self.scope, self.model.dynamics())
+
+    def between(self, start: float, end: float) -> None:
+        margin = min(1e-13 * end, (end - start) / 2)
+        middle = (start + end) / 2
+        self._window = (middle, middle) if self.switches_only else (start + margin, end - margin)
+
+    def clock(self, t: float) -> float:
+        """The time at which rates are taken. Until `between` is called, that is always 0."""
+        return min(max(t, self._window[0]), self._window[1])
+
+    def laws(self, t: float) -> list[Any]:
+        return [mover.law(self.clock(t)) for mover in self._movers]
+
+    def movement_bound(self, t: float) -> float:
+        return max((law.bound for law in self.laws(t) if law is not None), default=0.0)
+
+    def slowest_movement(self) -> float:
+        return min((law.slowest for law in self.laws(0.0) if law is not None and law.slowest), default=0.0)
+
+    def nonnegative(self, state: np.ndarray) -> np.ndarray:
+        return state if self.is_signed else np.maximum(state, 0)
+
+    @cached_property
+    def _reactions(self) -> Program:
+        return Program(self.scope, self.model.net_rates())
+
+    #: Set by an analysis that will evaluate the rates often enough to be worth compiling them.
+    compiled: Any = None
+
+    def compile(self) -> None:
+        if self.compiled is None and self.shape[0] * self.shape[1] >= COMPILED_SIZE:
+            from .compiled.rates import CompiledRates
+
+            self.compiled = CompiledRates(self)
+
+    @property
+    def loops(self) -> Any:
+        return self.compiled and self.compiled.loops
+
+    def reactions(self, t: float, state: np.ndarray) -> np.ndarray:
+        if self.compiled is not None:
+            return self.compiled.reactions(t, state)
+        result = np.empty(self.shape)
+        for row, value in enumerate(self._reactions(self.clock(t), self.nonnegative(state))):
+            result[row] = value
+        return result
+
+    def rates(self, t: float, state: np.ndarray) -> np.ndarray:
+        if self.compiled is not None:
+            return self.compiled.rates(t, state)
+        result = self.reactions(t, state)
+        for row, law in enumerate(self.laws(t)):
+            if law is not None:
+                result[row] += law.apply(state[row])
+        return result
+
+    def combine(self, weights: np.ndarray, *states: np.ndarray) -> np.ndarray:
+        if self.compiled is not None:
+            return self.compiled.combine(weights, states)
+        result = weights[0] * states[0]
+        for weight, state in zip(weights[1:], states[1:], strict=True):
+            result += weight * state
+        return result
+
+    @cached_property
+    def linearisation(self) -> Linearisation:
+        return Linearisation(self.scope, self.model.net_rates(), self.names)
+
+    def jacobian(self, t: float, state: np.ndarray) -> Jacobian:
+        return self.linearisation.at(self.clock(t), self.nonnegative(state), self.laws(t))
+
+    def survey(self, t: float, state: np.ndarray) -> Survey:
+        return survey(self, t, state)
+
+    def has_tails(self, state: np.ndarray, rows: Any) -> bool:
+        """Whether some of these rows are almost empty in places, as ahead of a front."""
+        return not self.is_signed and bool((state[rows].min(axis=1) < 1e-9 * state[rows].max(axis=1)).any())
+
+    @staticmethod
+    def sizes(state: np.ndarray) -> np.ndarray:
+        """A positive size for each row, by which to weigh its errors."""
+        sizes = np.abs(state).max(axis=1)
+        if not sizes.any():
+            return np.ones(len(sizes))
+        return np.maximum(np.where(sizes > 0, sizes, sizes[sizes > 0].min()), 1e-30 * sizes.max())
+
+    def shifted_solvers(
+        self, t: float, state: np.ndarray, stepping: bool = False
+    ) -> Callable[[float], ShiftedSolver]:
+        jacobian, projection = self.jacobian(t, state), conservation.projection(self.groups, state)
+        sizes, keep_tails = self.sizes(state), stepping and self.has_tails(state, self.seeded)
+        return lambda shift: ShiftedSolver(jacobian, shift, projection, sizes, keep_tails)
+
+    @cached_property
+    def has_cheap_solves(self) -> bool:
+        """Whether a factorisation costs no more than a few dozen evaluations of the rates."""
+        method = (
+            method_for(self.jacobian(0.0, self.initial))
+            if self.grid.dimension < 2 or self.grid.size < 2000
+            else ""
+        )
+        return method in ("cells", "sparse") or (method == "dense" and self.shape[0] * self.shape[1] <= 500)
+
+    def diagonal_form(self, t: float, state: np.ndarray) -> DiagonalForm | None:
+        laws = {row: law for row, law in enumerate(self.laws(t)) if law is not None}
+        varies = any(mover.has_time for mover in self._movers) and not self.switches_only
+        if varies or not all(law.is_diagonal for law in laws.values()):
+            return None
+        # Transforms cannot carry the thin tail that pulls a front along.
+        if self.has_tails(
+            state, [row for row, law in laws.items() if self.seeded[row] and not law.has_heavy_tails]
+        ):
+            return None
+        return DiagonalForm(Transform(self.grid), {row: law.symbol for row, law in laws.items()})
+
+    @cached_property
+    def active_flows(self) -> list[Flow]:
+        """The flows that no parameter of 0 turns off."""
+        parts = walk([flow.rate for flow in self.model.flows], is_fixed)
+        zeros = {node: ZERO for node in parts if is_fixed(node) and not np.any(self.scope.fixed(node))}
+        return [flow for flow in self.model.flows if not zeros or substitute(flow.rate, zeros) is not ZERO]
+
+    def _pieces(self, rows: Sequence[int]) -> np.ndarray | None:
+        if any(self._movers[row].has_time for row in rows):
+            return None
+        laws = self.laws(0.0)
+        return conservation.common_pieces([laws[row] for row in rows], self.grid.size)
+
+    @cached_property
+    def groups(self) -> list[conservation.Group]:
+        groups = []
+        for members in conservation.linked(self.names, self.active_flows):
+            rows = [row for row, name in enumerate(self.names) if name in members]
+            leaks = self.grid.edge == "absorbing" and any(self._movers[row].may_move for row in rows)
+            if None not in members and not leaks:
+                groups.append(conservation.Group(rows, self._pieces(rows)))
+        return groups
+
+    def with_totals_of(self, reference: np.ndarray, state: np.ndarray) -> np.ndarray:
+        return state if self.is_signed else conservation.rescaled(self.groups, reference, state)
+
+    def without_negatives(self, t: float, state: np.ndarray) -> np.ndarray | None:
+        clipped = np.maximum(state, 0)
+        rates = self.rates(t, clipped)
+        drained = (state < 0) & (
+            rates
+            < -1e-9 * np.abs(rates).max(axis=1, keepdims=True)
+            - 1e-14 * self.movement_bound(t) * clipped.max(axis=1, keepdims=True)
+        )
+        if drained.any():
+            row, cell = np.argwhere(drained)[0]
+            where = f" at {self.grid.describe(cell)}" if self.grid.dimension else ""
+            raise ComputationError(
+                f"{self.names[row]} turns negative near t = {t:.6g}{where}: a flow goes on draining it when it "
+                f"is empty. Make every flow out of {self.names[row]} vanish with it."
+            )
+        # Each compartment pays for its own negative values, so that nobody is created.
+        wanted, found = state.sum(axis=1), clipped.sum(axis=1)
+        if (wanted < -1e-13 * np.abs(wanted).max()).any():
+            return None
+        clipped *= np.divide(np.maximum(wanted, 0), found, out=np.ones(len(found)), where=found > 0)[:, None]
+        return self.with_totals_of(state, clipped)
+
+    def measures(self, t: float, state: np.ndarray) -> dict[str, float]:
+        values = self._measures(t, self.nonnegative(state))
+        return {
+            name: float(np.ravel(value)[0]) for name, value in zip(self.model.measures, values, strict=True)
+        }
+
+    @cached_property
+    def _measures(self) -> Program:
+        program = Program(self.scope, list(self.model.measures.values()))
+        for name, value in zip(self.model.measures, program(0.0, self.initial), strict=True):
+            self.scope.require_one_number(value, f"[measures] {name}")
+        return program
