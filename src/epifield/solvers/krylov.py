@@ -15,7 +15,7 @@ def _orthogonalise(basis: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, f
     parts = basis @ vector
     vector -= parts @ basis
     left = math.sqrt(vector @ vector)
-    if left * left < 0.01 * (parts @ parts):
+    if left * left < parts @ parts:
         again = basis @ vector
         vector -= again @ basis
         return parts + again, math.sqrt(vector @ vector)
