@@ -2,12 +2,18 @@
 
 import os
 import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 VARIABLE = "EPIFIELD_THREADS"
+
+_sharing = threading.Lock()
 
 
 def cores() -> int:
@@ -39,16 +45,33 @@ def serial_blas() -> Iterator[None]:
 
 @cache
 def _pool(process: int, workers: int) -> Any:
-    from concurrent.futures import ThreadPoolExecutor
-
     return ThreadPoolExecutor(workers, thread_name_prefix="epifield")
 
 
-def in_threads(work: Any, items: Any, worthwhile: bool = True) -> list[Any]:
+def in_threads(work: Callable[[Any], Any], items: Any, worthwhile: bool = True) -> list[Any]:
     """Map over items on all cores, for work that releases the interpreter's lock."""
-    import threading
-
-    nested = threading.current_thread().name.startswith("epifield")
-    if nested or not worthwhile or cores() == 1 or len(items) < 2:
+    if not worthwhile or len(items) < 2 or cores() == 1 or not _sharing.acquire(blocking=False):
         return [work(item) for item in items]
-    return list(_pool(os.getpid(), cores()).map(work, items))
+    results: list[Any] = [None] * len(items)
+    queue, errors = iter(enumerate(items)), np.geterr()
+
+    def take_turns() -> None:
+        with np.errstate(**errors):
+            for index, item in queue:
+                results[index] = work(item)
+
+    others = [_pool(os.getpid(), cores() - 1).submit(take_turns) for _ in range(min(cores(), len(items)) - 1)]
+    try:
+        take_turns()
+    finally:
+        # Even after Ctrl-C: the others write to arrays that the caller is about to free.
+        wait(others)
+        _sharing.release()
+    for other in others:
+        other.result()
+    return results
+
+
+def free_cores() -> int:
+    """The cores for one task: just one while `in_threads` has them all at work."""
+    return 1 if _sharing.locked() else cores()

@@ -23,7 +23,7 @@ def integrator(
     stops = (
         find_stops(system.scope, system.model.dynamics(), end) if system.has_time and end else Stops([], [])
     )
-    system.compile()
+    system.compile_for(end)
     gaps = np.diff(times, prepend=0.0)
     return Integrator(system, state, end, tolerance, *stops, order, float(gaps[gaps > 0].min(initial=np.inf)))
 

@@ -103,15 +103,14 @@ class Seasonal:
         if share in self._growths:
             return self._growths[share]
         linear = self.system.variant(linearised(self.system.model, share), is_signed=True)
-        start = self.mode.ravel() + 1e-3
-        image, reference = self._propagate(linear, start)
-        reference += math.log(np.abs(image).max() / start.max())
+        logarithms: list[float] = []
 
         def period_map(vector: np.ndarray) -> np.ndarray:
             later, logarithm = self._propagate(linear, vector)
-            return later * math.exp(logarithm - reference)
+            logarithms.append(logarithm)
+            return later * math.exp(logarithm - logarithms[0])
 
-        for ritz in arnoldi(period_map, image, list(range(1, 61))):
+        for ritz in arnoldi(period_map, self.mode.ravel() + 1e-5, list(range(1, 61))):
             best = int(ritz.values.real.argmax())
             multiplier, self._residual = ritz.values[best].real, ritz.residuals[best] / abs(ritz.values[best])
             if self._residual < 10 * _TOLERANCE:
@@ -119,21 +118,24 @@ class Seasonal:
         if not (multiplier > 0 and self._residual < 1e-2):
             raise ComputationError("The growth over one period did not converge. Try fewer cells.")
         self.mode = np.maximum(ritz.vector(best), 0).reshape(self.mode.shape) / ritz.vector(best).max()
-        self._growths[share] = (math.log(multiplier) + reference) / self._period
+        self._growths[share] = (math.log(multiplier) + logarithms[0]) / self._period
         return self._growths[share]
 
     def _divisor(self) -> float:
         from scipy.optimize import brentq
 
-        factor, near = (0.5 if self.growth_rate > 0 else 2.0), 1.0
-        while (self._growth(far := near * factor) > 0) == (self.growth_rate > 0):
+        near, far = 1.0, 0.5 if self.growth_rate > 0 else 2.0
+        while (self._growth(far) > 0) == (self.growth_rate > 0):
             if far > 1e9:
                 return 0.0
             if far < 1e-9:
                 raise ComputationError(
                     "The infection persists even with no new infections, so R0 is infinite."
                 )
-            near, factor = far, factor * (0.8 if factor < 1 else 1.25)
+            slope = (self._growth(far) - self._growth(near)) / (far - near)
+            # A little past where the secant crosses zero.
+            factor = 1 - self._growth(far) / (slope * far) if slope > 0 else math.inf
+            near, far = far, far * (min(1.1 * factor, 30) if far > 1 else min(max(0.9 * factor, 0.03), 0.9))
         share = brentq(self._growth, near, far, xtol=1e-300, rtol=_TOLERANCE)
         self._growths.pop(share, None)
         self._growth(share)

@@ -15,6 +15,7 @@ from .stability import Stability, stability
 
 # Above this many cells, the way to the steady state is followed on a coarser grid.
 _FOLLOWED_CELLS = 20_000
+_DOUBLINGS = 36
 
 
 class Settled(NamedTuple):
@@ -36,15 +37,24 @@ def steady_state(system: System, near: Settled | None = None) -> Settled:
 def _followed(system: System, initial: np.ndarray) -> Settled:
     """Simulate until the course is clear, and only then let Newton's method finish."""
     speed = system.survey(0.0, initial).speed or system.slowest_movement() or 1.0
-    run = integrator(system, initial, [1e18 / speed], 1e-3)
-    _until_calm(run, 2 / speed, calm=0.03, budget=400)
+
+    def follow(tolerance: float) -> Integrator:
+        return integrator(system, initial, [2.0**_DOUBLINGS / speed], tolerance)
+
+    def finish(run: Integrator, is_calm: bool) -> np.ndarray:
+        # An infection never quite dies in a trough, although it may underflow there.
+        start = run.state + 1e-15 * initial * system.seeded[:, None]
+        return _finished(system, start, run.time * (300 if is_calm else 1), run.checkpoint()["peak"])
+
+    run = follow(1e-3)
+    is_calm = _until_calm(run, 2 / speed, calm=0.03, budget=400)
     for patience in (10, 20, 0):
-        state = _finished(system, run.state, run.time, run.checkpoint()["peak"])
+        state = finish(run, is_calm)
         if depends_on_path(system, state):
-            run = integrator(system, initial, [1e18 / speed], 1e-7)
-            if not _until_calm(run, 2 / speed, calm=1e-8, budget=30_000):
+            run = follow(1e-7)
+            if not (is_calm := _until_calm(run, 2 / speed, calm=1e-8, budget=30_000)):
                 warn("The steady state depends on the way there, and the simulation had not come to rest.")
-            state = _finished(system, run.state, run.time, run.checkpoint()["peak"])
+            state = finish(run, is_calm)
             return Settled(system, state, stability(system, state), system.grid.size, True)
         found = stability(system, state)
         # A saddle is only passed on the way, unless the course runs exactly into it.
@@ -56,15 +66,17 @@ def _followed(system: System, initial: np.ndarray) -> Settled:
 
 
 def _until_calm(run: Integrator, first: float, calm: float, budget: int) -> bool:
-    """Double the time until no row changes by more than `calm` of its peak, or grows by that of itself."""
-    for doubling in range(56):
+    """Double the time until each row slows down, changes by under `calm` of its peak, and has stopped growing."""
+    earlier: np.ndarray | float = 0.0
+    for doubling in range(_DOUBLINGS):
         before = run.state
         if not run.advance(first * 2**doubling, budget=budget):
             return False
-        changed = np.abs(run.state - before).max(axis=1) > calm * run.checkpoint()["peak"]
+        change = np.abs(run.state - before).max(axis=1) / np.maximum(run.checkpoint()["peak"], 1e-300)
         grown = run.state.sum(axis=1) > (1 + calm) * before.sum(axis=1)
-        if not (changed | grown).any():
+        if (change <= np.clip(earlier, 1e-11, calm)).all() and not grown.any():
             return True
+        earlier = change
     return False
 
 

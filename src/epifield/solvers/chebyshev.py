@@ -67,9 +67,7 @@ class Chebyshev:
                 before, value = value, dynamics.combine(weight, value, before, state, first, slope)
         last = dynamics.rates(t + h, value)
         self._next = value, last
-        return Trial.of(
-            value, dynamics.combine(np.array([0.8, -0.8, 0.4 * h, 0.4 * h]), state, value, first, last)
-        )
+        return dynamics.trial(value, np.array([0.8, -0.8, 0.4 * h, 0.4 * h]), state, value, first, last)
 
     def accept(self) -> None:
         self._slope = self._next

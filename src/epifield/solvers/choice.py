@@ -49,8 +49,10 @@ class Chooser:
             # Being of order 4, an implicit step is several times as long.
             if isinstance(stepper, Chebyshev) and cost > self._implicit_cost() / 4:
                 return Implicit(dynamics)
-            explicit_cost = explicit.EVALUATIONS * max(1.0, h * stiffness / explicit.STABLE)
-            if self._convinced(cost > explicit_cost and not is_growing, 3):
+            explicit_cost = explicit.EVALUATIONS * h * stiffness / explicit.STABLE
+            if dynamics.loops is not None:
+                explicit_cost /= 2  # A fused explicit step stays in cache.
+            if self._convinced(cost + 1 > explicit_cost and not is_growing, 3):
                 self._patience *= 4
                 return Explicit(dynamics)
         return stepper

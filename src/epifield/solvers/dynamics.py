@@ -66,6 +66,9 @@ class Dynamics(Protocol):
     def combine(self, weights: np.ndarray, *states: np.ndarray) -> np.ndarray:
         """The weighted sum, as a new array."""
 
+    def trial(self, value: np.ndarray, weights: np.ndarray, *states: np.ndarray) -> Trial:
+        """The trial of a value whose error is the weighted sum of four states."""
+
     def movement_bound(self, t: float) -> float: ...
 
     def slowest_movement(self) -> float: ...

@@ -29,18 +29,19 @@ def _phi(z: np.ndarray) -> tuple[np.ndarray, ...]:
 class _Row:
     """One compartment's part of a step, in modes if it moves."""
 
-    def __init__(self, form: DiagonalForm, row: int, serial: bool) -> None:
+    def __init__(self, form: DiagonalForm, row: int) -> None:
         self._transform, self._symbol = form.transform, form.symbols.get(row)
-        self._workers, self._h = int(serial), math.nan
+        self._h = math.nan
 
     def forward(self, field: np.ndarray) -> np.ndarray:
-        return field.copy() if self._symbol is None else self._transform.forward(field, self._workers)
+        return field.copy() if self._symbol is None else self._transform.forward(field)
 
     def _backward(self, modes: np.ndarray) -> np.ndarray:
-        return modes if self._symbol is None else self._transform.backward(modes, self._workers)
+        return modes if self._symbol is None else self._transform.backward(modes)
 
     def begin(self, state: np.ndarray, reaction: np.ndarray) -> None:
         self._modes, self._first = self.forward(state), self.forward(reaction)
+        self._history: tuple[float, np.ndarray] | None = None
 
     def _prepare(self, h: float) -> None:
         z = h * (np.zeros(1) if self._symbol is None else self._symbol)
@@ -70,12 +71,28 @@ class _Row:
                 self._result = self._whole + self._middle * (change[0] + change[1]) + self._last * change[2]
                 modes = self._result.copy()
             else:
-                modes = self._last * (change[3] - change[2])
+                modes = self._last * (change[3] - change[2]) + self._phi1 * self._quadrature_error(h)
         out[:] = self._backward(modes)
         if self._symbol is not None and number < 4:
             self._transform.drop_noise(out)
 
+    def _quadrature_error(self, h: float) -> np.ndarray:
+        """The embedded formula shares the method's three times, so it cannot see what happens between them.
+
+        A third difference over the step before can. On a first step, a cautious second difference must do.
+        """
+        middle, end = self._changes[0] + self._changes[1], self._changes[2]
+        if self._history is None:
+            return (end - middle) / 20
+        back, earlier = self._history[0] / h, self._history[1]
+        return (
+            (0.01 / (1 + back)) * end
+            - (0.01 / (0.5 + back)) * middle
+            + (0.005 / (back * (0.5 + back) * (1 + back))) * earlier
+        )
+
     def accept(self) -> None:
+        self._history = self._h, self._changes[3]
         self._modes, self._first = self._result, self._latest
 
 
@@ -85,7 +102,7 @@ class Exponential:
     def __init__(self, dynamics: Dynamics, form: DiagonalForm, cells: int) -> None:
         self._dynamics = dynamics
         self._threaded = cells > 8000 and len(form.symbols) > 1
-        self._rows = [_Row(form, row, self._threaded) for row in range(len(dynamics.names))]
+        self._rows = [_Row(form, row) for row in range(len(dynamics.names))]
         self._state: np.ndarray | None = None
 
     def local_tolerance(self, tolerance: float) -> float:

@@ -91,8 +91,7 @@ class Integrator:
         speed = self._survey.speed
         reaction_time = math.exp(min(max(-math.log(speed) / self._order, -200), 200)) if speed else math.inf
         self._settling = min(reaction_time, self._first_output) or 1.0
-        # A row that starts from nothing has no size of its own to measure errors by, at first.
-        self._is_young = self._size == 0
+        self._last_empty = np.full(len(self._size), -np.inf)
         if self._order == 1:
             self._h = 0.02 * self._settling
             self._stepper: Stepper = self._chooser.first(self.time, self.state, speed, end - origin)
@@ -137,12 +136,15 @@ class Integrator:
         return float((error / np.maximum(size, self._floor)).max()) / self._allowed
 
     def _set_floor(self, h: float) -> None:
-        seeded = self._dynamics.seeded
-        floor = np.maximum(self._size, np.maximum(self._peak * np.where(seeded, 1e-30, 1e-8), 1e-290))
-        if self._is_young.any() and self._elapsed + h < 0.1 * self._settling:
-            known = self._size[~self._is_young]
-            floor[self._is_young] += 1e-3 * known.min() if known.size else 0.0
-        self._floor = floor
+        """The least size against which each row's error is measured."""
+        # A seeded row is followed deep into a trough, unless it is heading for zero in finite time.
+        follow = self._dynamics.seeded & (h > 1e-9 * self._elapsed)
+        self._floor = np.maximum(self._size, np.maximum(self._peak * np.where(follow, 1e-30, 1e-8), 1e-290))
+        # A row that has just begun to fill has no size of its own yet.
+        self._last_empty[self._peak == 0] = self._elapsed
+        young = self._elapsed + h - self._last_empty < 0.1 * self._settling
+        if young.any() and (known := self._size[~young & (self._size > 0)]).size:
+            self._floor[young] += 1e-3 * known.min()
 
     def _hidden_growth_limit(self) -> float:
         """A seed far below its row's largest value escapes the error test, so keep its growth resolved."""

@@ -86,27 +86,33 @@ def _by_noda(pencil: Pencil, vector: np.ndarray) -> Root:
 
 
 def bracket(pencil: Pencil, root: Root) -> tuple[float, float]:
-    """Collatz and Wielandt's bounds: the least and the greatest of (V⁻¹F v) / v, for v near the mode.
-
-    Where the mode is lost in round-off, lifting it a little rescues the upper bound, and cutting it off
-    there the lower one.
-    """
+    """Collatz and Wielandt's bounds: the least and the greatest of (V⁻¹F v) / v, for v near the mode."""
     if root.value == 0:
         return 0.0, 0.0
     sharper = pencil.symmetric_root(root.vector, 1e-10)
     mode = root.vector if sharper is None else np.abs(sharper[1]) / np.abs(sharper[1]).max()
-    generation = _next_generation(pencil)
-    image, lifted = generation(mode), generation(np.ones(pencil.size))
-    low, high = 0.0, np.inf
-    for level in (1e-13, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2):
-        high = min(high, float(((image + level * lifted) / (mode + level)).max()))
-        if root.value - low > 1e-6 * root.value:
-            kept, cut = mode > level, np.maximum(mode - level, 0)
-            cut_image = image - level * lifted if kept.all() else generation(cut)
-            low = max(low, float((cut_image[kept] / cut[kept]).min()))
+    low, high = _ratios(pencil, mode, root.value)
+    if high - low > (1e-5 if pencil.size < 20_000 else 1e-2) * root.value:
+        # Inverse iteration is right even in the mode's tail, where a Krylov method leaves noise.
+        other = _ratios(pencil, _by_noda(pencil, mode).vector, root.value)
+        low, high = max(low, other[0]), min(high, other[1])
     if not low * (1 - 1e-6) <= root.value <= high * (1 + 1e-6):
         raise ComputationError(
             f"The eigenvalue {root.value:.8g} fails its own bounds, {low:.8g} to {high:.8g}."
         )
     # The solves themselves are good to about this.
     return min(low, root.value) * (1 - _TOLERANCE), max(high, root.value) * (1 + _TOLERANCE)
+
+
+def _ratios(pencil: Pencil, mode: np.ndarray, value: float) -> tuple[float, float]:
+    """Where the mode is lost in round-off, lifting it rescues the upper bound, and cutting it off the lower."""
+    generation = _next_generation(pencil)
+    image, lifted = generation(mode), generation(np.ones(pencil.size))
+    low, high = 0.0, np.inf
+    for level in (1e-13, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2):
+        high = min(high, float(((image + level * lifted) / (mode + level)).max()))
+        if value - low > 1e-6 * value:
+            kept, cut = mode > level, np.maximum(mode - level, 0)
+            cut_image = image - level * lifted if kept.all() else generation(cut)
+            low = max(low, float((cut_image[kept] / cut[kept]).min()))
+    return low, high

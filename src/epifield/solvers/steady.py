@@ -26,41 +26,47 @@ def settle(
     A step may neither turn a row negative nor let a seed more than about double. Plain Newton has no such
     scruples, and slides to the disease-free state even where that is unstable.
     """
-    reference = state
+    reference, seeded = state, dynamics.seeded
     peak = state.max(axis=1) if peak is None else np.maximum(peak, state.max(axis=1))
     slowest = dynamics.slowest_movement()
     speed = dynamics.survey(0.0, state).speed or slowest or 1.0
     # By then a step is long against the slowest process that can be told from round-off.
     enough = max(1e6 / speed, 1 / slowest if slowest else 0.0)
-    h, last, stalls = min(step or 0.5 / speed, enough), np.inf, 0
-    solvers = None
+    h = enough if step == np.inf else step or 0.5 / speed
+    last, stalls, solvers = np.inf, 0, None
     for _ in range(_MOST_STEPS):
+        size = state.max(axis=1)
         with np.errstate(all="ignore"):
             if solvers is None:
                 rates = dynamics.rates(0.0, state)
                 if not rates.any():
-                    return Steady(state, ~state.any(axis=1))
+                    return Steady(state, size == 0)
                 solvers = dynamics.shifted_solvers(0.0, state)
             try:
                 change = solvers(1 / h).solve(rates, 1e-3)
             except ComputationError:
                 change = np.full_like(state, np.nan)
-            size, moved = state.max(axis=1), state + change
-            if not (
-                moved.min(axis=1) >= -0.05 * size - 1e-14 * peak - 1e-3 * moved.max(axis=1) * (size == 0)
-            ).all():
+            moved = state + change
+            slack = 0.05 * np.where(size > 0, size, moved.max(axis=1)) + np.where(seeded, 1e-20, 1e-14) * peak
+            overturned = seeded & (rates.sum(axis=1) > 0) & (moved.sum(axis=1) < 0)
+            if overturned.any() or not (moved.min(axis=1) >= -slack).all():
                 h /= 4
                 if h * speed < 1e-12:
                     break
                 continue
-        state = dynamics.with_totals_of(reference, np.maximum(moved, 1e-3 * state))
-        solvers, new = None, state.max(axis=1)
-        scale = np.maximum(np.where(dynamics.seeded, size, peak), 1e-300)
-        rise = float(np.where(size > 0, change.max(axis=1) / scale, 0).max())
+        state, solvers = np.maximum(moved, 1e-3 * state), None
+        new = state.max(axis=1)
+        rise = float(
+            (change.max(axis=1) / np.maximum(np.where(seeded, size, peak), 1e-300))[size > 0].max(initial=0)
+        )
         peak = np.maximum(peak, new)
-        faint = (new <= 1e-13 * peak) | ((h >= 1e6 * enough) & (new < 1e-11 * new.max()))
+        faint = (new <= 1e-13 * peak) | ((h >= 1e6 * enough) & (new < 1e-11 * reference.max()))
         vanished = faint & (new <= size)
         progress = np.where(vanished, 0, np.abs(change).max(axis=1) / np.maximum(new, 1e-300))
+        # An infection that is fading stays within reach, in case conditions turn in its favour.
+        if (fading := seeded & faint & (new > 0)).any():
+            state[fading] *= max(1.0, 1e-15 / (new[fading] / peak[fading]).max())
+        state = dynamics.with_totals_of(reference, state)
         relative = float(progress.max())
         if h >= enough:
             stalls = stalls + 1 if 0.3 * last < relative < 1e-7 else 0
@@ -68,13 +74,12 @@ def settle(
                 return Steady(state, vanished)
         if peak.max() > 1e150:
             break
-        ceiling = max(enough, h) if h < enough or relative < 0.3 * last else min(10 * h, 1e6 * enough)
+        # Longer steps than enough magnify round-off, so take them only if convergence is slow.
+        ceiling = max(h, enough if h < enough or relative < 0.3 * last else min(10 * h, 1e6 * enough))
         h = min(h * min(max(0.6 / max(rise, 1e-300), 0.5), 10 if relative > 0.01 else 100), ceiling)
         last = relative
-    name = dynamics.names[
-        int((np.abs(rates).max(axis=1) / np.maximum(reference.max(axis=1), 1e-9 * peak.max())).argmax())
-    ]
+    name = dynamics.names[int((state.max(axis=1) * np.abs(rates).max(axis=1)).argmax())]
     raise ComputationError(
-        f"No steady state was found: {name} keeps changing. If it only accumulates, make the flow into it a "
-        "death ('I ->: ...'). If the population grows without limit, there is no steady state; use simulate."
+        f"No steady state was found: {name} keeps changing. If it only accumulates, let the flow into it "
+        "leave the model instead ('I ->: ...'). If it grows without limit there is no steady state; use simulate."
     )

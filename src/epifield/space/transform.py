@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from ..threads import cores
+from ..threads import free_cores
 from .grid import Grid
 
 # Transforms leave round-off of this size, relative to the largest value, in every cell.
@@ -20,7 +20,7 @@ def drop_noise(field: np.ndarray) -> np.ndarray:
 
 
 def fft_workers(size: int) -> int:
-    return cores() if size > 30_000 else 1
+    return free_cores() if size > 30_000 else 1
 
 
 class Transform:
@@ -32,14 +32,14 @@ class Transform:
         self.grid = grid
         self._options = {"axes": tuple(range(-grid.dimension, 0)), "norm": "ortho"}
 
-    def forward(self, fields: np.ndarray, workers: int = 0) -> np.ndarray:
+    def forward(self, fields: np.ndarray) -> np.ndarray:
         run = {"reflecting": fft.dctn, "absorbing": fft.dstn, "periodic": fft.rfftn}[self.grid.edge]
-        return run(self.grid.to_box(fields), workers=workers or fft_workers(fields.size), **self._options)
+        return run(self.grid.to_box(fields), workers=fft_workers(fields.size), **self._options)
 
-    def backward(self, modes: np.ndarray, workers: int = 0) -> np.ndarray:
+    def backward(self, modes: np.ndarray) -> np.ndarray:
         """The fields with these modes. `modes` is overwritten."""
         run = {"reflecting": fft.idctn, "absorbing": fft.idstn, "periodic": fft.irfftn}[self.grid.edge]
-        workers = workers or fft_workers(modes.size)
+        workers = fft_workers(modes.size)
         box = run(modes, s=self.grid.shape, workers=workers, overwrite_x=True, **self._options)
         return self.grid.from_box(box)
 

@@ -23,17 +23,30 @@ def _singular() -> ComputationError:
     return ComputationError("A linear system is singular.")
 
 
-def dense_lu(jacobian: Jacobian, shift: float, stiffen: bool) -> Inverse:
+def dense_lu(jacobian: Jacobian, shift: float, stiffen: bool, thin: list[int]) -> Inverse:
+    """The `thin` rows are eliminated first, so that pivoting lets no round-off of the others into them."""
+    count, cells = jacobian.shape
+    order = thin + [row for row in range(count) if row not in thin]
     matrix = -jacobian.dense
+    if order != sorted(order):
+        matrix = (
+            matrix.reshape(count, cells, count, cells).take(order, 0).take(order, 2).reshape(matrix.shape)
+        )
     diagonal = np.einsum("ii->i", matrix)
     diagonal += shift + stiffen * _STIFFENING * np.abs(diagonal)
     # LAPACK reads rows as columns, so it factorises the transpose, with no copy.
     factors, pivots, failed = lapack.dgetrf(matrix.T, overwrite_a=True)
     if failed:
         raise _singular()
-    return lambda right, transposed: lapack.dgetrs(factors, pivots, right.ravel(), trans=int(not transposed))[
-        0
-    ].reshape(right.shape)
+
+    def inverse(right: np.ndarray, transposed: bool) -> np.ndarray:
+        result = np.empty(right.shape)
+        result[order] = lapack.dgetrs(factors, pivots, right[order].ravel(), trans=int(not transposed))[
+            0
+        ].reshape(right.shape)
+        return result
+
+    return inverse
 
 
 def sparse_lu(jacobian: Jacobian, shift: float, stiffen: bool, keep_tails: bool) -> Inverse:

@@ -1,5 +1,7 @@
 """Linear systems (σ − J) x = b: which method, and how exact."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..errors import ComputationError
@@ -41,6 +43,7 @@ class ShiftedSolver:
 
     `projection` confines the problem to changes that keep the conserved totals, where it stays regular
     as σ tends to 0. `sizes` are the typical sizes of the rows, by which errors are measured.
+    `thin` rows are almost empty in places, and must stay so: above all in a time step, ahead of a front.
     """
 
     def __init__(
@@ -49,14 +52,11 @@ class ShiftedSolver:
         shift: float,
         projection: Projection | None = None,
         sizes: np.ndarray | None = None,
-        keep_tails: bool = False,
+        thin: Sequence[int] = (),
+        stepping: bool = False,
     ) -> None:
-        self._jacobian, self._shift, self._projection, self._keep_tails = (
-            jacobian,
-            shift,
-            projection,
-            keep_tails,
-        )
+        self._jacobian, self._shift, self._projection = jacobian, shift, projection
+        self._thin, self._stepping = list(thin), stepping
         self._sizes = np.ones((len(jacobian.laws), 1)) if sizes is None else sizes[:, None]
         decay = [
             float(np.abs(jacobian.local.get((row, row), 0.0)).mean()) for row in range(len(jacobian.laws))
@@ -72,9 +72,9 @@ class ShiftedSolver:
         jacobian, shift, stiffen = self._jacobian, self._shift, self._round_off > 1e-3
         self._method = method
         if method == "dense":
-            self._inverse = factorisations.dense_lu(jacobian, shift, stiffen)
+            self._inverse = factorisations.dense_lu(jacobian, shift, stiffen, self._thin)
         elif method == "sparse":
-            self._inverse = factorisations.sparse_lu(jacobian, shift, stiffen, self._keep_tails)
+            self._inverse = factorisations.sparse_lu(jacobian, shift, stiffen, bool(self._thin))
         elif method == "cells":
             self._inverse = factorisations.pointwise(jacobian, shift)
         else:
@@ -85,7 +85,7 @@ class ShiftedSolver:
     def _two_sided(self) -> factorisations.Inverse:
         """First within cells, then within modes: one of them is close whether movement is slow or fast."""
         by_cell = factorisations.pointwise(self._jacobian, self._shift, damping=1.3)
-        by_mode = factorisations.spectral(self._jacobian, self._shift, self._keep_tails)
+        by_mode = factorisations.spectral(self._jacobian, self._shift, self._stepping and bool(self._thin))
 
         def inverse(right: np.ndarray, transposed: bool) -> np.ndarray:
             first = by_cell(right, transposed)

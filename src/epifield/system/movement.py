@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import at
 from ..space.laws import LAWS, Law
+from ..space.laws.diffusion import Diffusion
 from .scope import Program, Scope
 
 
@@ -24,6 +25,12 @@ class Mover:
     @property
     def may_move(self) -> bool:
         return self.has_time or self.law(0.0) is not None
+
+    @property
+    def diffuses(self) -> bool:
+        """Whether the law is a diffusion, or none, at all times."""
+        law = self.law(0.0) or (self._make(1.0) if self.has_time else None)
+        return law is None or isinstance(law, Diffusion)
 
     def law(self, t: float) -> Law | None:
         """None if nobody moves."""

@@ -232,7 +232,7 @@ class Scope:
         raise InputError(f"the value {cause}{where}{when}", remedy, self.model.place(entry))
 
     def require_one_number(self, value: Value, entry: str) -> None:
-        if np.ndim(value) and np.ptp(value):
+        if np.ndim(value) and np.ptp(value) > 0:
             remedy = "Wrap it in integral(), mean(), sup() or inf()."
             raise InputError(
                 "this must be one number, and it varies in space", remedy, self.model.place(entry)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.expression import COMPARISONS, NONLOCAL, Node, build, walk
+from ..model.expression import COMPARISONS, NONLOCAL, ZERO, Node, build, walk
 from .scope import Program, Scope, is_fixed, pick
 
 _SAMPLES = 8193
@@ -45,28 +45,31 @@ def find_stops(scope: Scope, formulas: Sequence[Node], end: float) -> Stops:
     ]
     times, switches, peaks = np.linspace(0, end, _SAMPLES), set(), set()
     for node in parts:
-        compares = node.op in COMPARISONS
-        program = Program(scope, [node, build("sub", *node.args)] if compares else [node])
-        value = program(0.0)[-1]
-        for cell in _probes(scope, node) if np.ndim(value) else [0]:
-
-            def curve(
-                t: np.ndarray, which: int = -1, program: Program = program, cell: int = cell
-            ) -> np.ndarray:
-                return np.broadcast_to(program(t, cells=cell)[which], t.shape)
-
-            found = _extremes(curve, times)
+        condition = _condition(node)
+        formulas = [node] if condition is None else [build("sub", *condition.args), condition]
+        program = Program(scope, formulas)
+        for cell in _probes(scope, node) if np.ndim(program(0.0)[0]) else [0]:
+            found = _extremes(_curve(program, 0, cell), times)
             peaks.update(found.tolist())
             times = np.union1d(times, found)
-            if compares:
-                found = _changes(lambda t, curve=curve: curve(t, 0), times)  # type: ignore[misc]
-                switches.update(found.tolist())
-                times = np.union1d(times, found)
+            if condition is not None:
+                switches.update(_changes(_curve(program, 1, cell), times).tolist())
                 # A sample inside each interval between switches, for a condition further out.
                 ordered = np.array(sorted(switches))
-                times = np.union1d(times, (ordered[1:] + ordered[:-1]) / 2)
+                times = np.union1d(times, np.append(ordered, (ordered[1:] + ordered[:-1]) / 2))
     jumps = _distinct(sorted(switches), end, 1e-14)
     return Stops(jumps, _distinct(sorted(peaks), end, 1e-6))
+
+
+def _condition(node: Node) -> Node | None:
+    """The comparison at which a formula jumps or has a corner."""
+    if node.op in ("min", "max", "abs"):
+        return build("lt", node.args[0], ZERO if node.op == "abs" else node.args[1])
+    return node if node.op in COMPARISONS else None
+
+
+def _curve(program: Program, output: int, cell: int) -> Curve:
+    return lambda t: np.broadcast_to(program(t, cells=cell)[output], t.shape)
 
 
 def _probes(scope: Scope, node: Node) -> list[int]:

@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import ComputationError
 from ..model.expression import TIME, ZERO, Node, rewrite, substitute, verbatim, walk
 from ..model.model import Flow, Model
-from ..solvers.dynamics import DiagonalForm, Survey
+from ..solvers.dynamics import DiagonalForm, Survey, Trial
 from ..space.transform import Transform
 from . import conservation
 from .checks import check_flows
@@ -21,8 +21,8 @@ from .scope import Program, Scope, is_fixed
 from .survey import survey
 from .switching import switches_only
 
-#: From this many values on, loading compiled loops pays.
-COMPILED_SIZE = 20_000_000
+# Loading compiled loops pays for this many values, or for a fifth of them if diffusion needs many steps.
+COMPILED_SIZE = 100_000
 
 
 def discretise(model: Model, refinement: float = 1.0, dilation: int = 0) -> "System":
@@ -125,8 +125,15 @@ class System:
     #: Set by an analysis that will evaluate the rates often enough to be worth compiling them.
     compiled: Any = None
 
-    def compile(self) -> None:
-        if self.compiled is None and self.shape[0] * self.shape[1] >= COMPILED_SIZE:
+    @property
+    def only_diffuses(self) -> bool:
+        return self.grid.dimension > 0 and all(mover.diffuses for mover in self._movers)
+
+    def compile_for(self, span: float) -> None:
+        """Switch to compiled loops if a run this long repays them."""
+        size = self.shape[0] * self.shape[1]
+        many_steps = self.only_diffuses and self.movement_bound(0.0) * span > 300
+        if self.compiled is None and size * (5 if many_steps else 1) >= COMPILED_SIZE:
             from .compiled.rates import CompiledRates
 
             self.compiled = CompiledRates(self)
@@ -160,6 +167,11 @@ class System:
             result += weight * state
         return result
 
+    def trial(self, value: np.ndarray, weights: np.ndarray, *states: np.ndarray) -> Trial:
+        if self.compiled is not None:
+            return self.compiled.trial(value, weights, states)
+        return Trial.of(value, self.combine(weights, *states))
+
     @cached_property
     def linearisation(self) -> Linearisation:
         return Linearisation(self.scope, self.model.net_rates(), self.names)
@@ -170,9 +182,11 @@ class System:
     def survey(self, t: float, state: np.ndarray) -> Survey:
         return survey(self, t, state)
 
-    def has_tails(self, state: np.ndarray, rows: Any) -> bool:
-        """Whether some of these rows are almost empty in places, as ahead of a front."""
-        return not self.is_signed and bool((state[rows].min(axis=1) < 1e-9 * state[rows].max(axis=1)).any())
+    def thin_rows(self, state: np.ndarray) -> list[int]:
+        """The seeded rows that are almost empty in places, as ahead of a front. Wholly empty ones come first."""
+        low, high = state.min(axis=1), state.max(axis=1)
+        thin = self.seeded & (low <= 1e-9 * high) & (not self.is_signed)
+        return sorted(np.flatnonzero(thin).tolist(), key=lambda row: high[row] > 0)
 
     @staticmethod
     def sizes(state: np.ndarray) -> np.ndarray:
@@ -186,8 +200,8 @@ class System:
         self, t: float, state: np.ndarray, stepping: bool = False
     ) -> Callable[[float], ShiftedSolver]:
         jacobian, projection = self.jacobian(t, state), conservation.projection(self.groups, state)
-        sizes, keep_tails = self.sizes(state), stepping and self.has_tails(state, self.seeded)
-        return lambda shift: ShiftedSolver(jacobian, shift, projection, sizes, keep_tails)
+        sizes, thin = self.sizes(state), self.thin_rows(state)
+        return lambda shift: ShiftedSolver(jacobian, shift, projection, sizes, thin, stepping)
 
     @cached_property
     def has_cheap_solves(self) -> bool:
@@ -205,9 +219,7 @@ class System:
         if varies or not all(law.is_diagonal for law in laws.values()):
             return None
         # Transforms cannot carry the thin tail that pulls a front along.
-        if self.has_tails(
-            state, [row for row, law in laws.items() if self.seeded[row] and not law.has_heavy_tails]
-        ):
+        if any(row in laws and not laws[row].has_heavy_tails for row in self.thin_rows(state)):
             return None
         return DiagonalForm(Transform(self.grid), {row: law.symbol for row, law in laws.items()})
 

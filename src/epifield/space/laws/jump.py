@@ -10,6 +10,10 @@ from ..weights import multiplicity
 from .base import Law, Rate, uniform
 
 
+def _mass(kernel: Convolution) -> float:
+    return float((kernel.weights * multiplicity(kernel.weights.shape)).sum())
+
+
 class Jump(Law):
     """d ∫ J(x − y) (u(y) − u(x)) dy. Through an absorbing edge, jumps out of the domain are lost."""
 
@@ -19,8 +23,10 @@ class Jump(Law):
         self._lost: np.ndarray | None = None
         self._leaving = self._kernel.coverage
         if grid.edge == "absorbing":
-            self._lost = np.maximum(1 - kernel.coverage, 0)
-            self._lost[self._lost < 1e-11] = 0
+            moving = _mass(self._kernel)
+            self._lost = (moving - self._leaving) * (moving - self._leaving > 1e-11 * moving)
+            # What is left of the kernel's mass lies further away than the domain is wide.
+            self._lost += (1 - _mass(kernel)) * (1 - _mass(kernel) > 1e-13)
             self._leaving = self._leaving + self._lost
         self.is_sparse = self._kernel.is_narrow
         self.is_diagonal = grid.periodic and grid.mask is None
@@ -43,8 +49,7 @@ class Jump(Law):
 
     @cached_property
     def symbol(self) -> np.ndarray:
-        weights = self._kernel.weights
-        mass = max((weights * multiplicity(weights.shape)).sum(), self._leaving.max())
+        mass = max(_mass(self._kernel), self._leaving.max())
         symbol = self._rate * np.minimum(self._kernel.symbol - mass, 0)
         if self._lost is None:
             symbol.flat[0] = 0

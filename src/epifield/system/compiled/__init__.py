@@ -1,0 +1,1 @@
+"""Numba loops for large grids. Only this folder imports Numba."""

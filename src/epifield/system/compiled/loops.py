@@ -1,0 +1,347 @@
+"""Loops that fuse reactions, diffusion and a stepper's sums. They know no model, so each compiles once.
+
+A field is a stack of slabs: the rows of a 2-D box, or the planes of a 3-D one. Work on a slab is finished
+while it is in cache. Arrays are passed as addresses, which keeps reference counting out of the loops, and
+a `plan` is the address of a table of integers that describes the system (see `plan.py`).
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, prange, types
+from numba.extending import intrinsic
+
+# The plan's header. Its inputs and laws follow.
+REACT, COUNT, INPUTS, SLABS, WIDTH, SIZE, WRAPS, MASK, HEADER = range(9)
+# One law: addresses, and for the conductances also the bytes from one slab to the next.
+ACROSS, ACROSS_PITCH, WEIGHT, LEAK, LINKS, FIRST_LINK = range(6)
+# Each link within a slab takes an offset, an address and a pitch.
+MOST_LINKS = 4
+LAW = FIRST_LINK + 3 * MOST_LINKS
+
+# Smaller values become 0, since arithmetic near underflow is a hundred times slower.
+_TINY = 1e-150
+_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+
+def _pointer_to(kind: Any) -> Any:
+    @intrinsic
+    def cast(context: Any, address: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
+
+        return types.CPointer(kind)(types.int64), generate
+
+    return cast
+
+
+floats, integers = _pointer_to(types.float64), _pointer_to(types.int64)
+
+
+@intrinsic
+def _call(context: Any, function: Any, cells: Any, rows: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [args[1].type, ir.IntType(8).as_pointer()])
+        builder.call(
+            builder.inttoptr(args[0], kind.as_pointer()), [args[1], builder.inttoptr(args[2], kind.args[1])]
+        )
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64, types.int64), generate
+
+
+@njit(**_OPTIONS)
+def _weighted(source: int, weight: int, target: int, width: int) -> int:
+    u, w, v = floats(source), floats(weight), floats(target)
+    for i in range(width):
+        v[i] = u[i] * w[i]
+    return target
+
+
+@njit(**_OPTIONS)
+def _diffuse(
+    plan: int, law: int, slab: int, before: int, here: int, after: int, out: int, spare: int
+) -> None:
+    head, entry = integers(plan), integers(law)
+    width, slabs = head[WIDTH], head[SLABS]
+    earlier, later = slab - 1 if slab else slabs - 1, slab + 1 if slab + 1 < slabs else 0
+    if entry[WEIGHT]:
+        same_before, same_after = before == here, after == here
+        here = _weighted(here, entry[WEIGHT] + 8 * width * slab, spare, width)
+        before = (
+            here
+            if same_before
+            else _weighted(before, entry[WEIGHT] + 8 * width * earlier, spare + 8 * width, width)
+        )
+        after = (
+            here
+            if same_after
+            else _weighted(after, entry[WEIGHT] + 8 * width * later, spare + 16 * width, width)
+        )
+    a, u, b, gain = floats(before), floats(here), floats(after), floats(out)
+    back, ahead = (
+        floats(entry[ACROSS] + entry[ACROSS_PITCH] * earlier),
+        floats(entry[ACROSS] + entry[ACROSS_PITCH] * slab),
+    )
+    # The first link joins next neighbours, and shares one pass with the flux across slabs.
+    nearest = entry[FIRST_LINK + 1] + entry[FIRST_LINK + 2] * slab
+    w = floats(nearest)
+    # At each end it reads one value past the slab, with weight 0: see `plan.padded`.
+    left, right, w_left = floats(here - 8), floats(here + 8), floats(nearest - 8)
+    for i in range(width):
+        gain[i] += (
+            back[i] * (a[i] - u[i])
+            + ahead[i] * (b[i] - u[i])
+            + w_left[i] * (left[i] - u[i])
+            + w[i] * (right[i] - u[i])
+        )
+    for link in range(1, entry[LINKS]):
+        offset = entry[FIRST_LINK + 3 * link]
+        w = floats(entry[FIRST_LINK + 3 * link + 1] + entry[FIRST_LINK + 3 * link + 2] * slab)
+        far, far_gain = floats(here + 8 * offset), floats(out + 8 * offset)
+        for i in range(width - offset):
+            gain[i] += w[i] * (far[i] - u[i])
+        for i in range(width - offset):
+            far_gain[i] -= w[i] * (far[i] - u[i])
+    if entry[LEAK]:
+        w = floats(entry[LEAK] + 8 * width * slab)
+        for i in range(width):
+            gain[i] -= w[i] * u[i]
+
+
+@njit(**_OPTIONS)
+def _slope(
+    plan: int, slab: int, before: int, here: int, after: int, pitch: int, out: int, out_pitch: int, spare: int
+) -> None:
+    """The rates on one slab. A pitch is the bytes from one compartment to the next."""
+    head, rows = integers(plan), integers(spare)
+    count, inputs, width = head[COUNT], head[INPUTS], head[WIDTH]
+    for row in range(count):
+        rows[row], rows[count + inputs + row] = here + row * pitch, out + row * out_pitch
+    for k in range(inputs):
+        rows[count + k] = head[HEADER + 2 * k] + head[HEADER + 2 * k + 1] * slab
+    _call(head[REACT], min(width, head[SIZE] - slab * width), spare)
+    for row in range(count):
+        law, at = plan + 8 * (HEADER + 2 * inputs + LAW * row), row * pitch
+        if head[MASK]:
+            keep, rate = floats(head[MASK] + 8 * width * slab), floats(out + row * out_pitch)
+            for i in range(width):
+                rate[i] = rate[i] if keep[i] != 0.0 else 0.0
+        if integers(law)[LINKS]:
+            _diffuse(plan, law, slab, before + at, here + at, after + at, out + row * out_pitch, spare)
+
+
+@njit(**_OPTIONS)
+def _slope_of_field(plan: int, slab: int, state: int, out: int, out_pitch: int, spare: int) -> None:
+    head = integers(plan)
+    slabs, step = head[SLABS], 8 * head[WIDTH]
+    earlier = (slab - 1) % slabs if head[WRAPS] else max(slab - 1, 0)
+    later = (slab + 1) % slabs if head[WRAPS] else min(slab + 1, slabs - 1)
+    _slope(
+        plan,
+        slab,
+        state + earlier * step,
+        state + slab * step,
+        state + later * step,
+        8 * head[SIZE],
+        out,
+        out_pitch,
+        spare,
+    )
+
+
+@njit(**_OPTIONS)
+def slopes(plan: int, state: int, out: int, spare: int, first: int, last: int) -> None:
+    """The rates on these slabs."""
+    head = integers(plan)
+    for slab in range(first, last):
+        _slope_of_field(plan, slab, state, out + 8 * head[WIDTH] * slab, 8 * head[SIZE], spare)
+
+
+@njit(**_OPTIONS)
+def _sum(out: int, base: int, terms: int, weights: int, count: int, width: int) -> None:
+    """out = base + the weighted sum of up to six terms. Terms past `count` repeat one, with weight 0."""
+    y, u, k, w = floats(out), floats(base), integers(terms), floats(weights)
+    k0, k1, k2, w0, w1, w2 = floats(k[0]), floats(k[1]), floats(k[2]), w[0], w[1], w[2]
+    if count <= 3:
+        for i in range(width):
+            value = u[i] + (w0 * k0[i] + w1 * k1[i] + w2 * k2[i])
+            y[i] = 0.0 if abs(value) < _TINY else value
+    else:
+        k3, k4, k5, w3, w4, w5 = floats(k[3]), floats(k[4]), floats(k[5]), w[3], w[4], w[5]
+        for i in range(width):
+            value = u[i] + (w0 * k0[i] + w1 * k1[i] + w2 * k2[i] + w3 * k3[i] + w4 * k4[i] + w5 * k5[i])
+            y[i] = 0.0 if abs(value) < _TINY else value
+
+
+@njit(**_OPTIONS)
+def combine(out: int, terms: np.ndarray, weights: np.ndarray, first: int, last: int) -> None:
+    """A weighted sum of five arrays, over a range."""
+    y, w0, w1, w2, w3, w4 = floats(out), weights[0], weights[1], weights[2], weights[3], weights[4]
+    k0, k1, k2, k3, k4 = (
+        floats(terms[0]),
+        floats(terms[1]),
+        floats(terms[2]),
+        floats(terms[3]),
+        floats(terms[4]),
+    )
+    for i in range(first, last):
+        value = w0 * k0[i] + w1 * k1[i] + w2 * k2[i] + w3 * k3[i] + w4 * k4[i]
+        y[i] = 0.0 if abs(value) < _TINY else value
+
+
+@njit(**_OPTIONS)
+def summarise(value: int, terms: np.ndarray, weights: np.ndarray, size: int) -> tuple[float, float, float]:
+    """The greatest size of a weighted sum of four arrays, and the least and greatest value of another."""
+    work = np.zeros((5, 512))
+    work[3], work[4] = np.inf, -np.inf
+    error = np.int64(work.ctypes.data)
+    e, w0, w1, w2, w3 = floats(error), weights[0], weights[1], weights[2], weights[3]
+    for first in range(0, size, 512):
+        at, width = 8 * first, min(512, size - first)
+        k0, k1, k2, k3 = (
+            floats(terms[0] + at),
+            floats(terms[1] + at),
+            floats(terms[2] + at),
+            floats(terms[3] + at),
+        )
+        for i in range(width):
+            e[i] = w0 * k0[i] + w1 * k1[i] + w2 * k2[i] + w3 * k3[i]
+        _record(error, value + at, error + 4096, error + 8192, 4096, width)
+    return work[2].max(), work[3].min(), work[4].max()
+
+
+@njit(**_OPTIONS)
+def _record(error: int, value: int, out: int, extremes: int, pitch: int, width: int) -> None:
+    """Keep the new values, and for each column the worst error and the least and greatest value."""
+    e, y, result = floats(error), floats(value), floats(out)
+    worst, low, high = floats(extremes), floats(extremes + pitch), floats(extremes + 2 * pitch)
+    for i in range(width):
+        size = abs(e[i]) if e[i] == e[i] else np.inf
+        worst[i] = size if size > worst[i] else worst[i]
+    for i in range(width):
+        result[i] = y[i]
+        low[i] = y[i] if y[i] < low[i] else low[i]
+        high[i] = y[i] if y[i] > high[i] else high[i]
+
+
+@njit(**_OPTIONS)
+def runge_kutta(
+    plans: np.ndarray,
+    tableau: np.ndarray,
+    fields: tuple[int, int, int, int],
+    rings: np.ndarray,
+    extremes: np.ndarray,
+    spare: int,
+    first: int,
+    last: int,
+) -> None:
+    """A whole step of a seven-stage pair whose last stage is its result, on slabs `first` to `last`.
+
+    The stages sweep down the box together, each one slab behind the one before, through rings of a few
+    slabs. So memory is crossed once a step instead of once a stage. The last row of `tableau` weighs the
+    error, relative to the last slope's weight in `tableau[-1, -1]`.
+    """
+    state, slope, new_state, new_slope = fields
+    head = integers(plans[0])
+    count, slabs, width, wraps, field = head[COUNT], head[SLABS], head[WIDTH], head[WRAPS], 8 * head[SIZE]
+    ring, pitch = np.int64(rings.ctypes.data), 8 * rings.shape[3]
+    terms, block = integers(spare), count * pitch
+    weights = np.int64(tableau.ctypes.data)
+    for sweep in range(first - 6, last + 7):
+        for stage in range(1, 7):
+            values, slab, halo = ring + (stage - 1) * 12 * block, sweep - stage + 1, 7 - stage
+            if first - halo <= slab < last + halo and (wraps or 0 <= slab < slabs):
+                at = 8 * width * (slab % slabs)
+                for row in range(count):
+                    terms[0] = slope + row * field + at
+                    for j in range(1, 6):
+                        terms[j] = (
+                            ring + ((j - 1) * 12 + 4 + (slab & 7)) * block + row * pitch
+                            if j < stage
+                            else terms[0]
+                        )
+                    _sum(
+                        values + (slab & 3) * block + row * pitch,
+                        state + row * field + at,
+                        spare,
+                        weights + 56 * stage,
+                        stage,
+                        width,
+                    )
+            slab -= 1
+            if not (first - halo < slab < last + halo - 1 and (wraps or 0 <= slab < slabs)):
+                continue
+            here, at = values + (slab & 3) * block, 8 * width * (slab % slabs)
+            before = values + ((slab - 1) & 3) * block if wraps or slab > 0 else here
+            after = values + ((slab + 1) & 3) * block if wraps or slab < slabs - 1 else here
+            if stage < 6:
+                _slope(
+                    plans[stage],
+                    slab % slabs,
+                    before,
+                    here,
+                    after,
+                    pitch,
+                    values + (4 + (slab & 7)) * block,
+                    pitch,
+                    spare,
+                )
+                continue
+            _slope(plans[stage], slab, before, here, after, pitch, new_slope + at, field, spare)
+            for row in range(count):
+                terms[0] = slope + row * field + at
+                for j in range(1, 6):
+                    terms[j] = ring + ((j - 1) * 12 + 4 + (slab & 7)) * block + row * pitch
+                error = values + 4 * block
+                _sum(error, new_slope + row * field + at, spare, weights + 56 * 7, 6, width)
+                record = np.int64(extremes.ctypes.data) + 3 * row * pitch
+                _record(error, here + row * pitch, new_state + row * field + at, record, pitch, width)
+
+
+@njit(**_OPTIONS)
+def _chebyshev_stage(
+    plan: int, weights: int, fields: tuple[int, int, int, int], spare: int, rates: int, first: int, last: int
+) -> None:
+    latest, earlier, state, slope = fields
+    head, w = integers(plan), floats(weights)
+    width, w0, w1, w2, w3, w4 = head[WIDTH], w[0], w[1], w[2], w[3], w[4]
+    for slab in range(first, last):
+        _slope_of_field(plan, slab, latest, rates, 8 * width, spare)
+        for row in range(head[COUNT]):
+            at = 8 * (row * head[SIZE] + slab * width)
+            y1, y2, y0, f0 = floats(latest + at), floats(earlier + at), floats(state + at), floats(slope + at)
+            f = floats(rates + 8 * row * width)
+            for i in range(width):
+                value = w0 * y1[i] + w1 * y2[i] + w2 * y0[i] + w3 * f0[i] + w4 * f[i]
+                y2[i] = 0.0 if abs(value) < _TINY else value
+
+
+@njit(parallel=True, **_OPTIONS)
+def chebyshev(
+    plans: np.ndarray,
+    weights: np.ndarray,
+    fields: np.ndarray,
+    spares: np.ndarray,
+    rates: np.ndarray,
+    cuts: np.ndarray,
+) -> None:
+    """Stages of a three-term recurrence. Each overwrites the stage before last, and swaps it to the front.
+
+    A stage is too short to hand to Python's threads, so this uses Numba's.
+    """
+    for stage in range(len(plans)):
+        plan, row = plans[stage], np.int64(weights.ctypes.data) + 40 * stage
+        latest, earlier, state, slope = fields[0], fields[1], fields[2], fields[3]
+        for part in prange(len(spares)):
+            _chebyshev_stage(
+                plan,
+                row,
+                (latest, earlier, state, slope),
+                spares[part],
+                rates[part],
+                cuts[part],
+                cuts[part + 1],
+            )
+        fields[0], fields[1] = earlier, latest

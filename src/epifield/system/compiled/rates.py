@@ -1,0 +1,180 @@
+"""A system's rates, and whole steps, through the compiled loops."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numba
+import numpy as np
+
+from ...solvers.dynamics import Trial
+from ...threads import cores, in_threads
+from ..scope import Program, is_fixed
+from . import loops
+from .plan import Layout, Plan, address, padded
+from .reactions import compile_reactions
+
+if TYPE_CHECKING:
+    from ..system import System
+
+# Handing work to a thread takes some 50 µs, which fewer values do not repay.
+_THREADED_SIZE = 100_000
+
+
+class _Sweeper:
+    """Plans and work space for one layout."""
+
+    def __init__(self, system: "System", as_box: bool) -> None:
+        self.system, self.layout = system, Layout(system.grid, as_box)
+        self._react, inputs = compile_reactions(system.model.net_rates(), system.names, system.is_signed)
+        self._fixed = [
+            self.layout.source(system.scope.fixed(node)) if is_fixed(node) else None for node in inputs
+        ]
+        self._changing = Program(system.scope, [node for node in inputs if not is_fixed(node)])
+        self.needs_state = any(node.has_state for node in inputs)
+        self._latest: tuple[float, Plan] | None = None
+        parts = max(1, min(cores(), self.layout.slabs // 16))
+        self.cuts = np.linspace(0, self.layout.slabs, parts + 1).astype(np.int64)
+        room = max(3 * self.layout.width, 2 * len(system.names) + len(inputs), 8)
+        self._spare = [padded(room, fill=0.0) for _ in range(parts)]
+        self.spares = np.array([address(array) for array in self._spare])
+
+    def plan(self, t: float, state: np.ndarray | None = None) -> Plan:
+        system, now = self.system, self.system.clock(t)
+        if self.needs_state or self._latest is None or self._latest[0] != now:
+            values = iter(
+                self._changing(
+                    now, state if state is None or not self.needs_state else system.nonnegative(state)
+                )
+            )
+            sources = [source or self.layout.source(next(values)) for source in self._fixed]
+            laws = system.laws(t) if self.layout.is_box else [None] * len(system.names)
+            self._latest = now, self.layout.plan(self._react, sources, laws)
+        return self._latest[1]
+
+    def in_parts(self, work: Any, worthwhile: bool = True) -> None:
+        in_threads(
+            lambda part: work(part, *self.cuts[part : part + 2].tolist()), range(len(self.spares)), worthwhile
+        )
+
+    def slopes(self, t: float, state: np.ndarray) -> np.ndarray:
+        plan, values = self.plan(t, state), self.layout.spread(state)
+        out = padded(*values.shape)
+        arguments = plan.address, address(values), address(out)
+        self.in_parts(
+            lambda part, *cut: loops.slopes(*arguments, self.spares[part], *cut), out.size > _THREADED_SIZE
+        )
+        return self.layout.gather(out)
+
+
+def _addresses(states: Sequence[np.ndarray], count: int) -> np.ndarray:
+    """Those past the last repeat it, and get the weight 0."""
+    return np.array([address(states[min(k, len(states) - 1)]) for k in range(count)])
+
+
+def combine(weights: np.ndarray, states: Sequence[np.ndarray]) -> np.ndarray:
+    states, out = list(map(np.ascontiguousarray, states)), padded(*states[0].shape)
+    terms, weights = _addresses(states, 5), np.append(weights, np.zeros(5 - len(weights)))
+    cuts = [out.size * part // cores() for part in range(cores() + 1)]
+    in_threads(
+        lambda k: loops.combine(address(out), terms, weights, *cuts[k : k + 2]),
+        range(cores()),
+        out.size > _THREADED_SIZE,
+    )
+    return out
+
+
+def trial(value: np.ndarray, weights: np.ndarray, states: Sequence[np.ndarray]) -> Trial:
+    value, states = np.ascontiguousarray(value), list(map(np.ascontiguousarray, states))
+    terms, pitch = _addresses(states, 4), value.strides[0]
+
+    def summarise(row: int) -> tuple[float, float, float]:
+        return loops.summarise(address(value[row]), terms + row * pitch, weights, value.shape[1])
+
+    return Trial(value, *np.transpose(in_threads(summarise, range(len(value)), value.size > _THREADED_SIZE)))
+
+
+class CompiledRates:
+    """Takes over a system's `reactions`, `rates` and sums. `loops` is None unless whole steps can be fused."""
+
+    combine, trial = staticmethod(combine), staticmethod(trial)
+
+    def __init__(self, system: "System") -> None:
+        self._system = system
+        self._box = _Sweeper(system, as_box=True) if system.only_diffuses and any(system.laws(0.0)) else None
+        self.loops = None if self._box is None or self._box.needs_state else FusedSteps(self._box)
+
+    @cached_property
+    def _cells(self) -> _Sweeper:
+        return _Sweeper(self._system, as_box=False)
+
+    def reactions(self, t: float, state: np.ndarray) -> np.ndarray:
+        return self._cells.slopes(t, state)
+
+    def rates(self, t: float, state: np.ndarray) -> np.ndarray:
+        if self._box is not None:
+            return self._box.slopes(t, state)
+        result = self.reactions(t, state)
+        moving = [(row, law) for row, law in enumerate(self._system.laws(t)) if law is not None]
+        in_threads(
+            lambda item: np.add(result[item[0]], item[1].apply(state[item[0]]), out=result[item[0]]), moving
+        )
+        return result
+
+
+class FusedSteps:
+    """Whole steps in compiled code, for systems that only diffuse and react within cells."""
+
+    def __init__(self, sweeper: _Sweeper) -> None:
+        self._sweeper, self._layout = sweeper, sweeper.layout
+        self._count = len(sweeper.system.names)
+        # A little more than a slab, so that the slabs of a ring do not compete for the same cache lines.
+        self._pitch = (self._layout.width + 15) // 8 * 8
+
+    @cached_property
+    def _rings(self) -> list[np.ndarray]:
+        return [padded(6, 12, self._count, self._pitch, fill=0.0) for _ in self._sweeper.spares]
+
+    def runge_kutta(
+        self, times: np.ndarray, state: np.ndarray, slope: np.ndarray, tableau: np.ndarray, error: np.ndarray
+    ) -> tuple[Trial, np.ndarray]:
+        """The trial, and the slope at its end."""
+        sweeper, layout, rings = self._sweeper, self._layout, self._rings
+        plans = [sweeper.plan(t) for t in times.tolist()]
+        addresses, weights = (
+            np.array([plan.address for plan in plans]),
+            np.vstack([tableau, error / error[-1]]),
+        )
+        arrays = [
+            layout.spread(state),
+            layout.spread(slope),
+            *(padded(self._count, layout.size) for _ in range(2)),
+        ]
+        fields = tuple(map(address, arrays))
+        extremes = np.empty((len(rings), self._count, 3, self._pitch))
+        extremes[:] = np.array([0, np.inf, -np.inf])[:, None]
+        sweeper.in_parts(
+            lambda part, *cut: loops.runge_kutta(
+                addresses, weights, fields, rings[part], extremes[part], sweeper.spares[part], *cut
+            ),
+            state.size > _THREADED_SIZE / 5,
+        )
+        worst, low, high = np.moveaxis(extremes, 2, 0)
+        sizes = abs(error[-1]) * worst.max(axis=(0, 2)), low.min(axis=(0, 2)), high.max(axis=(0, 2))
+        return Trial(layout.gather(arrays[2]), *sizes), layout.gather(arrays[3])
+
+    def chebyshev(
+        self, times: np.ndarray, state: np.ndarray, slope: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        sweeper, layout = self._sweeper, self._layout
+        state, slope = layout.spread(state), layout.spread(slope)
+        stages = combine(weights[0, 2:4], (state, slope)), padded(*state.shape, fill=state)
+        fields = np.array([address(array) for array in (*stages, state, slope)])
+        rates = padded(len(sweeper.spares), self._count * layout.width + 8)
+        work = sweeper.spares, np.array([address(part) for part in rates]), sweeper.cuts
+        numba.set_num_threads(min(len(rates), numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+        batch = len(times) if sweeper.system.switches_only else 1
+        for first in range(1, len(times), batch):
+            plan, rows = sweeper.plan(times[first]), weights[first : first + batch]
+            loops.chebyshev(np.full(len(rows), plan.address), rows, fields, *work)
+        return layout.gather(stages[(len(times) - 1) % 2])

@@ -1,0 +1,116 @@
+"""A model's reactions as one compiled loop over cells, cached on disk by the model's structure.
+
+Parameters and numbers are inputs of the loop, so no change of a value recompiles it.
+"""
+
+import hashlib
+import importlib.util
+import os
+import sys
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from ...model.expression import FUNCTIONS, NONLOCAL, ZERO, Node, walk
+
+_TEMPLATES = {
+    "add": "{0} + {1}",
+    "sub": "{0} - {1}",
+    "mul": "{0} * {1}",
+    "div": "{0} / {1}",
+    "ratio": "{0} / {1} if {1} != 0.0 else 0.0",
+    "neg": "-{0}",
+    "pow": "{0} ** {1}",
+    "min": "np.minimum({0}, {1})",
+    "max": "np.maximum({0}, {1})",
+    "where": "{1} if {0} != 0.0 else {2}",
+    "lt": "1.0 if {0} < {1} else 0.0",
+    "le": "1.0 if {0} <= {1} else 0.0",
+    "eq": "1.0 if {0} == {1} else 0.0",
+    "ne": "1.0 if {0} != {1} else 0.0",
+    "and": "1.0 if ({0} != 0.0) & ({1} != 0.0) else 0.0",
+    "or": "1.0 if ({0} != 0.0) | ({1} != 0.0) else 0.0",
+    "not": "1.0 if {0} == 0.0 else 0.0",
+    **{name: f"np.{name}({{0}})" for name in FUNCTIONS},
+}
+_MODULE = """\
+import numpy as np
+from numba import cfunc, types
+
+
+@cfunc(types.void(types.intp, types.CPointer(types.CPointer(types.float64))), cache={cached}, error_model="numpy")
+def react(cells, rows):
+{pointers}
+    for i in range(cells):
+{body}
+"""
+
+
+def _is_input(node: Node) -> bool:
+    return not node.has_state or node.op in NONLOCAL
+
+
+def compile_reactions(rates: list[Node], names: tuple[str, ...], is_signed: bool) -> tuple[int, list[Node]]:
+    """The address of react(cells, rows), and its inputs. `rows` are the states, the inputs and the rates.
+
+    The code holds none of the user's text: only operations, and names numbered here.
+    """
+    inputs: list[Node] = []
+    lines: list[str] = []
+    variable: dict[Node, str] = {}
+
+    def use(node: Node) -> str:
+        if not _is_input(node):
+            return variable[node]
+        # Equal numbers in two places stay two inputs, or making them differ would change the code.
+        if node.op == "number" or node not in inputs:
+            inputs.append(node)
+        return f"row{len(names) + len(inputs) - 1 - inputs[::-1].index(node)}[i]"
+
+    for node in walk(rates, _is_input):
+        if _is_input(node):
+            continue
+        if node.op == "state":
+            value = f"row{names.index(node.label)}[i]"
+            code = value if is_signed else f"0.0 if {value} < 0.0 else {value}"
+        elif node.op == "pow" and node.args[1].op == "number" and node.args[1].label in (2, 3):
+            code = " * ".join([use(node.args[0])] * int(node.args[1].label))
+        else:
+            code = _TEMPLATES[node.op].format(*map(use, node.args))
+        variable[node] = f"v{len(variable)}"
+        lines.append(f"{variable[node]} = {code}")
+    results = ["0.0" if rate is ZERO else use(rate) for rate in rates]
+    first = len(names) + len(inputs)
+    lines += [f"row{first + k}[i] = {result}" for k, result in enumerate(results)]
+    pointers = "\n".join(f"    row{k} = rows[{k}]" for k in range(first + len(rates)))
+    return _load(pointers, "\n".join(f"        {line}" for line in lines)).address, inputs
+
+
+def cache_folder() -> Path:
+    if chosen := os.environ.get("EPIFIELD_CACHE"):
+        return Path(chosen)
+    usual = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
+    return Path(usual or os.path.expanduser("~/.cache")) / "epifield"
+
+
+@cache
+def _load(pointers: str, body: str) -> Any:
+    source = _MODULE.format(pointers=pointers, body=body, cached=True)
+    name = "epifield_reactions_" + hashlib.sha256(source.encode()).hexdigest()[:24]
+    path = cache_folder() / f"{name}.py"
+    try:
+        if not path.exists() or path.read_text(encoding="ascii") != source:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft = path.with_suffix(f".{os.getpid()}")
+            draft.write_text(source, encoding="ascii")
+            draft.replace(path)
+        specification = importlib.util.spec_from_file_location(name, path)
+        assert specification is not None and specification.loader is not None
+        module = sys.modules[name] = importlib.util.module_from_spec(specification)
+        specification.loader.exec_module(module)
+        return module.react
+    except (OSError, RuntimeError):
+        # With nowhere to keep it, each process compiles its own.
+        space: dict[str, Any] = {}
+        exec(_MODULE.format(pointers=pointers, body=body, cached=False), space)
+        return space["react"]
