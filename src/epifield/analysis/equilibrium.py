@@ -130,7 +130,7 @@ class Equilibrium(Result):
                 region_integrals(system) @ self._settled.state.T,
             )
             fields = fields.assign_coords(region=list(regions), compartment=list(system.names))
-        return fields
+        return fields.assign_attrs(infected=" ".join(system.model.infected))
 
     def to_dict(self) -> dict[str, Any]:
         names = ("kind", "stable", "stable_below_order", "residual", "totals", "min", "max", "measures")

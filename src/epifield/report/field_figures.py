@@ -1,0 +1,146 @@
+"""The figures of R0's maps and of the equilibrium."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize, TwoSlopeNorm
+from matplotlib.figure import Figure
+
+from . import maps
+from .frames import infected, shown
+from .style import BLUE, INK, RED, Panel, arrange, caption, colours, columns_for, legend, plain
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_LOCAL = "Local reproduction number"
+# A site this close to 1 is of neither high nor low risk.
+_LEVEL = 1e-9
+
+
+def heading(dataset: "xr.Dataset", *remarks: str) -> str:
+    """The scenario's title, over what the figure shows."""
+    line = ", ".join(filter(None, [*remarks, maps.slice_note(dataset)]))
+    return f"{dataset.attrs.get('title', '')}\n{line}".strip()
+
+
+def field_names(dataset: "xr.Dataset") -> list[str]:
+    axes = set(maps.space(dataset))
+    return [str(name) for name, field in dataset.data_vars.items() if set(field.dims) == axes]
+
+
+def draw_risk(fields: "xr.Dataset") -> Figure:
+    fields = maps.sliced(fields, fields[field_names(fields)[-1]])
+    panels = risk_panels(fields)
+    value = f"R0 = {fields.attrs['r0']:.5g}" if "r0" in fields.attrs else ""
+    return arrange(heading(fields, value), (panels, len(panels), maps.panel_size(fields)))
+
+
+def draw_equilibrium(fields: "xr.Dataset", remark: str = "Equilibrium") -> Figure:
+    names = field_names(fields)
+    fields = maps.sliced(fields, fields[[*names, *(name for name in infected(fields) if name in names)][-1]])
+    panels = equilibrium_panels(fields)
+    some = f"{len(panels)} of {len(names)} compartments" if 1 < len(panels) < len(names) else ""
+    columns = 4 if len(panels) == 4 and len(maps.space(fields)) == 2 else columns_for(len(panels))
+    return arrange(heading(fields, remark, some), (panels, columns, maps.panel_size(fields)))
+
+
+def risk_panels(fields: "xr.Dataset") -> list[Panel]:
+    modes = [name for name in field_names(fields) if name.startswith("mode_")]
+    dimension = len(maps.space(fields))
+    if dimension == 0:
+        return [partial(_mixed_r0, fields), *[partial(_mixed_mode, fields, modes)] * (len(modes) > 1)]
+    panels: list[Panel] = [partial(_mode, fields, modes)] if modes else []
+    if "local_r0" in fields:
+        panels.insert(0, partial(_risk_line if dimension == 1 else _risk_image, fields))
+    if "share" in fields:
+        panels.append(partial(_field, fields, 100 * fields["share"], "Each cell's share of R0 (%)", BLUE))
+    return panels
+
+
+def equilibrium_panels(fields: "xr.Dataset", suffix: str = "") -> list[Panel]:
+    names = field_names(fields)
+    colour, names = colours(names, infected(fields)), shown(names, infected(fields))
+    if not maps.space(fields):
+        values = {name: float(fields[name]) for name in names}
+        return [partial(_bars, values, [colour[name] for name in names], "Compartments" + suffix)]
+    return [partial(_field, fields, fields[name], name + suffix, colour[name]) for name in names]
+
+
+def _field(fields: "xr.Dataset", field: "xr.DataArray", title: str, colour: str, ax: Axes) -> None:
+    maps.draw_field(ax, fields, field, colour)
+    caption(ax, title)
+
+
+def _mode(fields: "xr.Dataset", modes: list[str], ax: Axes) -> None:
+    names = [mode.removeprefix("mode_") for mode in modes]
+    if len(maps.space(fields)) == 2:
+        total = fields[modes].to_dataarray().sum("variable", skipna=False)
+        _field(fields, total / (float(total.max()) or 1.0), f"Principal mode, {' + '.join(names)}", RED, ax)
+        return
+    values, colour = np.array([fields[mode].values for mode in modes]), colours(names, names)
+    values /= maps.span(values)[1] or 1.0
+    lines = {n: maps.draw_line(ax, fields, v, color=colour[n]) for n, v in zip(names, values, strict=True)}
+    ax.set_ylim(-0.04, 1.06)
+    legend(ax, lines)
+    caption(ax, "Principal mode")
+
+
+def _risk_line(fields: "xr.Dataset", ax: Axes) -> None:
+    local, value = fields["local_r0"].values, fields.attrs.get("r0")
+    low, high = maps.padded_range(np.append(local, [1.0, 1.0 if value is None else value]))
+    local = np.minimum(local, 2 * high)
+    x = maps.draw_line(ax, fields, local, color=INK).get_xdata()
+    entries: dict[str, object] = {}
+    for name, sites, colour in (
+        ("high risk", local > 1 + _LEVEL, RED),
+        ("low risk", local < 1 - _LEVEL, BLUE),
+    ):
+        if sites.any():
+            entries[name] = ax.fill_between(
+                x, 1, local, where=sites, interpolate=True, color=colour, alpha=0.25, linewidth=0
+            )
+    ax.axhline(1, color=INK, linewidth=0.6)
+    if value is not None:
+        entries["R0"] = ax.axhline(value, color=INK, linewidth=1, linestyle="--")
+    ax.set_ylim(low, high)
+    legend(ax, entries)
+    caption(ax, _LOCAL)
+
+
+def _risk_image(fields: "xr.Dataset", ax: Axes) -> None:
+    local = maps.raster(fields["local_r0"])
+    low, high = maps.span(local)
+    reach = max(high - 1, 1 - low, 0.01) * (2 if maps.is_flat(local) else 1)
+    norm: Normalize = LogNorm(1 / high, high) if high > 30 else TwoSlopeNorm(1, max(1 - reach, 0), 1 + reach)
+    image = maps.draw_image(ax, fields, local, norm, "RdBu_r")
+    if maps.is_flat(local):
+        maps.say_constant(ax, local)
+    else:
+        maps.colour_bar(ax, image, "blue: low risk, red: high risk")
+    if low < 1 - _LEVEL and high > 1 + _LEVEL and min(local.shape) > 1:
+        edges = maps.extent(fields)
+        ax.contour(maps.clipped(local, norm), [1], extent=edges, origin="lower", colors=INK, linewidths=0.7)
+    caption(ax, _LOCAL)
+
+
+def _mixed_r0(fields: "xr.Dataset", ax: Axes) -> None:
+    value = float(fields.attrs["r0"])
+    _bars({"R0": value, "threshold": 1.0}, [RED if value > 1 else BLUE, "lightgrey"], "Well mixed", ax)
+
+
+def _mixed_mode(fields: "xr.Dataset", modes: list[str], ax: Axes) -> None:
+    total = sum(float(fields[mode]) for mode in modes) or 1.0
+    shares = {mode.removeprefix("mode_"): float(fields[mode]) / total for mode in modes}
+    colour = colours(list(shares), shares)
+    _bars(shares, [colour[name] for name in shares], "Principal mode", ax)
+
+
+def _bars(values: dict[str, float], colour: list[str], title: str, ax: Axes) -> None:
+    bars = ax.barh(range(len(values)), list(values.values()), height=0.6, color=colour)
+    ax.bar_label(bars, [f"{value:.5g}" for value in values.values()], padding=3, fontsize=8)
+    ax.set_yticks(range(len(values)), map(plain, values))
+    ax.set(xlim=(0, 1.2 * max(values.values()) or 1.0), ylim=(len(values) - 0.3, -0.7))
+    caption(ax, title)
