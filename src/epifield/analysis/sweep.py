@@ -13,7 +13,8 @@ import numpy as np
 
 from ..errors import EpifieldError, InputError, quietly, warn
 from ..files.sweep_folder import Journal, fingerprint
-from ..model.expression import REDUCTIONS, walk
+from ..model.expression import REDUCTIONS, Node, walk
+from ..model.model import Model
 from ..model.parser import normalise
 from ..model.scenario import Scenario
 from ..progress import progress
@@ -78,7 +79,7 @@ def sweep(
     start_here = workers is None and scheduler is None and cells <= _SMALL_CELLS
     with progress("Sweeping", math.prod(shape)) as update:
         while runs:
-            tasks = [[settings_at(axes, np.unravel_index(i, shape)) for i in run] for run in runs]
+            tasks = [[settings_at(axes, map(int, np.unravel_index(i, shape))) for i in run] for run in runs]
             singly = []
             with closing(_outcomes(solve, tasks, workers, scheduler, start_here)) as outcomes:
                 for task, outcome in outcomes:
@@ -120,9 +121,10 @@ def _notes(scenario: Scenario, axes: list[Axis], system: System | None, equilibr
     for axis in axes:
         for name in map(normalise, axis.entries):
             node = scenario._model.parameters.get(name)
-            if node is not None and axis.is_numeric and _varies(scenario, name):
+            if node is not None and axis.is_numeric and _varies(scenario._model, node):
                 notes.append(
-                    f"{name} is replaced by one number everywhere. To keep its shape, vary a factor in its formula."
+                    f"{name} is replaced by one number everywhere. "
+                    "To keep its shape, vary a factor in its formula."
                 )
                 warn(notes[-1])
     if system is not None and system.has_time:
@@ -133,14 +135,19 @@ def _notes(scenario: Scenario, axes: list[Axis], system: System | None, equilibr
     return notes
 
 
-def _varies(scenario: Scenario, name: str) -> bool:
-    node = scenario._model.parameters[name]
-    parts = walk([node], stop=lambda part: part.op in REDUCTIONS)
-    return node.has_time or node.has_state or any(part.op in ("coordinate", "data") for part in parts)
+def _varies(model: Model, node: Node) -> bool:
+    """Whether a formula differs from place to place or from time to time."""
+    parts = list(walk([node], stop=lambda part: part.op in REDUCTIONS))
+    return (
+        node.has_time
+        or node.has_state
+        or any(part.op in ("coordinate", "data") for part in parts)
+        or any(_varies(model, model.constants[part.label]) for part in parts if part.op == "constant")
+    )
 
 
 def _runs(axes: list[Axis], cells: int) -> list[list[int]]:
-    """Flat indices along the longest numeric axis. The workers have no say, so they cannot change a result."""
+    """Flat indices along the longest numeric axis. The same for any workers, and so is the result."""
     shape = [len(axis.values) for axis in axes]
     along, total = max(range(len(axes)), key=lambda a: (axes[a].is_numeric, shape[a])), math.prod(shape)
     length = max(min(_LONGEST_RUN, _RUN_CELLS // cells, total // _FEWEST_TASKS), 1)

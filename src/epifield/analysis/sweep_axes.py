@@ -146,7 +146,7 @@ def _admit(points: int) -> None:
 
 
 def _check_names(scenario: Scenario, axes: list[Axis]) -> None:
-    """Refuse a name or a word that the scenario takes in no company. A number it refuses is a failed point."""
+    """Refuse a name or a word that suits no values of the other axes. A bad number only fails its points."""
     counts = [len(axis.values) for axis in axes]
     for place, axis in enumerate(axes):
         for index in range(1 if axis.is_numeric else counts[place]):
