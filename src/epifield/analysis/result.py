@@ -24,3 +24,8 @@ class Result:
         from ..report.text import describe
 
         return describe(self)
+
+    def _repr_html_(self) -> str:
+        from ..report.notebook import as_html
+
+        return as_html(self)

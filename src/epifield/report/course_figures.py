@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from . import maps
 from .field_figures import heading
 from .frames import Frames, compartments, evenly, finished, infected, palette, read_frames, shown
-from .style import COLOURS, INK, PANEL, Panel, arrange, caption, columns_for, legend, plain
+from .style import COLOURS, INK, PANEL, Block, Panel, arrange, caption, columns_for, legend, plain
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,7 +26,7 @@ def draw_course(simulation: "xr.Dataset") -> Figure:
     planned, simulation = simulation.sizes.get("time", 1), finished(simulation)
     count, dimension = simulation.sizes["time"], len(maps.space(simulation))
     curves = curve_panels(simulation)
-    blocks = [(curves, 4 if len(curves) == 4 and dimension else columns_for(len(curves)), PANEL)]
+    blocks: list[Block] = [(curves, columns_for(len(curves)), PANEL)]
     remarks = [f"unfinished: {count} of {planned} saved times"] * (count < planned)
     if len(names := compartments(simulation)) > len(drawn := shown(names, [])):
         remarks.append(f"{len(drawn)} of {len(names)} compartments")
@@ -34,7 +34,7 @@ def draw_course(simulation: "xr.Dataset") -> Figure:
         frames = read_frames(simulation, evenly(count, _MOST_ROWS), 1200)
         draw = _profiles if count <= _FEW_TIMES else _history
         panels: list[Panel] = [partial(draw, frames, name) for name in frames.fields]
-        blocks.append((panels, 4 if len(panels) == 4 else columns_for(len(panels)), PANEL))
+        blocks.append((panels, columns_for(len(panels)), PANEL))
     elif dimension:
         frames = read_frames(simulation, _telling_times(simulation), 500)
         simulation, columns = frames.dataset, len(frames.labels)
@@ -101,7 +101,7 @@ def _curves(
 
 def _profiles(frames: Frames, name: str, ax: Axes) -> None:
     stack = frames.fields[name]
-    shades = colormaps[maps.COLOUR_MAP](np.linspace(0.85, 0, len(stack)))
+    shades = colormaps["viridis"](np.linspace(0.85, 0, len(stack)))
     lines = {
         label: maps.draw_line(ax, frames.dataset, values, color=shade)
         for label, values, shade in zip(frames.labels, stack, shades, strict=True)

@@ -37,34 +37,44 @@ def write_json(path: Path, scenario: Scenario, summary: Mapping[str, Any]) -> No
 
 def export(result: Any, folder: Path, scenario: Scenario | None = None) -> None:
     """Write a result's numbers, fields and figure. A simulation needs its `scenario` beside it."""
-    from .plot import plot
-
     if isinstance(result, Run):
-        from .page import page
-
-        for part in (result.r0, result.equilibrium, result.simulation):
-            if part is not None:
-                export(part, folder, result.scenario)
-        write_json(folder / "run.json", result.scenario, result.to_dict())
-        write_text(folder / "report.html", page(result))
+        _export_run(result, folder)
         return
-    is_simulation = hasattr(result, "data_vars")
-    stem = (
-        "simulation"
-        if is_simulation
-        else "r0"
-        if isinstance(result, Reproduction)
-        else type(result).__name__.lower()
-    )
-    scenario = scenario or result.scenario
+    from .plot import plot
+    from .style import DPI, save
+
+    _write_numbers(result, folder, scenario or result.scenario)
+    save(plot(result), folder / f"{_stem(result)}.png", DPI)
+
+
+def _export_run(run: Run, folder: Path) -> None:
+    from .page import page, pictures
+
+    for part in (run.r0, run.equilibrium, run.simulation):
+        if part is not None:
+            _write_numbers(part, folder, run.scenario)
+    write_json(folder / "run.json", run.scenario, run.to_dict())
+    drawn = pictures(run)
+    for stem, picture in drawn.items():
+        with replacing(folder / f"{stem}.png") as draft:
+            draft.write_bytes(picture)
+    write_text(folder / "report.html", page(run, drawn))
+
+
+def _stem(result: Any) -> str:
+    if hasattr(result, "data_vars"):
+        return "simulation"
+    return "r0" if isinstance(result, Reproduction) else type(result).__name__.lower()
+
+
+def _write_numbers(result: Any, folder: Path, scenario: Scenario) -> None:
+    stem = _stem(result)
     write_json(folder / f"{stem}.json", scenario, as_json(result))
-    if is_simulation:
+    if stem == "simulation":
         _write_course(result, folder, scenario)
     elif isinstance(result, Reproduction | Equilibrium):
         write_netcdf(folder / f"{stem}.nc", result.fields)
         _write_map_files(folder, stem, result._grid, result._maps(), result.fields)
-    with replacing(folder / f"{stem}.png") as draft:
-        plot(result, draft)
 
 
 def _write_course(result: Any, folder: Path, scenario: Scenario) -> None:

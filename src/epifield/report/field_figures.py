@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from . import maps
 from .frames import infected, shown
-from .style import BLUE, INK, RED, Panel, arrange, caption, colours, columns_for, legend, plain
+from .style import BLUE, INK, RED, Panel, arrange, caption, colours, legend, plain
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -35,7 +35,7 @@ def draw_risk(fields: "xr.Dataset") -> Figure:
     fields = maps.sliced(fields, fields[field_names(fields)[-1]])
     panels = risk_panels(fields)
     value = f"R0 = {fields.attrs['r0']:.5g}" if "r0" in fields.attrs else ""
-    return arrange(heading(fields, value), (panels, len(panels), maps.panel_size(fields)))
+    return arrange(heading(fields, value), maps.block(panels, fields))
 
 
 def draw_equilibrium(fields: "xr.Dataset", remark: str = "Equilibrium") -> Figure:
@@ -43,8 +43,7 @@ def draw_equilibrium(fields: "xr.Dataset", remark: str = "Equilibrium") -> Figur
     fields = maps.sliced(fields, fields[[*names, *(name for name in infected(fields) if name in names)][-1]])
     panels = equilibrium_panels(fields)
     some = f"{len(panels)} of {len(names)} compartments" if 1 < len(panels) < len(names) else ""
-    columns = 4 if len(panels) == 4 and len(maps.space(fields)) == 2 else columns_for(len(panels))
-    return arrange(heading(fields, remark, some), (panels, columns, maps.panel_size(fields)))
+    return arrange(heading(fields, remark, some), maps.block(panels, fields))
 
 
 def risk_panels(fields: "xr.Dataset") -> list[Panel]:
@@ -114,12 +113,17 @@ def _risk_image(fields: "xr.Dataset", ax: Axes) -> None:
     local = maps.raster(fields["local_r0"])
     low, high = maps.span(local)
     reach = max(high - 1, 1 - low, 0.01) * (2 if maps.is_flat(local) else 1)
+    reach = float(f"{1.05 * reach:.2g}")
     norm: Normalize = LogNorm(1 / high, high) if high > 30 else TwoSlopeNorm(1, max(1 - reach, 0), 1 + reach)
     image = maps.draw_image(ax, fields, local, norm, "RdBu_r")
     if maps.is_flat(local):
         maps.say_constant(ax, local)
     else:
-        maps.colour_bar(ax, image, "blue: low risk, red: high risk")
+        bar = maps.colour_bar(ax, image, "low risk  ·  high risk")
+        if isinstance(norm, TwoSlopeNorm):
+            # Each side of 1 takes half the bar, however far it reaches.
+            ticks = [norm.inverse(share) for share in (0, 0.25, 0.5, 0.75, 1)]
+            bar.set_ticks(ticks, labels=[f"{tick:.3g}" for tick in ticks])
     if low < 1 - _LEVEL and high > 1 + _LEVEL and min(local.shape) > 1:
         edges = maps.extent(fields)
         ax.contour(maps.clipped(local, norm), [1], extent=edges, origin="lower", colors=INK, linewidths=0.7)

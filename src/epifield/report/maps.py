@@ -1,19 +1,22 @@
 """One field on one Axes: a line in 1-D, an image in 2-D, a slice in 3-D."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from .style import BLUE, INK, PANEL, plain
+from .style import BLUE, INK, PANEL, Block, Panel, columns_for, plain
 
 if TYPE_CHECKING:
     import xarray as xr
 
-COLOUR_MAP = "viridis"
+# Pale at the low end, so that borders show on it, but never as white as the page.
+COLOUR_MAP = ListedColormap(colormaps["YlGnBu"](np.linspace(0.08, 1, 256)))
 # Differences below this share of a field's size are the solvers' noise.
 _NOISE = 1e-6
 # A scale is logarithmic if the peak is so many times the median, and then spans at most this ratio.
@@ -72,12 +75,14 @@ def proportion(dataset: "xr.Dataset") -> float:
     return float(np.clip((top - bottom) / (right - left), 0.25, 2.5))
 
 
-def panel_size(dataset: "xr.Dataset", side: float = 2.7) -> tuple[float, float]:
-    """The room for one field with its labels, in inches. `side` is the longer side of an image."""
+def block(panels: Sequence[Panel], dataset: "xr.Dataset") -> Block:
+    """The layout of panels that each show a field of `dataset`."""
     if len(space(dataset)) < 2:
-        return PANEL
+        return panels, columns_for(len(panels)), PANEL
     ratio = proportion(dataset)
-    return side * min(1, 1 / ratio) + 1.25, side * min(1, ratio) + 0.8
+    columns = 2 if len(panels) == 4 and ratio < 1.1 else columns_for(len(panels))
+    side = 3.2 if columns < 3 else 2.7
+    return panels, columns, (side * min(1, 1 / ratio) + 1.3, side * min(1, ratio) + 0.8)
 
 
 def span(values: np.ndarray) -> tuple[float, float]:
@@ -146,7 +151,7 @@ def draw_line(ax: Axes, dataset: "xr.Dataset", values: np.ndarray, **look: Any) 
 
 
 def draw_image(
-    ax: Axes, dataset: "xr.Dataset", values: np.ndarray, norm: Normalize, colour_map: str = COLOUR_MAP
+    ax: Axes, dataset: "xr.Dataset", values: np.ndarray, norm: Normalize, colour_map: Any = COLOUR_MAP
 ) -> Any:
     """`values` come from `raster`. A map gets its borders."""
     left, right, bottom, top = extent(dataset)

@@ -74,11 +74,11 @@ def _overview(run: Run) -> Figure:
     """The curves over time, the risk maps and the equilibrium."""
     risk = maps.sliced(run.r0.fields, run.r0.fields[field_names(run.r0.fields)[-1]])
     curves, panels = curve_panels(run.simulation)[:3], risk_panels(risk)
-    blocks = [(curves, len(curves), style.PANEL), (panels, len(panels), maps.panel_size(risk))]
+    blocks = [(curves, len(curves), style.PANEL), maps.block(panels, risk)]
     if run.equilibrium is not None:
         fields = run.equilibrium.fields
         steady = equilibrium_panels(
             fields.sel(z=risk["z"]) if "z" in fields.dims else fields, " at equilibrium"
         )
-        blocks.append((steady, min(len(steady), 4), maps.panel_size(risk)))
+        blocks.append(maps.block(steady, risk))
     return style.arrange(heading(risk, f"R0 = {run.r0.value:.5g}"), *blocks)

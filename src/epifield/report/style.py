@@ -25,9 +25,11 @@ BLUE, RED, GREY, INK = _COOL[0], _WARM[0], "#8a8f98", "#22262c"
 FORMATS = (".png", ".svg", ".pdf")
 DPI = 160
 #: The width and height of one panel with curves, in inches.
-PANEL = (3.7, 2.7)
+PANEL = (3.2, 2.5)
 
 Panel = Callable[[Axes], object]
+#: Panels, how many stand in a row, and the size of each.
+Block = tuple[Sequence[Panel], int, tuple[float, float]]
 
 
 class Picture(Figure):
@@ -44,7 +46,7 @@ def plain(text: object) -> str:
 
 def wrapped(text: str, inches: float, lines: int = 3) -> str:
     """`plain`, and broken into lines to fit a width."""
-    width = max(int(11 * inches), 12)
+    width = max(int(11.5 * inches), 12)
     parts = [textwrap.fill(part, width, max_lines=lines, placeholder=" …") for part in text.split("\n")]
     return plain("\n".join(parts))
 
@@ -85,18 +87,18 @@ def caption(ax: Axes, text: str) -> None:
     ax.set_title(wrapped(text, PANEL[0], lines=2), fontsize=9.5, color=INK)
 
 
-def legend(ax: Axes, entries: Mapping[str, Any], **options: Any) -> None:
-    options = {"fontsize": 8, "edgecolor": "none", "handlelength": 1.4, "columnspacing": 1.0} | options
-    ax.legend(entries.values(), map(plain, entries), ncols=1 + len(entries) // 6, **options)
+def legend(ax: Axes, entries: Mapping[str, Any]) -> None:
+    look: dict[str, Any] = {"fontsize": 8, "edgecolor": "none", "handlelength": 1.4, "columnspacing": 1.0}
+    ax.legend(entries.values(), map(plain, entries), ncols=1 + len(entries) // 6, **look)
 
 
 def columns_for(count: int) -> int:
     """Up to four to a row, with few gaps in the last."""
-    return count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
+    return count if count <= 3 else 3 if count in (5, 6, 9) else 4
 
 
-def arrange(title: str, *blocks: tuple[Sequence[Panel], int, tuple[float, float]]) -> Figure:
-    """A figure of blocks, one under another. Each is its panels, its columns and the size of a panel."""
+def arrange(title: str, *blocks: Block) -> Figure:
+    """A figure of blocks, one under another."""
     filled = [
         (panels, columns, size, -(-len(panels) // columns)) for panels, columns, size in blocks if panels
     ]

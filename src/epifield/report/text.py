@@ -13,11 +13,19 @@ from ..analysis.sensitivity import Sensitivity
 from ..analysis.threshold import Threshold
 
 _SHOWN_TIMES = 11
+_ROUND_OFF = 1e-9
+
+Table = tuple[list[str], list[list[Any]]]
+
+
+def number(value: float, digits: int = 6) -> str:
+    """Counts of people are written out in full, not as powers of ten."""
+    return f"{value:,.0f}" if 10**digits <= abs(value) + 0.5 < 1e12 else f"{value + 0.0:,.{digits}g}"
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:
     """Indented lines: the first column to the left, and the others to the right."""
-    cells = [list(header), *([f"{v:.6g}" if isinstance(v, float) else str(v) for v in row] for row in rows)]
+    cells = [list(header), *([number(v) if isinstance(v, float) else str(v) for v in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return [
         "  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
@@ -44,57 +52,127 @@ def equilibrium_verdict(result: Equilibrium) -> str:
             f", as it is for every time order below {order:.4g}." if order else "."
         )
     if order:
-        return f"{opening} and unstable: the course circles it. Memory would steady it at time orders below {order:.4g}."
+        remedy = f"Memory would steady it at time orders below {order:.4g}."
+        return f"{opening} and unstable: the course circles it. {remedy}"
     return f"{opening} and unstable."
+
+
+def course_verdict(result: Any) -> str:
+    """How the infected rise and fall, as far as the saved times tell."""
+    if not (names := result.attrs.get("infected", "").split()):
+        return ""
+    total = result["totals"].sel(compartment=names).sum("compartment").values
+    who, peak = f"the total of {' + '.join(names)}", int(total.argmax())
+    first, top, last = (number(value, 4) for value in total[[0, peak, -1]])
+    when, end = (
+        f"on {_dates(result)[at]}" if "date" in result.coords else f"at t = {result['time'].values[at]:g}"
+        for at in (peak, -1)
+    )
+    if top not in (first, last):
+        return f"At the saved times, {who} peaks at {top} {when} and is {last} {end}."
+    if first == last:
+        return f"In the simulation, {who} is {last} at the first and the last saved time."
+    return f"In the simulation, {who} {'rises' if top == last else 'falls'} from {first} to {last} {end}."
+
+
+def r0_value(result: Reproduction) -> str:
+    """No more digits than the grid error leaves meaning to, but enough to tell R0 from 1."""
+    known = max(result.error or 0.0, 1e-12)
+    known = min(known, max(abs(result.value - 1), 1e-8))
+    return f"{result.value:.{int(np.clip(np.log10(max(result.value / known, 1)) + 2, 3, 8))}g}"
+
+
+def r0_accuracy(result: Reproduction) -> str:
+    (low, high), size = result.bounds, _ROUND_OFF * result.value
+    if high - low < 100 * size:
+        solved = "its bounds agree to 7 digits"
+    else:
+        digits = int(np.clip(np.log10(max(high / (high - low), 1)) + 3, 3, 9)) if np.isfinite(high) else 6
+        solved = f"it lies between {low:.{digits}g} and {high:.{digits}g}"
+    if result._grid.dimension == 0:
+        return f"{solved.capitalize()}."
+    if result.error is None:
+        return f"On this grid {solved}."
+    error = f"about {result.error:.1g}" if result.error > 10 * size else "negligible"
+    return f"The error due to the grid is {error}. On the grid itself {solved}."
+
+
+def growth_rate(result: Reproduction) -> float:
+    """It is zero where R0 is 1, whatever round-off makes of it."""
+    return 0.0 if abs(result.value - 1) < _ROUND_OFF else result.growth_rate
+
+
+def equilibrium_table(result: Equilibrium) -> Table:
+    if result._grid.dimension == 0:
+        return ["", "total"], [[name, total] for name, total in result.totals.items()]
+    rows = [[name, total, result.min[name], result.max[name]] for name, total in result.totals.items()]
+    return ["", "total", "min", "max"], rows
+
+
+def equilibrium_details(result: Equilibrium) -> list[str]:
+    """Sentences on its eigenvalues and its accuracy."""
+    system, state = result._settled.system, result._settled.state
+    zero, leading = 100 * _ROUND_OFF * system.survey(0.0, state).speed, []
+    for z in result.eigenvalues[result.eigenvalues.imag >= 0]:
+        real = f"{z.real:.4g}" if abs(z.real) > zero else "0"
+        leading.append(f"{real} ± {z.imag:.4g}i" if z.imag else real)
+    lines = [f"Leading eigenvalues: {', '.join(list(dict.fromkeys(leading))[:4])}."] if leading else []
+    error = (
+        f", and the relative grid error about {result.error:.1g}" if (result.error or 0) > _ROUND_OFF else ""
+    )
+    return [*lines, f"The relative residual is {result.residual:.1g}{error}."]
+
+
+def _dates(result: Any) -> np.ndarray:
+    return np.char.replace(np.datetime_as_string(result["date"].values, unit="auto"), "T", " ")
+
+
+def course_heading(result: Any) -> str:
+    accuracy, count = f"tolerance {result.attrs['tolerance']:g} in time", result.sizes["time"]
+    if result.attrs.get("error", 0) > _ROUND_OFF:
+        accuracy += f", relative grid error about {result.attrs['error']:.1g}"
+    some = f" at {_SHOWN_TIMES} of {count:,} saved times" if count > _SHOWN_TIMES else ""
+    return f"Totals{some} ({accuracy})"
+
+
+def course_table(result: Any) -> Table:
+    result = result.isel(
+        time=np.unique(np.linspace(0, result.sizes["time"] - 1, _SHOWN_TIMES).round().astype(int))
+    )
+    header, columns = ["t"], [result["time"].values]
+    if "date" in result.coords:
+        header.append("date")
+        columns.append(_dates(result))
+    for name, label in (("totals", "{}"), ("cumulative", "cumulative {}"), ("measures", "{}")):
+        if name in result:
+            header += map(label.format, result[result[name].dims[1]].values)
+            columns += list(result[name].values.T)
+    return header, [list(row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 
 
 @singledispatch
 def describe(result: Any) -> str:
     """A short summary. The plain case is a simulation, which is an xarray Dataset."""
-    times = result["time"].values
-    shown = np.unique(np.linspace(0, len(times) - 1, _SHOWN_TIMES).round().astype(int))
-    header, columns = ["t"], [times]
-    if "date" in result.coords:
-        header.append("date")
-        columns.append(np.datetime_as_string(result["date"].values, unit="auto"))
-    for name, label in (("totals", "{}"), ("cumulative", "cumulative {}"), ("measures", "{}")):
-        if name in result:
-            header += map(label.format, result[result[name].dims[1]].values)
-            columns += list(result[name].values.T)
-    accuracy = f"tolerance {result.attrs['tolerance']:g} in time"
-    if result.attrs.get("error"):
-        accuracy += f", grid error about {result.attrs['error']:.1g} of each peak"
-    some = f" at {len(shown)} of {len(times)} saved times" if len(shown) < len(times) else ""
-    return "\n".join([f"Totals{some} ({accuracy})", *table(header, [[c[i] for c in columns] for i in shown])])
+    return "\n".join([course_heading(result), *table(*course_table(result))])
 
 
 @describe.register
 def _(result: Reproduction) -> str:
-    low, high = result.bounds
-    error = f" ± {result.error:.1g} (grid error)" if result.error else ""
     lines = [
-        f"R0 = {result.value:.8g}{error}",
+        f"R0 = {r0_value(result)}",
         f"  {r0_verdict(result)}",
-        f"  On this grid it lies between {low:.9g} and {high:.9g}.",
-        f"  Growth rate at the disease-free state: {result.growth_rate:.6g}",
+        f"  {r0_accuracy(result)}",
+        f"  Growth rate at the disease-free state: {growth_rate(result):.6g}",
     ]
     return "\n".join(lines + noted(result.notes))
 
 
 @describe.register
 def _(result: Equilibrium) -> str:
-    rows = [[name, total, result.min[name], result.max[name]] for name, total in result.totals.items()]
-    lines = [equilibrium_verdict(result), *table(["", "total", "min", "max"], rows)]
-    lines += [f"  {name} = {value:.6g}" for name, value in result.measures.items()]
-    leading = [
-        f"{z.real:.4g} ± {z.imag:.4g}i" if z.imag else f"{z.real:.4g}"
-        for z in result.eigenvalues
-        if z.imag >= 0
-    ]
-    if leading:
-        lines.append(f"  Leading eigenvalues: {', '.join(leading[:4])}")
-    error = f", relative grid error about {result.error:.1g}" if result.error else ""
-    return "\n".join([*lines, f"  Residual {result.residual:.1g}{error}", *noted(result.notes)])
+    lines = [equilibrium_verdict(result), *table(*equilibrium_table(result))]
+    lines += [f"  {name} = {number(value)}" for name, value in result.measures.items()]
+    lines += [f"  {line}" for line in equilibrium_details(result)]
+    return "\n".join(lines + noted(result.notes))
 
 
 @describe.register
@@ -102,7 +180,8 @@ def _(result: Threshold) -> str:
     if result.crossings:
         line = f"R0 = 1 at {result.parameter} = {', '.join(f'{value:.7g}' for value in result.crossings)}"
     else:
-        line = f"R0 stays {result.side} 1 for {result.parameter} from {result.values[0]:g} to {result.values[-1]:g}"
+        low, high = result.values[[0, -1]]
+        line = f"R0 stays {result.side} 1 for {result.parameter} from {low:g} to {high:g}"
     ends = [f"{result.r0[end]:.6g} at {result.values[end]:g}" for end in (0, -1)]
     return "\n".join([line, f"  R0 is {ends[0]} and {ends[1]}.", *noted(result.notes)])
 
