@@ -1,0 +1,63 @@
+"""The files that --out writes for a fit and for a ranking."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from ..analysis.fields import provenance
+from ..analysis.fit import Fit
+from ..analysis.rank import Ranking
+from ..errors import InputError
+from ..files.output import claim, disk_errors, replacing, write_text
+from ..files.tables import write_csv
+from .export import write_json
+
+_FIT = ("fit.json", "fit.toml", "fit.csv", "fit.png")
+_RANKING = ("ranking.json", "ranking.png")
+
+
+def reserve(folder: Path, ranked: Iterable[str], overwrite: bool) -> None:
+    """Check before the work that its files would replace nothing. Each ranked scenario has a folder."""
+    inner = [f"{name}/{file}" for name in ranked for file in _FIT]
+    try:
+        claim(folder, [*_RANKING, *inner] if inner else _FIT, overwrite)
+    except InputError as error:
+        if "--resume" in error.remedy:
+            error.remedy = "Choose another folder, or add --overwrite to replace it."
+        raise
+
+
+def export_fit(result: Fit, folder: Path) -> None:
+    write_json(folder / "fit.json", result.scenario, result.to_dict())
+    heading = f"# The values of {', '.join(result.estimates)} are estimates. fit.json has their intervals.\n"
+    write_text(folder / "fit.toml", heading + result.scenario.to_toml(folder))
+    counts = result.counts
+    columns = {
+        "region": counts["region"].values[:, None],
+        "start": result._problem.observations.edges[:-1],
+        "time": counts["time"].values,
+    }
+    if "date" in counts.coords:
+        columns["date"] = np.datetime_as_string(counts["date"].values, unit="auto")
+    columns |= {name: counts[name].values for name in ("observed", "fitted", "low", "high")}
+    cells = (column.ravel().tolist() for column in np.broadcast_arrays(*columns.values()))
+    with replacing(folder / "fit.csv") as draft:
+        write_csv(draft, list(columns), zip(*cells, strict=True))
+    with replacing(folder / "fit.png") as draft:
+        result.plot(draft)
+
+
+def export_ranking(result: Ranking, folder: Path) -> None:
+    origin = provenance(next(iter(result.fits.values())).scenario, "ranking")
+    content = {key: value for key, value in origin.items() if key.startswith("epifield")} | result.to_dict()
+    write_text(
+        folder / "ranking.json", json.dumps(content, indent=1, allow_nan=False, ensure_ascii=False) + "\n"
+    )
+    for name, fit in result.fits.items():
+        with disk_errors(folder / name):
+            (folder / name).mkdir(exist_ok=True)
+        export_fit(fit, folder / name)
+    with replacing(folder / "ranking.png") as draft:
+        result.plot(draft)
