@@ -104,6 +104,10 @@ def _pictures(figure: Figure, updates: list[Update], labels: list[str]) -> Itera
     # One table of colours for all frames, or they would flicker.
     samples = np.vstack([np.asarray(picture(int(at))) for at in evenly(len(labels), 3)])
     table = Image.fromarray(samples).quantize(255, Image.Quantize.MAXCOVERAGE)
+    # Quantising would tint the background.
+    shades = np.reshape(table.getpalette() or [], (-1, 3))
+    shades[shades.min(axis=1) >= 248] = 255
+    table.putpalette(shades.ravel().tolist())
     with progress("Animating", len(labels)) as advance:
         for at in range(len(labels)):
             yield picture(at).quantize(palette=table, dither=Image.Dither.NONE)

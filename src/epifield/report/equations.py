@@ -157,6 +157,9 @@ def _derivative(u: Math, order: Any, model: Model, dimension: int) -> str:
 
 def _movement(u: Math, table: Mapping[str, Any], model: Model) -> tuple[str, Math | str]:
     rate = _part(table["rate"])
+    if table["law"] in ("fick", "fokker-planck") and isinstance(table["rate"], int | float):
+        spread = Math(row(_LAPLACIAN.markup, u.markup), is_wordy=u.is_wordy)
+        return "+", spread if table["rate"] == 1 else product(rate, spread)
     if table["law"] == "fick":
         flux = product(rate, Math(row(_NABLA.markup, u.markup)))
         return "+", Math(row(_NABLA.markup, sign("⋅"), fenced(flux.markup)))

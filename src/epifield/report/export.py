@@ -12,7 +12,7 @@ from ..analysis.fields import provenance
 from ..analysis.main_job import Run
 from ..analysis.reproduction import Reproduction
 from ..analysis.simulation import simulation_dict
-from ..files.output import claim, replacing, write_netcdf, write_text
+from ..files.output import claim, disk_errors, replacing, write_netcdf, write_text
 from ..model.scenario import Scenario
 from ..space.grid import Grid
 
@@ -50,6 +50,11 @@ def export(result: Any, folder: Path, scenario: Scenario | None = None) -> None:
 def _export_run(run: Run, folder: Path) -> None:
     from .page import page, pictures
 
+    if run.equilibrium is None:
+        # One left by an overwritten run would pass for this run's.
+        with disk_errors(folder):
+            for ending in (".json", ".png", ".nc", ".tif", "-regions.csv"):
+                (folder / f"equilibrium{ending}").unlink(missing_ok=True)
     for part in (run.r0, run.equilibrium, run.simulation):
         if part is not None:
             _write_numbers(part, folder, run.scenario)

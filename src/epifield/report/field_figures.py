@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from . import maps
 from .frames import infected, shown
@@ -60,8 +61,8 @@ def risk_panels(fields: "xr.Dataset") -> list[Panel]:
 
 
 def equilibrium_panels(fields: "xr.Dataset", suffix: str = "") -> list[Panel]:
-    names = field_names(fields)
-    colour, names = colours(names, infected(fields)), shown(names, infected(fields))
+    names = shown(field_names(fields), infected(fields))
+    colour = colours(names, infected(fields))
     if not maps.space(fields):
         values = {name: float(fields[name]) for name in names}
         return [partial(_bars, values, [colour[name] for name in names], "Compartments" + suffix)]
@@ -113,7 +114,6 @@ def _risk_image(fields: "xr.Dataset", ax: Axes) -> None:
     local = maps.raster(fields["local_r0"])
     low, high = maps.span(local)
     reach = max(high - 1, 1 - low, 0.01) * (2 if maps.is_flat(local) else 1)
-    reach = float(f"{1.05 * reach:.2g}")
     norm: Normalize = LogNorm(1 / high, high) if high > 30 else TwoSlopeNorm(1, max(1 - reach, 0), 1 + reach)
     image = maps.draw_image(ax, fields, local, norm, "RdBu_r")
     if maps.is_flat(local):
@@ -122,8 +122,15 @@ def _risk_image(fields: "xr.Dataset", ax: Axes) -> None:
         bar = maps.colour_bar(ax, image, "low risk  ·  high risk")
         if isinstance(norm, TwoSlopeNorm):
             # Each side of 1 takes half the bar, however far it reaches.
-            ticks = [norm.inverse(share) for share in (0, 0.25, 0.5, 0.75, 1)]
-            bar.set_ticks(ticks, labels=[f"{tick:.3g}" for tick in ticks])
+            ends, locator = (max(1 - reach, 0), 1 + reach), MaxNLocator(3, steps=[1, 2, 5, 10])
+            ticks = [
+                tick
+                for end in ends
+                for tick in locator.tick_values(*sorted((end, 1)))
+                if (tick < 1) == (end < 1)
+            ]
+            ticks = sorted({1, *(round(tick, 6) for tick in ticks if ends[0] <= tick <= ends[1])})
+            bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
     if low < 1 - _LEVEL and high > 1 + _LEVEL and min(local.shape) > 1:
         edges = maps.extent(fields)
         ax.contour(maps.clipped(local, norm), [1], extent=edges, origin="lower", colors=INK, linewidths=0.7)

@@ -50,7 +50,7 @@ def infected(dataset: "xr.Dataset") -> list[str]:
 
 
 def palette(simulation: "xr.Dataset") -> dict[str, str]:
-    return colours(compartments(simulation), infected(simulation))
+    return colours(shown(compartments(simulation), infected(simulation)), infected(simulation))
 
 
 def shown(names: list[str], first: list[str]) -> list[str]:

@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from .style import BLUE, INK, PANEL, Block, Panel, columns_for, plain
+from .style import BLUE, INK, PANEL, TICKS, Block, Panel, columns_for, plain
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -87,7 +87,8 @@ def block(panels: Sequence[Panel], dataset: "xr.Dataset") -> Block:
 
 def span(values: np.ndarray) -> tuple[float, float]:
     known = values[np.isfinite(values)]
-    return (float(known.min()), float(known.max())) if known.size else (0.0, 0.0)
+    # Numbers on the verge of underflow make no scale.
+    return (float(known.min()), float(known.max())) if (np.abs(known) > 1e-250).any() else (0.0, 0.0)
 
 
 def is_flat(values: np.ndarray) -> bool:
@@ -112,7 +113,7 @@ def colour_scale(values: np.ndarray) -> Normalize:
     """Logarithmic where a few peaks would leave all else in one colour."""
     low, high = value_range(values)
     positive = values[(values > 0) & np.isfinite(values)]
-    if low >= 0 and positive.size and high > _SKEWED * np.median(positive):
+    if low >= 0 and not is_flat(values) and positive.size and high > _SKEWED * np.median(positive):
         return LogNorm(max(float(np.quantile(positive, 0.01)), high / _LOG_SPAN), high)
     return Normalize(low, high)
 
@@ -192,7 +193,7 @@ def colour_bar(ax: Axes, image: ScalarMappable, label: str = "") -> Any:
     else:
         formatter = ScalarFormatter(useOffset=False, useMathText=True)
         formatter.set_powerlimits((-4, 6))
-        bar.locator, bar.formatter = MaxNLocator(5, steps=[1, 2, 5, 10]), formatter
+        bar.locator, bar.formatter = MaxNLocator(**TICKS), formatter
         bar.ax.yaxis.get_offset_text().set(fontsize=8, ha="left")
     return bar
 

@@ -154,4 +154,4 @@ def _call(name: str, args: list[Math]) -> Math:
             return Math(fenced(f"<mtable>{rows}</mtable>", "{", "}"))
     if name in (*FUNCTIONS, "min", "max", "mean", "sup", "inf"):
         return Math(row(f"<mi>{name}</mi>", fenced(sign(",").join(arg.markup for arg in args))))
-    return Math(fenced(row(symbol(name).markup, sign("∗"), first.within(POWER).markup)))
+    return Math(row(symbol(name).markup, sign("∗"), first.within(POWER).markup), SUM)

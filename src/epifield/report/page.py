@@ -33,7 +33,8 @@ def page(run: Run, drawn: Mapping[str, bytes] | None = None) -> str:
     """`drawn` are the run's `pictures`, if they are at hand."""
     scenario, steady, simulation = run.scenario, run.equilibrium, run.simulation
     dimension, source = len(maps.space(simulation)), scenario.to_toml(run.folder)
-    notes = [*run.notes, *run.r0.notes, *(steady.notes if steady else [])]
+    notes = [*run.notes, *run.r0.notes]
+    notes += [f"On the equilibrium: {note}" for note in (steady.notes if steady else []) if note not in notes]
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("epifield.report"),
         autoescape=True,
@@ -45,7 +46,7 @@ def page(run: Run, drawn: Mapping[str, bytes] | None = None) -> str:
     return environment.get_template("report.html").render(
         run=run,
         text=text,
-        notes=list(dict.fromkeys(notes)),
+        notes=notes,
         figures={stem: _figure(png) for stem, png in (drawn or pictures(run)).items()},
         dimension=dimension,
         domain=_domain(run.r0._grid),

@@ -11,7 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from . import maps
-from .frames import evenly, infected, palette, read_frames, shown, time_labels
+from .frames import compartments, evenly, infected, palette, read_frames, shown, time_labels
+from .style import TICKS
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,7 +37,7 @@ class View:
 
 @dataclass(frozen=True)
 class Slider:
-    """`proportion` is the height of an image over its width, and None for curves."""
+    """`proportion` is the height of an image over its width, and None for curves. `first` is shown first."""
 
     labels: list[str]
     views: list[View]
@@ -46,6 +47,7 @@ class Slider:
     borders: str = ""
     gradient: str = ""
     note: str = ""
+    first: int = 0
 
 
 def slider(simulation: "xr.Dataset") -> Slider:
@@ -91,13 +93,13 @@ def _growing_curves(simulation: "xr.Dataset") -> Slider:
     """A well-mixed model has no fields, so its curves are drawn up to the chosen time."""
     times, colour, views = simulation["time"].values, palette(simulation), []
     across = Normalize(0, times[-1] or 1.0)
-    for name in shown(list(colour), infected(simulation)):
+    for name in shown(compartments(simulation), infected(simulation)):
         values = simulation[name].values
         norm = Normalize(*maps.padded_range(values))
         x, y = _share(times, across), _share(values, norm)
         paths = [_path(x[: at + 1], y[: at + 1]) + "h0" for at in range(len(times))]
         views.append(View(name, paths, _ticks(norm), colour[name]))
-    return Slider(time_labels(simulation), views, "t", _ticks(across))
+    return Slider(time_labels(simulation), views, "t", _ticks(across), first=len(times) - 1)
 
 
 def _share(values: np.ndarray, norm: Normalize) -> np.ndarray:
@@ -125,6 +127,6 @@ def _ticks(norm: Any) -> Ticks:
     if isinstance(norm, LogNorm):
         values = 10.0 ** np.arange(np.ceil(np.log10(low)), np.floor(np.log10(high)) + 1)
     else:
-        values = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
+        values = np.asarray(MaxNLocator(**TICKS).tick_values(low, high))
     inside = [value for value in values if -1e-9 <= norm(value) <= 1 + 1e-9]
     return [(round(100 * float(norm(value)), 2), f"{value:,.8g}") for value in inside]

@@ -24,6 +24,7 @@ COLOURS = tuple(colour for pair in zip(_COOL, _WARM, strict=True) for colour in 
 BLUE, RED, GREY, INK = _COOL[0], _WARM[0], "#8a8f98", "#22262c"
 FORMATS = (".png", ".svg", ".pdf")
 DPI = 160
+TICKS: dict[str, Any] = {"nbins": 6, "steps": [1, 2, 5, 10], "min_n_ticks": 3}
 #: The width and height of one panel with curves, in inches.
 PANEL = (3.2, 2.5)
 
@@ -76,7 +77,7 @@ def styled(ax: Axes) -> Axes:
     ax.spines[:].set_color(GREY)
     ax.tick_params(which="both", labelsize=8, color=GREY, labelcolor=INK)
     ax.ticklabel_format(useOffset=False, scilimits=(-4, 6), useMathText=True)
-    ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
+    ax.locator_params(**TICKS)
     for axis in (ax.xaxis, ax.yaxis):
         axis.label.set(fontsize=9, color=INK)
         axis.get_offset_text().set_fontsize(8)
@@ -89,7 +90,10 @@ def caption(ax: Axes, text: str) -> None:
 
 def legend(ax: Axes, entries: Mapping[str, Any]) -> None:
     look: dict[str, Any] = {"fontsize": 8, "edgecolor": "none", "handlelength": 1.4, "columnspacing": 1.0}
-    ax.legend(entries.values(), map(plain, entries), ncols=1 + len(entries) // 6, **look)
+    if len(entries) > 5:
+        # So many would hide the curves.
+        look |= {"loc": "center left", "bbox_to_anchor": (1, 0.5), "labelspacing": 0.15, "borderpad": 0}
+    ax.legend(entries.values(), map(plain, entries), **look)
 
 
 def columns_for(count: int) -> int:

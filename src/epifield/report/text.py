@@ -57,6 +57,15 @@ def equilibrium_verdict(result: Equilibrium) -> str:
     return f"{opening} and unstable."
 
 
+def outcome(run: Run) -> str:
+    if run.equilibrium is None:
+        return "No equilibrium was found."
+    steady, totals = run.equilibrium, run.simulation["totals"]
+    is_seeded = bool(totals.sel(compartment=list(run.scenario._model.infected)).any())
+    ends = is_seeded and run.r0.value > 1 and steady.kind == "disease-free" and steady.stable
+    return "The outbreak burns out. " * ends + equilibrium_verdict(steady)
+
+
 def course_verdict(result: Any) -> str:
     """How the infected rise and fall, as far as the saved times tell."""
     if not (names := result.attrs.get("infected", "").split()):
@@ -79,7 +88,8 @@ def r0_value(result: Reproduction) -> str:
     """No more digits than the grid error leaves meaning to, but enough to tell R0 from 1."""
     known = max(result.error or 0.0, 1e-12)
     known = min(known, max(abs(result.value - 1), 1e-8))
-    return f"{result.value:.{int(np.clip(np.log10(max(result.value / known, 1)) + 2, 3, 8))}g}"
+    first, last = np.floor(np.log10([max(result.value, known), known]))
+    return f"{result.value:.{int(np.clip(first - last + 1, 3, 8))}g}"
 
 
 def r0_accuracy(result: Reproduction) -> str:
