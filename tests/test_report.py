@@ -237,6 +237,7 @@ def test_a_notebook_shows_the_summary_as_text_and_the_figure():
 
 
 def test_words_leave_out_round_off():
+    assert repr(ef.r0(sir(beta=0.0))).startswith("R0 = 0\n")
     assert "bounds agree" in repr(ef.r0(sis(beta=2.0)))
     assert "disease-free state: 0\n" in repr(ef.r0(sis(beta=1.0))) + "\n"
     steady = ef.equilibrium(sir())

@@ -25,8 +25,10 @@ _MOST_MEASURES, _MOST_POINTS, _SNAPSHOTS, _MOST_ROWS = 6, 5000, 5, 200
 def draw_course(simulation: "xr.Dataset") -> Figure:
     planned, simulation = simulation.sizes.get("time", 1), finished(simulation)
     count, dimension = simulation.sizes["time"], len(maps.space(simulation))
-    curves = curve_panels(simulation)
-    blocks: list[Block] = [(curves, columns_for(len(curves)), PANEL)]
+    blocks: list[Block] = []
+    if count > 1 or dimension == 0:
+        curves = curve_panels(simulation)
+        blocks.append((curves, columns_for(len(curves)), PANEL))
     remarks = [f"unfinished: {count} of {planned} saved times"] * (count < planned)
     if len(names := compartments(simulation)) > len(drawn := shown(names, [])):
         remarks.append(f"{len(drawn)} of {len(names)} compartments")

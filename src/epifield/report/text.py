@@ -93,17 +93,18 @@ def r0_value(result: Reproduction) -> str:
 
 
 def r0_accuracy(result: Reproduction) -> str:
-    (low, high), size = result.bounds, _ROUND_OFF * result.value
-    if high - low < 100 * size:
-        solved = "its bounds agree to 7 digits"
+    low, high = result.bounds
+    gap = (high - low) / result.value if result.value else 0.0
+    if gap <= 1e-5:
+        solved = f"its bounds agree to {int(-np.log10(max(gap, 1e-7)))} digits"
     else:
-        digits = int(np.clip(np.log10(max(high / (high - low), 1)) + 3, 3, 9)) if np.isfinite(high) else 6
-        solved = f"it lies between {low:.{digits}g} and {high:.{digits}g}"
+        solved = f"it lies between {low:.7g} and {high:.7g}"
     if result._grid.dimension == 0:
         return f"{solved.capitalize()}."
     if result.error is None:
         return f"On this grid {solved}."
-    error = f"about {result.error:.1g}" if result.error > 10 * size else "negligible"
+    rounded = float(f"{result.error:.1g}")
+    error = f"about {rounded:g}" if rounded > 10 * _ROUND_OFF * result.value else "negligible"
     return f"The error due to the grid is {error}. On the grid itself {solved}."
 
 
