@@ -1,0 +1,156 @@
+"""epifield beside its peers, each at its fastest setting that is accurate enough.
+
+python -m benchmarks [WORKLOAD ...] [--repeats N]
+"""
+
+import argparse
+import statistics
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+import epifield as ef
+
+from .common import ROOT, header, machine, row, timed, workload
+from .peers import with_packages, with_scipy
+
+# Each ladder runs from fast to accurate, and is climbed until a setting is accurate enough.
+TOLERANCES = [3e-2, 1e-2, 3e-3, 1e-3, 4e-4, 2e-4, 1e-4, 3e-5, 1e-5, 1e-6]
+PEERS = {
+    "levy": {"SciPy RK23": [partial(with_scipy.levy, rtol) for rtol in (1e-3, 1e-4)]},
+    "stiff": {"SciPy BDF": [partial(with_scipy.stiff, rtol) for rtol in (1e-3, 3e-4, 1e-4, 3e-5)]},
+    "front": {
+        "Diffrax Tsit5": [partial(with_packages.front_diffrax, "Tsit5", 60 / steps) for steps in (455, 480)],
+        "Diffrax Bosh3": [
+            partial(with_packages.front_diffrax, "Bosh3", 60 / steps) for steps in (1300, 1900)
+        ],
+        "py-pde RK4": [partial(with_packages.front_py_pde, 60 / steps) for steps in (580, 700, 900)],
+    },
+    "jump": {"SciPy RK23": [partial(with_scipy.jump, rtol) for rtol in (1e-3, 1e-4, 1e-5)]},
+    "memory": {
+        "pycaputo trapezoid": [partial(with_packages.memory_pycaputo, steps, 2) for steps in (120, 240, 300)]
+    },
+    "r0": {"SciPy eigsh": [partial(with_scipy.r0, tol) for tol in (1e-2, 1e-3, 1e-4)]},
+}
+TARGETS = {"levy": 100, "stiff": 30, "front": 5, "jump": 10, "memory": 100, "r0": 10}
+
+
+class Point(NamedTuple):
+    setting: str
+    seconds: float
+    error: float
+
+
+def ours(name, tol):
+    scenario = workload(name)
+    if name == "r0":
+        return lambda: ef.r0(scenario).value
+
+    def solve():
+        result = ef.simulate(scenario, tol=tol)
+        return np.stack([result[compartment].values for compartment in result["compartment"].values], axis=1)
+
+    return solve
+
+
+def error_of(found, tight):
+    """The worst over compartments and saved times, relative to each one's maximum."""
+    if np.ndim(tight) == 0:
+        return abs(found / tight - 1)
+    found, tight = (values.reshape(*tight.shape[:2], -1) for values in (found, tight))
+    return float(
+        np.nan_to_num(
+            np.abs(found - tight).max(axis=2) / np.maximum(tight.max(axis=2), 1e-300), nan=np.inf
+        ).max()
+    )
+
+
+def climb(ladder, tight, limit, whole=False):
+    """The points tried, and the first that is accurate enough with its solver."""
+    points, chosen = [], None
+    for make in ladder:
+        seconds, found = timed(solve := make())
+        points.append(
+            Point(
+                ", ".join(f"{arg:.3g}" for arg in make.args if not isinstance(arg, str)),
+                seconds,
+                error_of(found, tight),
+            )
+        )
+        if chosen is None and points[-1].error <= limit:
+            chosen = points[-1], solve
+            if not whole:
+                break
+    return points, chosen
+
+
+def with_median(chosen, repeats):
+    point, solve = chosen
+    return point._replace(
+        seconds=statistics.median([point.seconds, *(timed(solve)[0] for _ in range(repeats - 1))])
+    )
+
+
+def compare(name, repeats):
+    # The peers share no code with epifield, so their errors against this also vouch for it.
+    tight = with_scipy.r0(1e-10)() if name == "r0" else ours(name, 3e-7)()
+    limit = 1e-7 if name == "r0" else 1e-4
+    ladder = [partial(ours, name, tol) for tol in (TOLERANCES[:1] if name == "r0" else TOLERANCES)]
+    ladder[0]()()
+    curves = {}
+    curves["epifield"], chosen = climb(ladder, tight, limit, whole=True)
+    mine, rivals = with_median(chosen, max(repeats, 7)), {}
+    for peer, ladder in PEERS[name].items():
+        curves[peer], rivals[peer] = climb(ladder, tight, limit)
+    peer = min((peer for peer in rivals if rivals[peer]), key=lambda peer: rivals[peer][0].seconds)
+    best = with_median(rivals[peer], repeats)
+    ratio = best.seconds / mine.seconds
+    setting = "default" if name == "r0" else mine.setting
+    row(
+        f"`{name}`",
+        setting,
+        mine.seconds,
+        f"{mine.error:.0e}",
+        f"{peer} ({best.setting})",
+        best.seconds,
+        f"{best.error:.0e}",
+        f"{ratio:.0f}" if ratio > 20 else f"{ratio:.1f}",
+        TARGETS[name],
+    )
+    return curves, limit
+
+
+def draw(results):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 6), layout="constrained")
+    for axes, (name, (curves, limit)) in zip(figure.subplots(2, 3).flat, results.items(), strict=True):
+        for label, points in curves.items():
+            axes.loglog(
+                [p.seconds for p in points],
+                [max(p.error, 1e-12) for p in points],
+                "o-",
+                markersize=4,
+                label=label,
+            )
+        axes.axhline(limit, color="0.5", linestyle=":", linewidth=1)
+        axes.set(title=name, xlabel="seconds", ylabel="error")
+        axes.legend(fontsize=8)
+    figure.savefig(ROOT / "docs" / "pictures" / "error-against-time.png", dpi=90)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workloads", nargs="*", default=list(PEERS))
+    parser.add_argument("--repeats", type=int, default=3)
+    args = parser.parse_args()
+    print(machine("diffrax", "jax", "py-pde", "pycaputo"))
+    header("Workload", "`tol`", "Seconds", "Error", "Peer (setting)", "Seconds", "Error", "Ratio", "Target")
+    results = {name: compare(name, args.repeats) for name in args.workloads}
+    if list(results) == list(PEERS):
+        draw(results)
+
+
+if __name__ == "__main__":
+    main()
