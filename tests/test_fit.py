@@ -13,7 +13,7 @@ from scipy import optimize, stats
 import epifield as ef
 from epifield.analysis import fit_search, likelihood
 from epifield.analysis.fit_problem import FLOOR, pose
-from epifield.analysis.forecast import naive_forecast, score
+from epifield.analysis.forecast import naive_score
 
 pytestmark = pytest.mark.filterwarnings("ignore::epifield.EpifieldWarning")
 
@@ -115,8 +115,15 @@ def test_a_fit_is_the_maximum_that_a_plain_search_of_scipys_likelihood_finds(tmp
     beta, seeds = result.estimates.values()
     seen, fitted = ~np.isnan(counts), means(beta, seeds)
     slopes = np.array([means(beta * (1 + 1e-30j), seeds).imag / 1e-30 / fitted, np.ones(15)])[:, seen]
-    information = slopes * (fitted / (1 + fitted / result.dispersion))[seen] @ slopes.T
-    reach = stats.t.ppf(0.975, 12) * np.sqrt(14 / 12 * np.diag(np.linalg.inv(information)))
+
+    def information(k):
+        return slopes * (fitted / (1 + fitted / k))[seen] @ slopes.T
+
+    def adjusted(k):
+        return loss(np.log([beta, seeds, k])) + np.log(np.linalg.det(information(k))) / 2
+
+    k = optimize.minimize_scalar(adjusted, bounds=(1, 100)).x
+    reach = stats.t.ppf(0.975, 14 - 2) * np.sqrt(np.diag(np.linalg.inv(information(k))))
     for (name, value), half in zip(result.estimates.items(), reach, strict=True):
         assert result.intervals[name] == pytest.approx(value * np.exp([-half, half]), rel=1e-3)
 
@@ -230,11 +237,11 @@ def test_cases_that_the_model_cannot_reach_meet_the_floor(tmp_path):
 def test_a_fit_that_does_not_converge_raises(series, monkeypatch):
     with pytest.raises(ef.ComputationError, match="no start found values"):
         ef.fit(series.set({"initial.I": 0}), **ONCE)
-    with pytest.raises(ef.ComputationError, match="did not converge.*fails at the start"):
+    with pytest.raises(ef.ComputationError, match=r"did not converge.*fails at the start"):
         ef.fit(series.set({"model.flows": [f"{FLOW}: beta * 1e5"]}), **ONCE)
     monkeypatch.setattr(fit_search, "_STEPS", 2)
     monkeypatch.setattr(fit_search, "_ROUNDS", 1)
-    with pytest.raises(ef.ComputationError, match="did not converge.*still rising"):
+    with pytest.raises(ef.ComputationError, match=r"did not converge.*still rising"):
         ef.fit(series.set(beta=0.25), **ONCE)
 
 
@@ -268,14 +275,12 @@ def test_bad_input_is_refused_before_any_search(series, settings, message):
 
 def test_the_naive_forecast_carries_each_regions_last_known_rate():
     counts = np.array([[4, 10, 30, 5], [6, np.nan, 0, np.nan], [np.nan, np.nan, 9, 9]])
-    forecast, means, dispersions = naive_forecast(counts[:, :2], np.array([1, 1, 2, 1.0]))
-    assert forecast[:2].tolist() == [[20, 10], [12, 6]]
-    found = score(counts, 2, forecast, means, dispersions)
-    assert found["mean_absolute_error"] == pytest.approx((10 + 5 + 12) / 3)
-    # Its only past forecast was 4.5 for a count of 10.
-    k = optimize.minimize_scalar(lambda k: -stats.nbinom.logpmf(10, k, k / (k + 4.5)), bounds=(0.1, 99)).x
-    logs = stats.nbinom.logpmf([30, 5, 0], k, k / (k + np.array([20.5, 10.5, 12.5])))
-    assert found["log_score"] == pytest.approx(logs.mean(), rel=1e-4)
+    found = naive_score(counts, 2, np.array([1, 1, 2, 1.0]))
+    later, forecast = np.array([30, 5, 0]), np.array([20, 10, 12])
+    assert found["mean_absolute_error"] == pytest.approx(np.abs(later - forecast).mean())
+    k = np.geomspace(0.1, 100, 2000)[:, None]
+    best = stats.nbinom.logpmf(later, k, k / (k + forecast + 0.5)).mean(axis=1).max()
+    assert found["log_score"] == pytest.approx(best, rel=1e-5)
 
 
 def test_a_forecast_is_that_of_a_fit_which_never_saw_the_later_periods(series):
@@ -297,8 +302,8 @@ def test_a_ranking_needs_the_same_counts(series, tmp_path):
             ef.rank([series, other])
     with pytest.raises(ef.InputError, match="different counts"):
         ef.rank([series, outbreak(sir(), tmp_path / "other", {"beta": 0.3})])
-    with pytest.raises(ef.InputError, match="19 of 20 periods cannot be held out"):
-        ef.rank([series, series], holdout=19)
+    with pytest.raises(ef.InputError, match="20 of 20 periods cannot be held out"):
+        ef.rank([series, series], holdout=20)
 
 
 def test_the_command_writes_a_scenario_that_runs_and_replaces_nothing(command, series):

@@ -31,9 +31,6 @@ PROFILES = {
     "tophat": (lambda r: 1.0, 1),
     "bump": (lambda r: np.exp(1 / (r * r - 1)), 1),
 }
-TOO_SLOW = pytest.param(
-    1e8, 3, marks=pytest.mark.xfail(strict=True, reason="no disease-free state with jumps at the rate 1e-33")
-)
 
 
 def diffusivity(shape, dimension):
@@ -93,7 +90,7 @@ def test_at_an_endemic_state_the_sum_weighted_by_the_budgets_is_flat(sigma, m):
 
 
 @pytest.mark.parametrize("shape", PROFILES)
-@pytest.mark.parametrize(("sigma", "m"), [(1e-8, 0), (1e-8, 1), (1e-20, 1.6), (1e8, 0.5), (1e4, 3), TOO_SLOW])
+@pytest.mark.parametrize(("sigma", "m"), [(1e-8, 0), (1e-8, 1), (1e-20, 1.6), (1e8, 0.5), (1e4, 3), (1e8, 3)])
 def test_cheap_short_jumps_and_all_long_jumps_leave_the_r0_of_the_worst_site(shape, sigma, m):
     found = ef.r0(BASE.set({"kernels.J.shape": shape}, sigma=sigma, m=m))
     assert found.value == pytest.approx((BETA / ALPHA).max(), rel=1e-6)

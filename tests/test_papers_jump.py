@@ -92,7 +92,6 @@ def test_at_a_cusp_the_growth_rate_is_its_bound_and_the_mode_collapses():
     assert min(share) > 0.4
 
 
-@pytest.mark.xfail(strict=True, reason="no note, though one cell of 1,601 holds 42% of the mode")
 def test_at_a_cusp_the_collapse_is_reported():
     assert "collapsed" in " ".join(refined(CUSP)[2])
 
@@ -117,12 +116,9 @@ def test_at_the_endemic_state_a_weighted_sum_is_flat(d_S, d_I):
     assert (BETA * S * I / (S + I)).sum() == pytest.approx((GAMMA * I).sum(), rel=1e-7)
 
 
-SPURIOUS = pytest.mark.xfail(strict=True, reason="spurious eigenvalues where I is a millionth of S")
-
-
 @pytest.mark.parametrize(
     ("d_S", "d_I"),
-    [(1, 1e-8), (1e-8, 1e-8), (1e-4, 1), *(pytest.param(d_S, 1, marks=SPURIOUS) for d_S in (1e-6, 1e-8))],
+    [(1, 1e-8), (1e-8, 1e-8), (1e-4, 1), (1e-6, 1), (1e-8, 1)],
 )
 def test_the_endemic_state_is_as_stable_as_dense_eigenvalues_say(d_S, d_I):
     found = ef.equilibrium(HIGH_RISK.set(d_S=d_S, d_I=d_I))

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from models import LAWS, centres, gaussian_matrix, movement_matrix, moving, scenario, sir, sis
@@ -284,7 +286,7 @@ def test_the_error_with_memory_falls_with_the_tolerance():
     tolerances = [1e-3, 1e-5, 1e-7, 1e-9]
     errors = [decaying_mode("fick", 0.6, [0.5, 100], tol) for tol in tolerances]
     assert all(error < tol for error, tol in zip(errors, tolerances, strict=True))
-    assert all(finer < coarser / 5 for coarser, finer in zip(errors, errors[1:], strict=False))
+    assert all(finer < coarser / 5 for coarser, finer in itertools.pairwise(errors))
 
 
 @pytest.mark.parametrize(("alpha", "rate"), [(0.1, 0.1), (0.7, 0.1), (0.7, 1e8)])

@@ -54,16 +54,15 @@ def test_each_stepper_has_its_declared_orders(name):
 
     exact = solve_ivp(rates, (0, 1), system.initial.ravel(), "DOP853", rtol=3e-14, atol=1e-15).y[:, -1]
     errors, estimates = [], []
-    for steps in (64, 128, 256):
+    for steps in (32, 64, 128):
         stepper = stepper_for(name, system)
         trial = fixed_steps(stepper, system, steps, stiffness=10.0 * steps)
         errors.append(np.abs(trial.state.ravel() - exact).max())
         estimates.append(trial.error.max())
         assert trial.state.sum() == pytest.approx(system.initial.sum(), rel=1e-12)
-    # A pair tuned for a small leading error term converges a little faster until round-off takes over.
-    assert stepper.order - 0.1 < order(errors) < stepper.order + 0.3
+    assert order(errors) == pytest.approx(stepper.order, abs=0.2)
     assert order(estimates) == pytest.approx(stepper.estimate_order, abs=0.2)
-    assert errors[-1] < 10 * 256.0**-stepper.order
+    assert errors[-1] < 10 * 128.0**-stepper.order
 
 
 @pytest.mark.parametrize("alpha", [0.1, 0.5, 0.9, 0.999])

@@ -4,7 +4,8 @@ import difflib
 import importlib
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from types import ModuleType
 
 
@@ -32,16 +33,34 @@ class EpifieldWarning(UserWarning):
     """An answer is doubtful, or rests on a choice that the user should know of."""
 
 
+_listeners: ContextVar[tuple[list[str], ...] | None] = ContextVar("listeners", default=())
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, EpifieldWarning, stacklevel=3)
+    if (listeners := _listeners.get()) is not None:
+        for heard in listeners:
+            heard.append(message)
+        warnings.warn(message, EpifieldWarning, stacklevel=3)
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """Silence our warnings during auxiliary solves, which would only repeat them."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EpifieldWarning)
+def _listening(listeners: tuple[list[str], ...] | None) -> Iterator[None]:
+    token = _listeners.set(listeners)
+    try:
         yield
+    finally:
+        _listeners.reset(token)
+
+
+def quietly() -> AbstractContextManager[None]:
+    """Silence our warnings during auxiliary solves, which would only repeat them."""
+    return _listening(None)
+
+
+def noting(heard: list[str]) -> AbstractContextManager[None]:
+    """Also keep our warnings in a list."""
+    listeners = _listeners.get()
+    return _listening(None if listeners is None else (*listeners, heard))
 
 
 @contextmanager

@@ -84,7 +84,8 @@ def refine(
             else ""
         )
         warn(
-            f"The tolerance {tol:g} was not reached: on {level.grid.size:,} cells the error is about {reached:.2g}.{cause}"
+            f"The tolerance {tol:g} was not reached: "
+            f"on {level.grid.size:,} cells the error is about {reached:.2g}.{cause}"
         )
     return Refined(solutions, values, errors, lead)
 
@@ -93,6 +94,7 @@ def _extrapolate(
     widths: np.ndarray, rows: np.ndarray, is_smooth: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Richardson's rule where the differences fall as the square of the cell size, and caution elsewhere."""
+    rows = np.where(np.isfinite(rows), rows, np.nan)
     changes, squares = np.diff(rows, axis=0), widths**2
     leads = squares[1:] / -np.diff(squares)
     limits = rows[1:] + leads[:, None] * changes
@@ -142,7 +144,7 @@ def on_other_grid(
         return np.zeros(np.shape(values))
     factor = 0.5 if min(grid.shape) >= 16 or grid.size > 5000 else 2.0
     try:
-        with quietly():
+        with quietly(), np.errstate(invalid="ignore"):
             return np.abs(solve(discretise(system.model, factor)) - values) * max(factor, 1.0)
     except (ComputationError, InputError):
         return None

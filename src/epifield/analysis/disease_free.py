@@ -14,7 +14,7 @@ from ..system.system import System
 
 
 class DiseaseFree(NamedTuple):
-    """`healthy` is the system of the compartments that bear on infection, and `rows` their place in `state`."""
+    """`healthy` has the compartments that bear on infection, and `rows` is their place in `state`."""
 
     state: np.ndarray
     healthy: System
@@ -90,9 +90,7 @@ def disease_free(system: System) -> DiseaseFree:
     state, healthy = cured(system), system.variant(without_disease(system.model))
     rows = system.rows(healthy.names)
     if rows:
-        # With linear flows one long step lands on the limit. Otherwise the way there matters.
-        is_linear = healthy.linearisation.is_constant
-        steady = settle(healthy, state[rows], step=np.inf if is_linear else 0.0)
+        steady = settle(healthy, state[rows], is_linear=healthy.linearisation.is_constant)
         if steady.vanished.all() and state[rows].any():
             warn("The population dies out even without the disease, so R0 describes a vanishing population.")
         state[rows] = steady.state

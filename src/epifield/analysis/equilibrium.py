@@ -105,7 +105,8 @@ class Equilibrium(Result):
             notes.append(f"The eigenvalues are those on a grid of {settled.stability_cells:,} cells.")
         if not settled.stability.is_certain:
             doubts.append(
-                "An eigenvalue near the imaginary axis did not converge, so check the stability by a simulation."
+                "An eigenvalue near the imaginary axis did not converge, "
+                "so check the stability by a simulation."
             )
         doubts += [
             f"The measure {name} is not a finite number."

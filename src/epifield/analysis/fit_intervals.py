@@ -1,14 +1,14 @@
 """How well the counts settle each estimate, from Fisher's information."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
 from ..errors import ComputationError
+from .fit_problem import Problem
 from .fit_search import Landscape, Summit
-from .likelihood import weights
+from .likelihood import best_dispersion, weights
 
 
 class Spread(NamedTuple):
@@ -43,18 +43,19 @@ def spread(land: Landscape, summit: Summit) -> Spread:
     whole = directions / np.maximum(strengths, 1e-5)[:, None]
     whole = whole.T @ whole
     correlation = whole / np.sqrt(np.outer(np.diag(whole), np.diag(whole)))
-    deviations = np.linalg.norm(directions[~level] / strengths[~level, None], axis=0) / sizes
-    return Spread(np.where(endless, np.inf, _factor(land) * deviations), correlation, idle, blocked)
+    # Each column moves the unknowns by one standard error, independently of the others.
+    axes = (directions[~level] / strengths[~level, None] / sizes).T
+    reach = _reach(land.problem, point.means, slopes @ axes / root[:, None], axes)
+    return Spread(np.where(endless, np.inf, reach), correlation, idle, blocked)
 
 
-def _factor(land: Landscape) -> float:
-    """1.96, widened as in regression where the scatter is itself estimated from few counts."""
-    problem = land.problem
+def _reach(problem: Problem, means: np.ndarray, slopes: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Wider, as in regression, where the scatter is itself estimated. `slopes` are along the `axes`."""
     if problem.poisson:
-        return 1.959964
-    count = len(problem.counts)
-    free = count - len(problem.unknowns)
-    return float(stdtrit(free, 0.975)) * math.sqrt(count / free)
+        return 1.959964 * np.linalg.norm(axes, axis=1)
+    k = best_dispersion(problem.counts, means, slopes)
+    covariance = axes @ np.linalg.solve(slopes.T * weights(means, k) @ slopes, axes.T)
+    return stdtrit(len(means) - axes.shape[1], 0.975) * np.sqrt(np.diag(covariance))
 
 
 def _slopes(

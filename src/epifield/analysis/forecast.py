@@ -1,8 +1,5 @@
 """Scores for forecasts of held-out periods, and the naive forecast that they should beat."""
 
-import math
-from collections.abc import Sequence
-
 import numpy as np
 
 from .likelihood import best_dispersion, log_probability
@@ -17,36 +14,25 @@ def scored(counts: np.ndarray, known: int) -> np.ndarray:
     return seen[:, known:] & seen[:, :known].any(axis=1, keepdims=True)
 
 
-def score(
-    counts: np.ndarray, known: int, forecast: np.ndarray, means: np.ndarray, dispersions: Sequence[float]
-) -> dict[str, float]:
-    """After the first `known` periods: the counts' mean log probability, and the error of `forecast`."""
-    later, used = counts[:, known:], scored(counts, known)
-    logs = [
-        log_probability(later[rows, period], means[rows, period], k) if not math.isnan(k) else [math.nan]
-        for period, (rows, k) in enumerate(zip(used.T, dispersions, strict=True))
-    ]
-    return {
-        "log_score": float(np.concatenate(logs).mean()),
-        "mean_absolute_error": float(np.abs(later - forecast)[used].mean()),
-    }
+def score(counts: np.ndarray, known: int, forecast: np.ndarray, k: float) -> dict[str, float]:
+    """Of a forecast for the periods after the first `known`, with the dispersion k."""
+    used = scored(counts, known)
+    later, means = counts[:, known:][used], forecast[used]
+    return _scores(later, means, log_probability(later, means, k))
 
 
-def naive_forecast(early: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[float]]:
-    """Each region goes on at its last known rate: the forecast, with means and dispersions for `score`.
+def naive_score(counts: np.ndarray, known: int, lengths: np.ndarray) -> dict[str, float]:
+    """Each region goes on at its last known rate.
 
-    The dispersion for n periods ahead is the best for the same forecast, that far ahead, within `early`.
+    That forecast has no spread of its own, so it gets the best one in hindsight. One learnt from its errors
+    while the outbreak grew would be far too wide, and any model would seem to beat it.
     """
-    known = early.shape[1]
-    rates = early / lengths[:known]
-    for period in range(1, known):
-        rates[:, period] = np.where(np.isnan(rates[:, period]), rates[:, period - 1], rates[:, period])
-    dispersions, k = [], math.nan
-    for ahead in range(1, len(lengths) - known + 1):
-        if ahead < known:
-            counts, means = early[:, ahead:], rates[:, :-ahead] * lengths[ahead:known] + _HALF_A_CASE
-            pairs = ~np.isnan(counts + means)
-            k = best_dispersion(counts[pairs], means[pairs]) if pairs.any() else k
-        dispersions.append(k)
-    forecast = rates[:, -1:] * lengths[known:]
-    return forecast, forecast + _HALF_A_CASE, dispersions
+    last = known - 1 - np.argmin(np.isnan(counts[:, :known])[:, ::-1], axis=1)
+    rates, used = counts[np.arange(len(counts)), last] / lengths[last], scored(counts, known)
+    later, forecast = counts[:, known:][used], np.outer(rates, lengths[known:])[used]
+    means = forecast + _HALF_A_CASE
+    return _scores(later, forecast, log_probability(later, means, best_dispersion(later, means)))
+
+
+def _scores(counts: np.ndarray, forecast: np.ndarray, logs: np.ndarray) -> dict[str, float]:
+    return {"log_score": float(logs.mean()), "mean_absolute_error": float(np.abs(counts - forecast).mean())}

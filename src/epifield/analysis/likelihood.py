@@ -17,9 +17,16 @@ def log_probability(counts: np.ndarray, means: np.ndarray, k: float) -> np.ndarr
     return ways + xlogy(counts, means / (means + k)) - k * np.log1p(means / k)
 
 
-def best_dispersion(counts: np.ndarray, means: np.ndarray) -> float:
+def best_dispersion(counts: np.ndarray, means: np.ndarray, slopes: np.ndarray | None = None) -> float:
+    """Fitted means lie too close to the counts. Given the `slopes` of their logarithms, allow for that.
+
+    This is the adjustment of Cox and Reid, which in regression divides by n − p in place of n.
+    """
+
     def loss(log_k: float) -> float:
-        return -log_probability(counts, means, math.exp(log_k)).sum()
+        k = math.exp(log_k)
+        spent = 0.0 if slopes is None else np.linalg.slogdet(slopes.T * weights(means, k) @ slopes)[1] / 2
+        return spent - log_probability(counts, means, k).sum()
 
     # A coarse look first: towards Poisson the curve is level, and round-off would steer the search.
     grid = np.linspace(math.log(DISPERSIONS[0]), math.log(DISPERSIONS[1]), 12)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import ComputationError, warn
+from ..errors import ComputationError, noting, warn
 from ..model.scenario import Scenario
 from ..system.system import System, discretise
 from ..threads import serial_blas
@@ -24,7 +24,8 @@ from .simulation import TOLERANCE, admit, simulate, simulation_dict
 if TYPE_CHECKING:
     import xarray as xr
 
-_TOO_COARSE = 0.02
+# A slight shift in the timing of a steep curve is a large change, so the simulation is allowed more.
+_TOO_COARSE = {"R0": 0.02, "the equilibrium": 0.02, "the simulation": 0.05}
 
 
 @dataclass(repr=False, eq=False)
@@ -60,29 +61,32 @@ def run(
     """R0, the equilibrium and the simulation. With a folder `out`, also the report, figures and fields."""
     from ..report import export
 
-    folder, notes = None if out is None else Path(out), []
-    system, schedule = discretise(scenario._model), scenario._model.schedule
-    if has_times := bool(schedule.save or schedule.end):
-        admit(system, len(saved_times(system)), in_memory=out is None)
-    if folder is not None:
-        export.reserve(folder, "run", overwrite or resume)
-    reproduction = r0(scenario)
-    try:
-        steady: Equilibrium | None = equilibrium(scenario)
-    except ComputationError as error:
-        steady = None
-        notes.append(str(error))
-        warn(notes[-1])
-    if not has_times:
-        end = _natural_end(reproduction, steady)
-        scenario = scenario.set({"time.end": end, "time.every": end / 20})
-        notes.append(
-            f"The scenario gives no times, so the simulation runs to t = {end:g}. Set them under [time]."
-        )
-    simulation = simulate(scenario, cumulative=cumulative, out=out, resume=resume, overwrite=overwrite)
-    result = Run(scenario, reproduction, steady, simulation, notes, folder)
-    with serial_blas():
-        _estimate_errors(result, system)
+    folder = None if out is None else Path(out)
+    heard: list[str] = []
+    with noting(heard):
+        system, schedule = discretise(scenario._model), scenario._model.schedule
+        if has_times := bool(schedule.save or schedule.end):
+            admit(system, len(saved_times(system)), in_memory=out is None)
+        if folder is not None:
+            export.reserve(folder, "run", overwrite or resume)
+        reproduction = r0(scenario)
+        try:
+            steady: Equilibrium | None = equilibrium(scenario)
+        except ComputationError as error:
+            steady = None
+            warn(str(error))
+        if not has_times:
+            end = _natural_end(reproduction, steady)
+            scenario = scenario.set({"time.end": end, "time.every": end / 20})
+            heard.append(
+                f"The scenario gives no times, so the simulation runs to t = {end:g}. Set them under [time]."
+            )
+        simulation = simulate(scenario, cumulative=cumulative, out=out, resume=resume, overwrite=overwrite)
+        result = Run(scenario, reproduction, steady, simulation, folder=folder)
+        with serial_blas():
+            _estimate_errors(result, system)
+    said = reproduction.notes + (steady.notes if steady else [])
+    result.notes = [note for note in dict.fromkeys(heard) if note not in said]
     if folder is not None:
         export.export(result, folder)
     return result
@@ -121,20 +125,11 @@ def _estimate_errors(result: Run, system: System) -> None:
             totals.max(axis=0), errors.max(axis=0)
         )
     remedy = "Lower cell_size." if system.grid.geography else "Raise cells."
-    doubts = [
-        f"The grid error of {name} is unknown: the solve on a second grid failed."
-        for name, share in shares.items()
-        if share is None
-    ]
-    coarse = [
-        f"{name} by {share:.0%}"
-        for name, share in shares.items()
-        if share is not None and share > _TOO_COARSE
-    ]
-    if coarse:
-        doubts.append(f"The grid is too coarse: the cell size changes {', '.join(coarse)}. {remedy}")
+    for name in (name for name, share in shares.items() if share is None):
+        warn(f"The grid error of {name} is unknown: the solve on a second grid failed.")
+    if coarse := [
+        f"{name} by {share:.0%}" for name, share in shares.items() if (share or 0) > _TOO_COARSE[name]
+    ]:
+        warn(f"The grid is too coarse: the cell size changes {', '.join(coarse)}. {remedy}")
     if reproduction.error and reproduction.error > max(abs(reproduction.value - 1), 1e-8):
-        doubts.append(f"The grid is too coarse to tell on which side of 1 R0 lies. {remedy}")
-    for doubt in doubts:
-        result.notes.append(doubt)
-        warn(doubt)
+        warn(f"The grid is too coarse to tell on which side of 1 R0 lies. {remedy}")

@@ -1,12 +1,14 @@
 """The infected part of a system, linearised at its disease-free state."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ..errors import InputError
-from ..solvers.perron import Root, bracket, perron_root
+from ..model.expression import ZERO
+from ..solvers.perron import bracket, perron_root
 from ..system.jacobian import Jacobian, Linearisation
 from ..system.pencil import Pencil
 from ..system.survey import stacked
@@ -24,25 +26,20 @@ class NextGeneration:
         self.system, model = system, system.model
         self.disease_free = disease_free(system)
         laws = [system.laws(0.0)[row] for row in system.rows(model.infected)]
-        self._gains = self._linearise(new=True).at(0.0, self.disease_free.state)
-        self._transitions = self._linearise(new=False).at(0.0, self.disease_free.state, laws)
+        self._gains = _linearise(system, new=True).at(0.0, self.disease_free.state)
+        self._transitions = _linearise(system, new=False).at(0.0, self.disease_free.state, laws)
         self._check()
         self._pencil = Pencil(self._gains, self._transitions)
         if guess is None or guess.shape != self._gains.shape:
-            guess = self._coarse_guess()
+            guess = self._first_guess()
         self._root = perron_root(self._pencil, None if guess is None else guess.ravel())
         self.value = self._root.value
         self.mode = self._root.vector.reshape(self._gains.shape)
 
-    def _linearise(self, new: bool) -> Linearisation:
-        model = self.system.model
-        flows = tuple(flow for flow in model.flows if model.is_infection(flow) == new)
-        return Linearisation(
-            self.system.scope, replace(model, flows=flows).only(model.infected).net_rates(), model.infected
-        )
-
-    def _coarse_guess(self) -> np.ndarray | None:
-        grid = self.system.grid
+    def _first_guess(self) -> np.ndarray | None:
+        grid, people = self.system.grid, self.disease_free.state.sum(axis=0)
+        if self._gains.reaches and np.ptp(people) > 1e-6 * people.max():
+            return np.tile(people, (len(self._gains.laws), 1))
         if (
             grid.size < _GUESS_FROM
             or grid.dimension < 2
@@ -61,7 +58,8 @@ class NextGeneration:
         place = model.place("[model] flows")
         if self._gains.is_singular or self._transitions.is_singular:
             raise InputError(
-                "a rate rises infinitely steeply from zero infected, as I^p does for p < 1, so R0 is infinite",
+                "a rate rises infinitely steeply from zero infected, as I^p does for p < 1, "
+                "so R0 is infinite",
                 "Use equilibrium or simulate for this model.",
                 place,
             )
@@ -103,7 +101,12 @@ class NextGeneration:
     @cached_property
     def importance(self) -> np.ndarray:
         """The adjoint mode ψ, scaled so that ψ·Fφ = 1: what one infection in each cell leads to."""
-        root: Root = perron_root(Pencil(self._gains, self._transitions, transposed=True), self._root.vector)
+        guess = self.mode
+        if self._gains.reaches:
+            guess = np.tile(np.abs(self._gains.reaches[0].apply(guess.sum(axis=0))), (len(guess), 1))
+        root = perron_root(
+            Pencil(self._gains, self._transitions, transposed=True), guess.ravel() if guess.any() else None
+        )
         adjoint = root.vector.reshape(self.mode.shape)
         return adjoint / ((adjoint * self._gains.apply(self.mode)).sum() or 1.0)
 
@@ -116,15 +119,29 @@ class NextGeneration:
     def local(self) -> np.ndarray:
         """The R0 of each cell if everywhere were like it and nobody moved."""
         rows, cells = list(range(len(self.mode))), self.system.grid.size
-        gains, losses = (
-            stacked(self._gains.lumped(), rows, cells),
-            -stacked(self._transitions.lumped(), rows, cells),
-        )
+        parts = [self._gains, self._transitions]
+        if self._gains.reaches or self._transitions.reaches:
+            model = self.system.model
+            # A formula that divides by a smoothed field may fail without its kernels. Then they stay.
+            with suppress(InputError):
+                pointlike = {name: replace(kernel, scale=ZERO) for name, kernel in model.kernels.items()}
+                even = discretise(replace(model, kernels=pointlike), self.system.refinement)
+                parts = [_linearise(even, new).at(0.0, self.disease_free.state) for new in (True, False)]
+        gains, losses = stacked(parts[0].lumped(), rows, cells), -stacked(parts[1].lumped(), rows, cells)
         endless = np.linalg.det(losses) <= 0
         losses[endless] = np.eye(len(rows))
         matrices = np.linalg.solve(losses, gains)
         radius = matrices[:, 0, 0] if len(rows) == 1 else np.abs(np.linalg.eigvals(matrices)).max(axis=1)
         return np.where(endless & (radius > 0), np.inf, radius)
+
+
+def _linearise(system: System, new: bool) -> Linearisation:
+    """The new infections, or all other flows, of the infected compartments."""
+    model = system.model
+    flows = tuple(flow for flow in model.flows if model.is_infection(flow) == new)
+    return Linearisation(
+        system.scope, replace(model, flows=flows).only(model.infected).net_rates(), model.infected
+    )
 
 
 def _ceiling(jacobian: Jacobian) -> tuple[float, float]:

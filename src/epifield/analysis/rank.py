@@ -17,7 +17,7 @@ from .fit import STARTS, Fit, Search, conclude, doubts, highest
 from .fit_doubts import SAME_HEIGHT
 from .fit_problem import Problem, check_counts, pose
 from .fit_search import Summit
-from .forecast import naive_forecast, score, scored
+from .forecast import naive_score, score, scored
 from .likelihood import best_dispersion
 from .result import Result
 from .simulation import TOLERANCE
@@ -95,7 +95,7 @@ def rank(
     }
     for note in remarks:
         warn(note)
-    naive = score(counts, known, *naive_forecast(counts[:, :known], np.diff(edges))) if holdout else None
+    naive = naive_score(counts, known, np.diff(edges)) if holdout else None
     order = sorted(fits, key=lambda name: fits[name].aic)
     return Ranking({name: fits[name] for name in order}, holdout, scores, naive, notes + remarks)
 
@@ -136,10 +136,10 @@ def _holdout(asked: int | None, problems: Mapping[str, Problem]) -> int:
     if holdout == 0:
         return 0
     with at("holdout"):
-        if not isinstance(holdout, int | np.integer) or not 0 < holdout <= periods - 2:
+        if not isinstance(holdout, int | np.integer) or not 0 < holdout <= periods - 1:
             raise InputError(
                 f"{holdout!r} of {periods} periods cannot be held out",
-                f"Give a whole number from 0 to {max(periods - 2, 0)}.",
+                f"Give a whole number from 0 to {periods - 1}.",
             )
         try:
             for problem in problems.values():
@@ -169,5 +169,4 @@ def _forecast(
     if len(outcomes) > 1 and sum(height > best.log_likelihood - SAME_HEIGHT for height in heights) == 1:
         notes.append(f"{label}: only one start reached the best log-likelihood. Try more starts.")
     k = math.inf if problem.poisson else best_dispersion(early.counts, expected[:, :known][early.seen])
-    later = expected[:, known:]
-    return score(problem.observations.counts, known, later, later, [k] * later.shape[1])
+    return score(problem.observations.counts, known, expected[:, known:], k)

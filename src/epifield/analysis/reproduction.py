@@ -32,7 +32,9 @@ def r0(scenario: Scenario, *, tol: float | None = None) -> "Reproduction":
             return Reproduction(scenario, system, invasion(system))
 
         def solve(level: System, coarser: Invasion | None) -> Invasion:
-            return invasion(level, coarser and level.grid.resample(coarser.mode, coarser.system.grid))
+            return invasion(
+                level, level.grid.resample(coarser.mode, coarser.system.grid) if coarser else None
+            )
 
         refined = refine(
             system, solve, lambda found: np.array([found.value]), lambda values, errors: errors[0], tol
@@ -79,11 +81,18 @@ class Reproduction(Result):
 
     def _warn_of_collapse(self) -> None:
         grid, density = self._grid, self._found.mode.sum(axis=0)
-        cells = density.sum() ** 2 / (density @ density) if self.value else np.inf
-        if cells < min(2.5 * 2**grid.dimension, grid.size / 8):
+        few = 2**grid.dimension
+        if self.value == 0 or grid.size < 10 * few:
+            return
+        top, people = np.argpartition(density, -few)[-few:], self._found.system.initial.sum(axis=0)
+        share = density[top].sum() / density.sum()
+        # A mode that just follows a town has not collapsed.
+        if share > 0.4 and share * people.sum() > 8 * people[top].sum():
             message = (
-                f"The principal mode has collapsed onto about {cells:.0f} of {grid.size:,} cells, near "
-                f"{grid.describe(int(density.argmax()))}. R0 is then that of the worst site and may depend on "
+                "The principal mode has collapsed: "
+                f"{few} of {grid.size:,} cells hold {share:.0%} of it, near "
+                f"{grid.describe(int(density.argmax()))}. "
+                "R0 is then that of the worst site and may depend on "
                 "the grid; with jumps or no movement, a principal mode need not exist."
             )
             self.notes.append(message)

@@ -63,7 +63,9 @@ class Seasonal:
         rows = self.system.rows(healthy.names)
         if not healthy.has_time:
             return disease_free(self.system.frozen).state[rows]
-        state, images, changes = cured(self.system)[rows], [], []
+        state = cured(self.system)[rows]
+        images: list[np.ndarray] = []
+        changes: list[np.ndarray] = []
         for _ in range(400):
             run = integrator(healthy, state, [self._period], 1e-9)
             run.advance(self._period)

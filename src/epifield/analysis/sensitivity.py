@@ -115,7 +115,7 @@ def _through_steady_state(
     The result is a function of the nudged system and its start, which sets the conserved totals.
     """
     speed = min(rate for rate in (system.survey(0.0, state).speed, system.slowest_movement(), 1e300) if rate)
-    solver = system.shifted_solvers(0.0, state)(1e-9 * (speed if speed < 1e300 else 1.0))
+    solver = system.shifted_solver(0.0, state, 1e-9 * (speed if speed < 1e300 else 1.0))
     adjoints = [solver.solve(gradient, 1e-9, transposed=True) for gradient in gradients]
     project, jacobian = conservation.projection(system.groups, state), system.jacobian(0.0, state)
 

@@ -39,7 +39,10 @@ def _followed(system: System, initial: np.ndarray) -> Settled:
     speed = system.survey(0.0, initial).speed or system.slowest_movement() or 1.0
 
     def follow(tolerance: float) -> Integrator:
-        return integrator(system, initial, [2.0**_DOUBLINGS / speed], tolerance)
+        run = integrator(system, initial, [2.0**_DOUBLINGS / speed], tolerance)
+        # Only where the course ends matters here, not when it climbs out of a trough.
+        run.trough = 1e-9
+        return run
 
     def finish(run: Integrator, is_calm: bool) -> np.ndarray:
         # An infection never quite dies in a trough, although it may underflow there.
@@ -66,7 +69,9 @@ def _followed(system: System, initial: np.ndarray) -> Settled:
 
 
 def _until_calm(run: Integrator, first: float, calm: float, budget: int) -> bool:
-    """Double the time until each row slows down, changes by under `calm` of its peak, and has stopped growing."""
+    """Double the time until each row slows down, changes by under `calm` of its peak, and has stopped
+    growing.
+    """
     earlier: np.ndarray | float = 0.0
     for doubling in range(_DOUBLINGS):
         before = run.state
@@ -122,7 +127,7 @@ def _on_coarser_grid(system: System) -> Settled | None:
 
 
 def depends_on_path(system: System, state: np.ndarray) -> bool:
-    """Whether the conserved totals leave this steady state open, as they do the final size of an SIR epidemic.
+    """Whether the conserved totals leave this steady state open, as they do an epidemic's final size.
 
     They fix it just if, by the flows that run there, each closed group drains into one set of compartments
     which moves as freely as the group.

@@ -3,9 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import matrix_balance
 
 from ..solvers.krylov import Operator
 from ..solvers.spectrum import Spectrum, rightmost
+from ..system import conservation
+from ..system.linear import ShiftedSolver
 from ..system.survey import stacked
 from ..system.system import System
 
@@ -14,7 +17,7 @@ _NEUTRAL = 1e-7
 
 
 class Stability(NamedTuple):
-    """Eigenvalues from right to left, without the zeros of conserved totals. `growing` are those right of 0."""
+    """Eigenvalues from right to left, without the zeros of conserved totals. `growing` have Re > 0."""
 
     eigenvalues: np.ndarray
     growing: np.ndarray
@@ -31,7 +34,9 @@ def stability(system: System, state: np.ndarray) -> Stability:
     spectrum = _cell_by_cell(system, state) or _coupled(system, state, speed)
     values = spectrum.values
     values = np.where(np.abs(values.imag) > _NEUTRAL * speed, values, values.real)
-    return Stability(values, values[values.real > _NEUTRAL * speed], spectrum.is_certain)
+    growing = values[values.real > _NEUTRAL * speed]
+    # One real growing mode settles the question for every time order.
+    return Stability(values, growing, spectrum.is_certain or bool((growing.imag == 0).any()))
 
 
 def _cell_by_cell(system: System, state: np.ndarray) -> Spectrum | None:
@@ -45,11 +50,16 @@ def _cell_by_cell(system: System, state: np.ndarray) -> Spectrum | None:
 
 
 def _coupled(system: System, state: np.ndarray, speed: float) -> Spectrum:
-    solvers = system.shifted_solvers(0.0, state)
-    sizes = system.sizes(state)[:, None]
+    jacobian, projection = system.jacobian(0.0, state), conservation.projection(system.groups, state)
+    # Units in which the compartments act on each other alike: in others, Ritz values can be far off.
+    strengths = {key: np.abs(value).max() for key, value in jacobian.lumped().items()}
+    matrix = stacked(strengths, list(range(len(state))), 1)[0]
+    sizes = matrix_balance(np.maximum(matrix, 1e-9 * speed) / speed, permute=False, separate=True)[1][0][
+        :, None
+    ]
 
     def resolvent(shift: float) -> Operator:
-        solver = solvers(shift)
+        solver = ShiftedSolver(jacobian, shift, projection, sizes.ravel())
         return lambda vector: (solver.solve(vector.reshape(state.shape) * sizes, 1e-8) / sizes).ravel()
 
     start = np.random.default_rng(0).standard_normal(state.size) + 1

@@ -1,5 +1,6 @@
 """The values of a setting at which R0 = 1."""
 
+import itertools
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -71,7 +72,8 @@ def threshold(scenario: Scenario, vary: str, between: tuple[float, float]) -> Th
         node = system.model.parameters.get(vary)
         if node is not None and (node.has_time or node.has_state or np.ndim(system.scope.fixed(node))):
             notes.append(
-                f"{vary} is replaced by one number everywhere. To keep its shape, vary a factor in its formula."
+                f"{vary} is replaced by one number everywhere. To keep its shape, "
+                "vary a factor in its formula."
             )
             warn(notes[-1])
         with quietly():
@@ -95,7 +97,7 @@ def threshold(scenario: Scenario, vary: str, between: tuple[float, float]) -> Th
             clear = [value for value in sorted(curve) if abs(excess(value)) > _LEVEL]
             crossings = [
                 float(brentq(excess, left, right, xtol=1e-13 * (right - left), rtol=1e-9))
-                for left, right in zip(clear, clear[1:], strict=False)
+                for left, right in itertools.pairwise(clear)
                 if excess(left) * excess(right) < 0
             ]
             crossings = sorted(crossings + [end for end in (low, high) if abs(excess(end)) <= _LEVEL])

@@ -5,14 +5,14 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Final
 
 from ..errors import ComputationError, InputError
 
 if TYPE_CHECKING:
     import xarray as xr
 
-ENGINE = "h5netcdf"
+ENGINE: Final = "h5netcdf"
 
 
 def claim(folder: Path, names: Iterable[str], overwrite: bool) -> None:
@@ -35,7 +35,8 @@ def disk_errors(path: Path) -> Iterator[None]:
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
             raise ComputationError(
-                f"{path}: there is no room left on the disk ({error.strerror}). What was saved before is intact. "
+                f"{path}: there is no room left on the disk ({error.strerror}). "
+                "What was saved before is intact. "
                 "Free some space, or save fewer times, and run again; --resume keeps the work done."
             ) from None
         raise InputError(

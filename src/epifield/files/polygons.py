@@ -62,6 +62,8 @@ def read_polygons(path: Path, spec: Mapping[str, Any], notes: list[str]) -> Poly
 
 def _read_features(path: Path, spec: Mapping[str, Any]) -> tuple[np.ndarray, list[str], str | None]:
     pyogrio, shapely = require("pyogrio", "maps"), require("shapely", "maps")
+    # Without it pyogrio reports no coordinate system, as if the file had none.
+    require("pyproj", "maps")
     try:
         with warnings.catch_warnings():
             # GDAL remarks on open rings and the like, which are repaired here.

@@ -20,7 +20,8 @@ from .output import ENGINE, claim, disk_errors, replacing
 
 RESULT, CHECKPOINT = "simulation.nc", "checkpoint.npz"
 CHECKPOINT_FORMAT = 1
-_CHECKPOINT_SECONDS = 1.0
+# A checkpoint is written every second, unless that would take more than this share of the time.
+_CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 1.0, 0.05
 
 
 class Resumable(Protocol):
@@ -131,15 +132,15 @@ class OnDisk:
     def _write_checkpoint(self) -> None:
         contents: dict[str, Any] = {"format": CHECKPOINT_FORMAT, "saved": self.saved, "start": self._start}
         with replacing(self._checkpoint) as draft:
-            np.savez(draft, **contents, **self._run.checkpoint())
+            contents.update(self._run.checkpoint())
+            np.savez(draft, **contents)
 
     def keep_checkpoint(self) -> None:
         if (began := time.monotonic()) > self._due:
             with disk_errors(self._path):
                 self._sync()
             self._write_checkpoint()
-            # However large the state, checkpoints take a twentieth of the time at most.
-            self._due = began + max(_CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
+            self._due = began + max(_CHECKPOINT_SECONDS, (time.monotonic() - began) / _CHECKPOINT_SHARE)
 
     def append(self, record: Mapping[str, np.ndarray]) -> None:
         with disk_errors(self._path):

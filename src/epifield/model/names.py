@@ -60,7 +60,11 @@ class Names:
     def define(self, parameters: Mapping[str, Node], origin: str) -> None:
         known = {*self.meaning, *parameters}
         needs = {
-            name: [found for used in leaves(formula, "name") if (found := _find(used, known)) in parameters]
+            name: [
+                found
+                for used in leaves(formula, "name")
+                if (found := _find(used, known)) and found in parameters
+            ]
             for name, formula in parameters.items()
         }
         try:
@@ -154,7 +158,7 @@ def _find(name: str, known: Collection[str]) -> str | None:
 
 def _split(word: str, known: set[str]) -> list[str]:
     """Read 'betaSI' as beta, S, I if it can be: a product pasted without its signs."""
-    factors = []
+    factors: list[str] = []
     while word and len(factors) < 6:
         head = max((name for name in known if name and word.startswith(name)), key=len, default="")
         if not head:

@@ -1,8 +1,6 @@
 """The tables and keys of a scenario, and the checks that turn them into a Model."""
 
 import datetime
-import math
-import numbers
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -168,9 +166,9 @@ class _Reader:
                 self.data[entry] = value
                 return verbatim("data", label=entry)
             value = value.item() if hasattr(value, "item") else value
-            if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            if isinstance(value, bool) or not isinstance(value, int | float):
                 raise InputError(f"{value!r:.60} is no number or formula", 'Write 0.5, or "1 + x" in quotes.')
-            if not abs(value) < 1e308 or math.isnan(value):
+            if not abs(value) < 1e308:
                 raise InputError(f"{value!s:.20} is not a finite number", "Give a finite number.")
             return number(float(value))
 

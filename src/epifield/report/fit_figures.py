@@ -90,7 +90,7 @@ def _residual_map(fit: Fit, ax: Axes) -> None:
     ratios = (np.nansum(observed, axis=1) + 0.5) / (fitted + 0.5)
     ratios[np.isnan(observed).all(axis=1)] = np.nan
     widest = float(np.exp(np.nanmax(np.abs(np.log(ratios)))))
-    limit = next((limit for limit in (1.5, 2, 4) if widest <= limit), 10)
+    limit = next((limit for limit in (1.5, 2, 3, 5) if widest <= limit), 10)
     patches = []
     for outline in geography.outlines:
         rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(outline)))
@@ -149,8 +149,8 @@ def _draw_ranking(ranking: Ranking) -> Figure:
                 ax.plot(value, row, "o" if row < len(fits) else "D", color=BLUE if row < len(fits) else RED)
                 ax.annotate(format(value, form), (value, row), (6, 3), textcoords="offset points", fontsize=8)
         ax.margins(x=0.25)
-        if min(values) >= 0:
-            ax.set_xlim(left=-0.04 * ax.get_xlim()[1])
+        if np.nanmin(values) >= 0:
+            ax.set(xlim=np.array([-0.04, 1.2]) * (np.nanmax(values) or 1))
         ax.grid(axis="y", color=GREY, alpha=0.25)
         ax.set_xlabel(label)
         style.caption(ax, heading)

@@ -7,9 +7,6 @@ import numpy as np
 
 
 class LinearSolver(Protocol):
-    #: Whether a solve is a plain back-substitution.
-    is_direct: bool
-
     def solve(self, right: np.ndarray, tolerance: float) -> np.ndarray: ...
 
 
@@ -77,10 +74,10 @@ class Dynamics(Protocol):
 
     def diagonal_form(self, t: float, state: np.ndarray) -> DiagonalForm | None: ...
 
-    def shifted_solvers(
-        self, t: float, state: np.ndarray, stepping: bool = False
-    ) -> Callable[[float], LinearSolver]:
-        """σ -> a solver for σ − J, on changes that keep the conserved totals."""
+    def shifted_solver(
+        self, t: float, state: np.ndarray, shift: float, stepping: bool = False
+    ) -> LinearSolver:
+        """A solver for shift − J, on changes that keep the conserved totals."""
 
     def without_negatives(self, t: float, state: np.ndarray) -> np.ndarray | None:
         """The state with its negative values made up from its positive ones, if they can be."""

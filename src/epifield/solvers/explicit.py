@@ -1,24 +1,37 @@
-"""Dormand and Prince's explicit pair of orders 5 and 4, for problems that are not stiff."""
+"""An explicit Runge-Kutta pair of orders 5 and 4, for problems that are not stiff or only mildly so.
+
+It is the member of Dormand and Prince's family whose stability polynomial ends in z⁶/1260 and whose
+leading error is otherwise least. Diffusion limits most explicit steps, and at the same cost this pair is
+stable up to h × spectral radius = 5.48, where their usual one stops at 3.3.
+"""
 
 import numpy as np
 
 from .dynamics import Dynamics, Norm, Trial
 
-TABLEAU = np.array(
+_ROWS: list[list[float]] = [
+    [],
+    [0.225338837825688],
+    [0.09370248863349241, 0.22409159270243775],
+    [0.1139497197972002, 0.039820912980771055, 0.3096417189651937],
+    [0.1917602410423691, -0.36431597352788164, 0.6224519650075976, 0.1844257154399143],
+    [-0.5460571313995989, 1.302220746450772, 2.5187209332972147, -4.968320692029952, 2.6934361436815637],
+    [0.08065556150997233, 0, 0.7519627033317987, -0.6874428528678892, 0.752641220494116, 0.10218336753200219],
+]
+TABLEAU = np.array([row + [0] * (7 - len(row)) for row in _ROWS])
+ERROR = 5 * np.array(
     [
-        [0, 0, 0, 0, 0, 0, 0],
-        [1 / 5, 0, 0, 0, 0, 0, 0],
-        [3 / 40, 9 / 40, 0, 0, 0, 0, 0],
-        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0, 0],
-        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0, 0],
-        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0, 0],
-        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84, 0],
+        -0.015304867568229463,
+        0,
+        0.14307495495742173,
+        -0.2310266768826101,
+        0.11393723928605667,
+        0.014319350207361173,
+        -0.025,
     ]
 )
-ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 NODES = TABLEAU.sum(axis=1)
-#: Stable for h times the spectral radius up to 3.3.
-STABLE = 3.25
+STABLE = 5.3
 EVALUATIONS = 6
 
 

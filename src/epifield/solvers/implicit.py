@@ -4,7 +4,6 @@ With or without memory, each stage solves Y = known + κ F(Y), with the same κ 
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -60,8 +59,6 @@ class Implicit:
     def __init__(self, dynamics: Dynamics, memory: Memory | None = None) -> None:
         self._dynamics, self._memory = dynamics, memory
         self._slope: tuple[np.ndarray, np.ndarray] | None = None
-        self._solvers: Callable[[float], LinearSolver] | None = None
-        self._linearised_at: np.ndarray | None = None
         self._solver: LinearSolver
         self._kappa = math.nan
         self._is_slow = False
@@ -95,12 +92,8 @@ class Implicit:
             renew = True
 
     def _factorise(self, t: float, state: np.ndarray, kappa: float) -> None:
-        if self._solvers is None or self._linearised_at is not state:
-            self._solvers, self._linearised_at = (
-                self._dynamics.shifted_solvers(t, state, stepping=True),
-                state,
-            )
-        self._solver, self._kappa, self._is_slow = self._solvers(1 / kappa), kappa, False
+        self._solver = self._dynamics.shifted_solver(t, state, 1 / kappa, stepping=True)
+        self._kappa, self._is_slow = kappa, False
 
     def _correction(self, residual: np.ndarray) -> np.ndarray:
         return self._solver.solve(residual / self._kappa, 1e-2)

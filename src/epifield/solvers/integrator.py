@@ -7,7 +7,7 @@ from typing import NoReturn
 import numpy as np
 
 from ..errors import ComputationError
-from .choice import Chooser
+from .choice import Chooser, Outlook
 from .dynamics import Dynamics, Stepper, Survey, Trial
 from .exponential import Exponential
 from .implicit import Implicit
@@ -17,7 +17,7 @@ _HUGE = 1e150
 _ROUND_OFF = 1e-14
 _MOST_STEPS = 2_000_000
 # The error of each order of method on y' = y is about this times h^(order + 1).
-_ERROR_CONSTANTS = {2: 0.07, 4: 3e-3, 5: 3e-4}
+_ERROR_CONSTANTS = {2: 0.07, 4: 3e-3, 5: 6e-4}
 
 
 class Integrator:
@@ -27,6 +27,9 @@ class Integrator:
     1e9 is followed as closely. Rates jump at `switches` and peak at `peaks`: no step crosses either.
     With `order` below 1 the derivative is Caputo's, and `first_output` is the earliest time of interest.
     """
+
+    #: The share of its peak down to which a seeded row is followed closely.
+    trough = 1e-30
 
     def __init__(
         self,
@@ -114,7 +117,7 @@ class Integrator:
         self, target: float, watch: Callable[[float], None] | None = None, budget: float = math.inf
     ) -> bool:
         """Step to `target`, and say whether it was reached before the step count passed `budget`."""
-        limit = self.steps + _MOST_STEPS
+        limit, self._longest_gap = self.steps + _MOST_STEPS, target - self.time
         with np.errstate(all="ignore"):
             while self._elapsed < target - self._origin and self.steps < budget:
                 if self._elapsed >= self._next_switch - self._origin:
@@ -139,16 +142,18 @@ class Integrator:
         """The least size against which each row's error is measured."""
         # A seeded row is followed deep into a trough, unless it is heading for zero in finite time.
         follow = self._dynamics.seeded & (h > 1e-9 * self._elapsed)
-        self._floor = np.maximum(self._size, np.maximum(self._peak * np.where(follow, 1e-30, 1e-8), 1e-290))
+        self._floor = np.maximum(
+            self._size, np.maximum(self._peak * np.where(follow, self.trough, 1e-8), 1e-290)
+        )
         # A row that has just begun to fill has no size of its own yet.
         self._last_empty[self._peak == 0] = self._elapsed
         young = self._elapsed + h - self._last_empty < 0.1 * self._settling
         if young.any() and (known := self._size[~young & (self._size > 0)]).size:
             self._floor[young] += 1e-3 * known.min()
 
-    def _hidden_growth_limit(self) -> float:
+    def _hidden_growth_limit(self, stepper: Stepper) -> float:
         """A seed far below its row's largest value escapes the error test, so keep its growth resolved."""
-        growth, stepper = self._survey.hidden_growth, self._stepper
+        growth = self._survey.hidden_growth
         if growth <= 0:
             return math.inf
         share = (stepper.local_tolerance(self._tolerance) / _ERROR_CONSTANTS[stepper.order]) ** (
@@ -161,7 +166,7 @@ class Integrator:
         failures = 0
         while True:
             stepper, t, room = self._stepper, self.time, stop - self._elapsed
-            h = min(self._h, self._hidden_growth_limit(), room)
+            h = min(self._h, self._hidden_growth_limit(stepper), room)
             bound = max(self._dynamics.movement_bound(t), self._dynamics.movement_bound(t + h))
             stiffness = bound + self._survey.speed
             h = min(h, stepper.longest_step(stiffness))
@@ -224,19 +229,25 @@ class Integrator:
             if isinstance(self._stepper, Exponential) and not dynamics.diagonal_form(self.time, self.state):
                 self._stepper = self._chooser.first(self.time, self.state, self._survey.speed, span)
         if self._memory is None:
-            is_growing = is_growing and wanted < self._hidden_growth_limit()
-            wanted = min(wanted, self._hidden_growth_limit())
-            self._stepper = self._chooser.next(
-                self._stepper, wanted, stiffness, self._survey.speed, span, is_growing
+            most = min(self._hidden_growth_limit(self._stepper), self._longest_gap)
+            outlook = Outlook(
+                min(wanted, most),
+                stiffness,
+                self._survey.speed,
+                span,
+                is_growing and wanted < most,
+                lambda other: min(self._hidden_growth_limit(other), self._longest_gap),
             )
+            self._stepper = self._chooser.next(self._stepper, outlook)
 
     def _fail(self, trial: Trial | None) -> NoReturn:
         names, start = self._dynamics.names, np.abs(self._reference).max()
-        rates = self._dynamics.rates(self.time, self.state)
+        rates = self._dynamics.rates(self.time * (1 + 1e-9), self.state)
         row = int(self._size.argmax())
         if self._size[row] > 1e4 * start:
             raise ComputationError(
-                f"The solution blows up at t = {self.time:.6g}: {names[row]} has reached {self._size[row]:.3g}. "
+                f"The solution blows up at t = {self.time:.6g}: "
+                f"{names[row]} has reached {self._size[row]:.3g}. "
                 f"Look for a flow into {names[row]} that grows without limit."
             )
         broken = ~np.isfinite(rates if trial is None else rates + trial.state).all(axis=1)

@@ -9,6 +9,9 @@ from scipy.linalg import eig, solve_triangular
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
+# Columns that stay in cache while they are combined.
+_BLOCK = 16_384
+
 
 def _orthogonalise(basis: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, float]:
     """Remove the basis from the vector in place, again if much cancelled. Give the parts and what is left."""
@@ -101,6 +104,46 @@ def arnoldi(operator: Operator, start: np.ndarray, checks: list[int]) -> Iterato
         basis[steps] = vector / left
 
 
+def davidson(
+    gain: Operator, loss: Operator, precondition: Operator, start: np.ndarray, tolerance: float, most: int
+) -> tuple[float, np.ndarray, bool]:
+    """The rightmost ρ with gain(v) = ρ loss(v). Give ρ, v, and whether the residual fell below the tolerance.
+
+    With an exact inverse of `loss` this is Arnoldi's method on gain ∘ loss⁻¹. But a rough one will do, so
+    there are no inner iterations.
+    """
+    length = min(max(10, min(40, int(2.5e7 / start.size))), start.size)
+    # The rows of `losses` are kept orthonormal, and the other two follow them.
+    vectors, losses, gains = np.empty((3, length, start.size))
+    projected, used, direction = np.zeros((length, length)), 0, start
+    value, best = 0.0, np.zeros(0)
+    for _ in range(most):
+        image = loss(direction)
+        parts, left = _orthogonalise(losses[:used], image)
+        if not left > 1e-13 * np.abs(parts).max(initial=0):
+            break
+        vectors[used], losses[used] = (direction - parts @ vectors[:used]) / left, image / left
+        gains[used] = gain(vectors[used])
+        used += 1
+        projected[used - 1, :used] = gains[:used] @ losses[used - 1]
+        projected[:used, used - 1] = losses[:used] @ gains[used - 1]
+        values, coefficients = np.linalg.eig(projected[:used, :used])
+        leading = np.argsort(-values.real)
+        value, best = float(values[leading[0]].real), coefficients[:, leading[0]].real
+        residual = best @ gains[:used] - value * (best @ losses[:used])
+        if np.linalg.norm(residual) <= tolerance * value * np.linalg.norm(best):
+            return value, best @ vectors[:used], True
+        direction = precondition(residual)
+        if used == length:
+            kept = coefficients[:, leading[: length // 3 + 1]]
+            frame = np.linalg.qr(kept.real + kept.imag)[0]
+            used, best = frame.shape[1], best @ frame
+            projected[:used, :used] = frame.T @ projected @ frame
+            for rows in (vectors, losses, gains):
+                rows[:used] = frame.T @ rows
+    return value, best @ vectors[: len(best)] if len(best) else start, False
+
+
 def lobpcg(
     gain: np.ndarray,
     loss: Operator,
@@ -113,33 +156,33 @@ def lobpcg(
 
     Give ρ, v, and whether the preconditioned residual fell below the tolerance.
     """
-    # Rows: the iterate, the last step, the new direction. `images` holds `loss` of each.
-    vectors, images = np.zeros((3, start.size)), np.zeros((3, start.size))
+    # Rows: the iterate, the last step, the new direction. `images` holds `loss` of each, and `energy` and
+    # `yields` are the two forms on them.
+    vectors, images = np.zeros((2, 3, start.size))
     vectors[0], images[0] = start, loss(start)
-    value = float(start @ (gain * start) / (start @ images[0]))
+    energy, yields = np.zeros((2, 3, 3))
     for iteration in range(most):
-        residual = gain * vectors[0] - value * images[0]
+        residual = gain * vectors[0]
+        # The small forms drift with round-off, so the value comes from the vectors themselves.
+        energy[0, 0], yields[0, 0] = vectors[0] @ images[0], vectors[0] @ residual
+        value = float(yields[0, 0] / energy[0, 0])
+        residual -= value * images[0]
         vectors[2] = precondition(residual, vectors[0], value)
-        if abs(residual @ vectors[2]) <= (tolerance * value) ** 2 * (vectors[0] @ images[0]):
-            return value, vectors[0], True
+        if abs(residual @ vectors[2]) <= (tolerance * value) ** 2 * energy[0, 0]:
+            return value, vectors[0].copy(), True
         images[2] = loss(vectors[2])
-        energy, yields = _gram(vectors, images), _gram(vectors, vectors * gain)
+        energy[2] = energy[:, 2] = vectors @ images[2]
+        yields[2] = yields[:, 2] = vectors @ (gain * vectors[2])
         used = [0, 2] if iteration == 0 else [0, 1, 2]
         size = np.sqrt(np.diag(energy)[used])
         spread, axes = np.linalg.eigh(energy[np.ix_(used, used)] / np.outer(size, size))
         frame = axes[:, spread > 1e-12] / np.sqrt(spread[spread > 1e-12]) / size[:, None]
-        values, best = np.linalg.eigh(frame.T @ yields[np.ix_(used, used)] @ frame)
-        value, mix = float(values[-1]), np.zeros(3)
-        mix[used] = frame @ best[:, -1]
-        for rows in (vectors, images):
-            rows[1] = mix[1:] @ rows[1:]
-            rows[0] *= mix[0]
-            rows[0] += rows[1]
-    return value, vectors[0], False
-
-
-def _gram(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    matrix = np.empty((len(left), len(left)))
-    for i, j in zip(*np.triu_indices(len(left)), strict=True):
-        matrix[i, j] = matrix[j, i] = left[i] @ right[j]
-    return matrix
+        mix = np.zeros((2, 3))
+        mix[:, used] = frame @ np.linalg.eigh(frame.T @ yields[np.ix_(used, used)] @ frame)[1][:, -1]
+        mix[1, 0] = 0
+        for form in (energy, yields):
+            form[:2, :2] = mix @ form @ mix.T
+        for first in range(0, start.size, _BLOCK):
+            for rows in (vectors, images):
+                rows[:2, first : first + _BLOCK] = mix @ rows[:, first : first + _BLOCK]
+    return value, vectors[0].copy(), False

@@ -8,14 +8,14 @@ from ..errors import ComputationError
 from .krylov import Operator, arnoldi
 
 _TOLERANCE = 1e-9
+# Entries of a solution below this share of the largest are not to be trusted.
+_FLOOR = 1e-9
 
 
 class Pencil(Protocol):
     """The pair (F, V), on flat vectors."""
 
     size: int
-    #: Entries of a solution below this share of the largest are not to be trusted.
-    floor: float
 
     def gain(self, vector: np.ndarray) -> np.ndarray:
         """F v"""
@@ -23,10 +23,13 @@ class Pencil(Protocol):
     def inverse(self, share: float) -> Operator:
         """(V − share F)⁻¹"""
 
-    def symmetric_root(
-        self, start: np.ndarray | None, tolerance: float
+    def matrix_free_root(
+        self, start: np.ndarray | None, sharp: bool
     ) -> tuple[float, np.ndarray, bool] | None:
-        """The root by a faster method for large symmetric pairs and whether it converged, if there is one."""
+        """The root, its vector and whether it converged, by a method that needs no exact solves with V.
+
+        None where those are cheap. With `sharp`, the vector too is wanted to full accuracy.
+        """
 
 
 class Root(NamedTuple):
@@ -36,7 +39,7 @@ class Root(NamedTuple):
 
 def perron_root(pencil: Pencil, start: np.ndarray | None = None) -> Root:
     """A Krylov method first. Where the top of the spectrum is too crowded for it, Noda's iteration."""
-    value, vector, converged = pencil.symmetric_root(start, 1e-5) or _by_arnoldi(pencil, start)
+    value, vector, converged = pencil.matrix_free_root(start, sharp=False) or _by_arnoldi(pencil, start)
     vector = vector / vector[np.abs(vector).argmax()]
     if converged and vector.min() > -1e-3:
         return Root(value, np.maximum(vector, 0))
@@ -74,14 +77,15 @@ def _by_noda(pencil: Pencil, vector: np.ndarray) -> Root:
             high = min(high, shift - 1 / float((image / vector).max()))
             before, estimate = estimate, shift - float(vector @ image / (image @ image))
             mode = np.maximum(image / image.max(), 0)
-            vector = np.maximum(mode, pencil.floor)
+            vector = np.maximum(mode, _FLOOR)
             if (
                 high - estimate <= 100 * _TOLERANCE * high
                 and abs(estimate - before) <= 10 * _TOLERANCE * high
             ):
                 return Root(min(estimate, high), mode)
     raise ComputationError(
-        f"The principal eigenvalue did not converge: it lies near {estimate:.8g} and below {high:.8g}. Try fewer cells."
+        "The principal eigenvalue did not converge: "
+        f"it lies near {estimate:.8g} and below {high:.8g}. Try fewer cells."
     )
 
 
@@ -89,10 +93,10 @@ def bracket(pencil: Pencil, root: Root) -> tuple[float, float]:
     """Collatz and Wielandt's bounds: the least and the greatest of (V⁻¹F v) / v, for v near the mode."""
     if root.value == 0:
         return 0.0, 0.0
-    sharper = pencil.symmetric_root(root.vector, 1e-10)
+    sharper = pencil.matrix_free_root(root.vector, sharp=True)
     mode = root.vector if sharper is None else np.abs(sharper[1]) / np.abs(sharper[1]).max()
     low, high = _ratios(pencil, mode, root.value)
-    if high - low > (1e-5 if pencil.size < 20_000 else 1e-2) * root.value:
+    if high - low > (1e-5 if sharper is None and pencil.size < 20_000 else 1e-2) * root.value:
         # Inverse iteration is right even in the mode's tail, where a Krylov method leaves noise.
         other = _ratios(pencil, _by_noda(pencil, mode).vector, root.value)
         low, high = max(low, other[0]), min(high, other[1])
@@ -105,7 +109,7 @@ def bracket(pencil: Pencil, root: Root) -> tuple[float, float]:
 
 
 def _ratios(pencil: Pencil, mode: np.ndarray, value: float) -> tuple[float, float]:
-    """Where the mode is lost in round-off, lifting it rescues the upper bound, and cutting it off the lower."""
+    """Where the mode is mere round-off, lifting it rescues the upper bound, and cutting it the lower."""
     generation = _next_generation(pencil)
     image, lifted = generation(mode), generation(np.ones(pencil.size))
     low, high = 0.0, np.inf

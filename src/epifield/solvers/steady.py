@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import ComputationError
+from ..errors import ComputationError, warn
 from .dynamics import Dynamics
 
 _MOST_STEPS = 600
 _TOLERANCE = 1e-9
+# A step this many reaction times long magnifies round-off to 1e-4.
+_LONGEST = 1e12
 
 
 class Steady(NamedTuple):
@@ -19,12 +21,16 @@ class Steady(NamedTuple):
 
 
 def settle(
-    dynamics: Dynamics, state: np.ndarray, step: float = 0.0, peak: np.ndarray | None = None
+    dynamics: Dynamics,
+    state: np.ndarray,
+    step: float = 0.0,
+    peak: np.ndarray | None = None,
+    is_linear: bool = False,
 ) -> Steady:
     """Take implicit Euler steps of growing length, from `step` on, until they are Newton's.
 
     A step may neither turn a row negative nor let a seed more than about double. Plain Newton has no such
-    scruples, and slides to the disease-free state even where that is unstable.
+    scruples, and slides to the disease-free state even where that is unstable. A linear system needs none.
     """
     reference, seeded = state, dynamics.seeded
     peak = state.max(axis=1) if peak is None else np.maximum(peak, state.max(axis=1))
@@ -32,18 +38,25 @@ def settle(
     speed = dynamics.survey(0.0, state).speed or slowest or 1.0
     # By then a step is long against the slowest process that can be told from round-off.
     enough = max(1e6 / speed, 1 / slowest if slowest else 0.0)
-    h = enough if step == np.inf else step or 0.5 / speed
-    last, stalls, solvers = np.inf, 0, None
+    if enough > _LONGEST / speed and not is_linear:
+        enough = _LONGEST / speed
+        warn(
+            "Some movement is too slow to tell from round-off beside the flows, "
+            "so the steady state ignores it."
+        )
+    h = 1e6 / speed if is_linear else step or 0.5 / speed
+    last, stalls, solver, solver_step = np.inf, 0, None, 0.0
     for _ in range(_MOST_STEPS):
         size = state.max(axis=1)
         with np.errstate(all="ignore"):
-            if solvers is None:
-                rates = dynamics.rates(0.0, state)
-                if not rates.any():
-                    return Steady(state, size == 0)
-                solvers = dynamics.shifted_solvers(0.0, state)
+            rates = dynamics.rates(0.0, state)
+            if not rates.any():
+                return Steady(state, size == 0)
             try:
-                change = solvers(1 / h).solve(rates, 1e-3)
+                # Close to the end the Jacobian has stopped changing, and one factorisation serves.
+                if solver is None or h != solver_step or not (is_linear or last < 1e-3):
+                    solver, solver_step = dynamics.shifted_solver(0.0, state, 1 / h), h
+                change = solver.solve(rates, 1e-3)
             except ComputationError:
                 change = np.full_like(state, np.nan)
             moved = state + change
@@ -54,7 +67,7 @@ def settle(
                 if h * speed < 1e-12:
                     break
                 continue
-        state, solvers = np.maximum(moved, 1e-3 * state), None
+        state = np.maximum(moved, 1e-3 * state)
         new = state.max(axis=1)
         rise = float(
             (change.max(axis=1) / np.maximum(np.where(seeded, size, peak), 1e-300))[size > 0].max(initial=0)
@@ -64,12 +77,12 @@ def settle(
         vanished = faint & (new <= size)
         progress = np.where(vanished, 0, np.abs(change).max(axis=1) / np.maximum(new, 1e-300))
         # An infection that is fading stays within reach, in case conditions turn in its favour.
-        if (fading := seeded & faint & (new > 0)).any():
+        if not is_linear and (fading := seeded & faint & (new > 0)).any():
             state[fading] *= max(1.0, 1e-15 / (new[fading] / peak[fading]).max())
         state = dynamics.with_totals_of(reference, state)
         relative = float(progress.max())
         if h >= enough:
-            stalls = stalls + 1 if 0.3 * last < relative < 1e-7 else 0
+            stalls = stalls + 1 if 0.3 * last < relative < min(max(1e-7, 1e-15 * h * speed), 1e-3) else 0
             if relative < _TOLERANCE or stalls == 3:
                 return Steady(state, vanished)
         if peak.max() > 1e150:
@@ -81,5 +94,6 @@ def settle(
     name = dynamics.names[int((state.max(axis=1) * np.abs(rates).max(axis=1)).argmax())]
     raise ComputationError(
         f"No steady state was found: {name} keeps changing. If it only accumulates, let the flow into it "
-        "leave the model instead ('I ->: ...'). If it grows without limit there is no steady state; use simulate."
+        "leave the model instead ('I ->: ...'). If it grows without limit there is no steady state; "
+        "use simulate."
     )

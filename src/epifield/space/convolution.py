@@ -177,10 +177,8 @@ class _Banded:
 
     def __init__(self, matrix: sparse.csr_array) -> None:
         self.rows = matrix.shape[0]
-        height = max(
-            16, int(np.bincount(matrix.indices).max()) // 2, 48 * self.rows // matrix.shape[1] // 16 * 16
-        )
-        height = min(height, 96)
+        # Low blocks hold fewer zeros, which matters most where the band is steep.
+        height = 8 if 2 * self.rows < matrix.shape[1] else 32
         self.blocks = []
         for first in range(0, self.rows, height):
             block = matrix[first : first + height]
@@ -190,6 +188,8 @@ class _Banded:
     def along(self, axis: int, box: np.ndarray) -> np.ndarray:
         result = np.empty((*box.shape[:axis], self.rows, *box.shape[axis + 1 :]))
         lead = math.prod(box.shape[:axis])
+        source: np.ndarray
+        target: np.ndarray
         if axis == box.ndim - 1:
             source, target = box.reshape(lead, -1), result.reshape(lead, -1)
             for rows, used, block in self.blocks:

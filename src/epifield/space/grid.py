@@ -111,9 +111,17 @@ class Grid:
         """For each cell, the number of the connected piece that it lies on."""
         if self.mask is None:
             return np.zeros(self.size, dtype=np.intp)
-        ahead = np.concatenate([self.neighbours(self.step(axis)) for axis in range(self.dimension)])
-        cells = np.tile(np.arange(self.size), self.dimension)
-        return connected(self.size, cells[ahead >= 0], ahead[ahead >= 0])
+        from scipy import ndimage
+
+        labels, count = ndimage.label(self.mask)
+        if self.periodic and count > 1:
+            ends = [
+                np.concatenate([np.ravel(labels.take(end, axis)) for axis in range(self.dimension)])
+                for end in (0, -1)
+            ]
+            touching = (ends[0] > 0) & (ends[1] > 0)
+            return connected(count, ends[0][touching] - 1, ends[1][touching] - 1)[self.from_box(labels) - 1]
+        return self.from_box(labels).astype(np.intp) - 1
 
     def resample(self, fields: np.ndarray, other: "Grid", order: int = 1) -> np.ndarray:
         """Interpolate fields given on another grid of the same domain (order 0: nearest cell)."""

@@ -43,7 +43,8 @@ class Profile:
         if not (good := np.isfinite(values) & (values >= 0)).all():
             raise InputError(
                 f"the profile is {values[~good][0]:g} at r = {r[~good][0]:.6g}",
-                "It must be a number, and not negative, for every r > 0. Cut it off with where(r < 1, ..., 0).",
+                "It must be a number, and not negative, for every r > 0. "
+                "Cut it off with where(r < 1, ..., 0).",
             )
         return values / self._norm
 

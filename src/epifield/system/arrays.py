@@ -17,7 +17,8 @@ def array_field(source: Any, grid: Grid, written: Grid) -> np.ndarray:
         if not set(source.dims) <= set(grid.axes) or len(axes) not in (0, source.ndim):
             raise InputError(
                 f"the field has the dimensions {source.dims}",
-                f"Use dimensions among {grid.axes}, with coordinates for all or none. Select one time with .isel().",
+                f"Use dimensions among {grid.axes}, with coordinates for all or none. "
+                "Select one time with .isel().",
             )
         source = {"values": source.transpose(*sorted(source.dims)).values, **axes}
     table = check_keys(source, ("values", *grid.axes)) if isinstance(source, Mapping) else {"values": source}

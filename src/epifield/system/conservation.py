@@ -13,7 +13,7 @@ Projection = Callable[[np.ndarray, bool], np.ndarray]
 
 
 class Group(NamedTuple):
-    """Compartments whose sum is conserved on each piece. `pieces` labels the cells, or is None for one piece."""
+    """Compartments whose sum is conserved on each piece. `pieces` labels the cells, unless there is one."""
 
     rows: list[int]
     pieces: np.ndarray | None

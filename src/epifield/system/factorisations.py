@@ -9,9 +9,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from ..errors import ComputationError
-from ..space.convolution import Convolution
-from ..space.transform import Transform, drop_noise
-from .jacobian import Blocks, Jacobian, lump
+from .jacobian import Blocks, Jacobian
 
 Inverse = Callable[[np.ndarray, bool], np.ndarray]
 
@@ -121,7 +119,7 @@ class CellBlocks:
         return x
 
 
-def _shifted(blocks: Blocks, diagonals: list[Any]) -> CellBlocks:
+def shifted_blocks(blocks: Blocks, diagonals: list[Any]) -> CellBlocks:
     matrix = {key: -value for key, value in blocks.items()}
     for row, diagonal in enumerate(diagonals):
         matrix[row, row] = matrix.get((row, row), 0.0) + diagonal
@@ -130,52 +128,6 @@ def _shifted(blocks: Blocks, diagonals: list[Any]) -> CellBlocks:
 
 def pointwise(jacobian: Jacobian, shift: float, damping: float = 1.0) -> Inverse:
     """Each cell on its own: exact without movement, and close where movement is slow."""
-    return _shifted(
+    return shifted_blocks(
         jacobian.local, [shift - (0 if law is None else damping * law.diagonal) for law in jacobian.laws]
-    )
-
-
-def spectral(jacobian: Jacobian, shift: float, keep_tails: bool) -> Inverse:
-    """Each mode on its own, with every coefficient at its mean: close where movement is fast.
-
-    With `keep_tails`, a compartment's effects are left out if they vanish in places, since their mean
-    would infect cells that nothing has reached.
-    """
-    grid, count = jacobian.grid, len(jacobian.laws)
-    transform = Transform(grid)
-    # Under Fokker-Planck's law it is weight × density that diffuses evenly.
-    weights: list[Any] = [
-        1.0 if law is None else np.maximum(law.weight, 1e-6 * np.max(law.weight)) for law in jacobian.laws
-    ]
-    blocks = jacobian.blocks
-    if keep_tails:
-        blocks = {
-            (i, j): v for (i, j), v in blocks.items() if i == j or np.abs(v).min() > 1e-10 * np.abs(v).max()
-        }
-    means = {(i, j): np.mean(value / weights[j] if j < count else value) for (i, j), value in blocks.items()}
-    gains = [reach.symbol if isinstance(reach, Convolution) else 0.0 for reach in jacobian.reaches]
-    diagonals = [
-        shift * np.mean(1 / weight) - (0 if law is None else law.symbol)
-        for law, weight in zip(jacobian.laws, weights, strict=True)
-    ]
-    by_mode = _shifted(lump(means, count, gains), diagonals)
-    uneven = any(np.ndim(weight) for weight in weights)
-    scale = np.array([np.broadcast_to(1 / weight, grid.size) for weight in weights]) if uneven else None
-
-    def on_box(right: np.ndarray, transposed: bool) -> np.ndarray:
-        if scale is not None and transposed:
-            right = right * scale
-        result = transform.backward(by_mode(transform.forward(right), transposed))
-        if keep_tails:
-            for row in result:
-                drop_noise(row)
-        return result * scale if scale is not None and not transposed else result
-
-    sizes = np.bincount(grid.pieces)
-    if len(sizes) == 1:
-        return on_box
-    # The box would join islands, so take the largest one by one and leave the rest to the pointwise part.
-    islands = [grid.pieces == piece for piece in np.argsort(-sizes)[:4] if sizes[piece] >= 0.02 * sizes.max()]
-    return lambda right, transposed: sum(
-        (on_box(right * cells, transposed) * cells for cells in islands), 0 * right
     )

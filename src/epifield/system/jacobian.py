@@ -110,20 +110,28 @@ class Jacobian:
         return {key: value for key, value in self.blocks.items() if max(key) < len(self.laws)}
 
     def lumped(self, gains: Sequence[Any] | None = None) -> Blocks:
-        """The coefficients if each reach were a multiplication: by default, by its effect on an even change."""
+        """The coefficients if each reach were a multiplication: by default, by its coverage."""
         return lump(
             self.blocks, len(self.laws), [r.coverage for r in self.reaches] if gains is None else gains
         )
 
     @cached_property
     def near_reaches(self) -> list[int]:
-        """The reaches that a sparse matrix can hold."""
+        """The reaches that the sparse matrix holds."""
         nested = {index for key in self.blocks if min(key) >= len(self.laws) for index in key}
         return [
             index
             for index, reach in enumerate(self.reaches, start=len(self.laws))
-            if isinstance(reach, Convolution) and reach.is_narrow and index not in nested
+            if isinstance(reach, Convolution)
+            and reach.is_narrow
+            and index not in nested
+            and self._is_cheap(max(reach.reach))
         ]
+
+    def _is_cheap(self, reach: int) -> bool:
+        """A wide band costs more to factorise than the few iterations that it would save."""
+        count, cells = self.shape
+        return reach <= 4 or count**3 * reach**2 * cells < 3e6
 
     @cached_property
     def entries(self) -> Entries:
@@ -153,7 +161,8 @@ class Jacobian:
     def dense(self) -> np.ndarray:
         """The whole matrix, compartment by compartment. For small grids."""
         count, size = self.shape
-        cells, outputs = np.arange(size), {}
+        cells = np.arange(size)
+        outputs: dict[int, np.ndarray] = {}
 
         def assemble(equation: int, matrix: np.ndarray) -> np.ndarray:
             for column, value in self._equations[equation]:

@@ -7,7 +7,8 @@ import numpy as np
 from ..errors import ComputationError
 from ..solvers.krylov import gmres
 from ..space.grid import Grid
-from . import factorisations
+from ..space.laws.levy import DENSE_CELLS, MaskedLevy
+from . import by_modes, factorisations
 from .conservation import Projection
 from .jacobian import Jacobian
 
@@ -38,6 +39,16 @@ def method_for(jacobian: Jacobian) -> str:
     return "dense" if count * cells <= _DENSE_SIZE else "transform"
 
 
+def can_factorise(jacobian: Jacobian) -> bool:
+    return _is_exact(jacobian, method_for(jacobian))
+
+
+def _is_exact(jacobian: Jacobian, method: str) -> bool:
+    return method == "dense" or (
+        method != "transform" and len(jacobian.near_reaches) == len(jacobian.reaches)
+    )
+
+
 class ShiftedSolver:
     """Solves with σ − J or its transpose.
 
@@ -63,13 +74,13 @@ class ShiftedSolver:
         ]
         bounds = [0.0 if law is None else law.bound for law in jacobian.laws]
         #: The relative error that fast movement leaves in an assembled matrix.
-        self._round_off = max(
+        self.round_off = max(
             1e-16 * bound / (abs(shift) + rate or 1e-300) for bound, rate in zip(bounds, decay, strict=True)
         )
         self._use(method_for(jacobian))
 
     def _use(self, method: str) -> None:
-        jacobian, shift, stiffen = self._jacobian, self._shift, self._round_off > 1e-3
+        jacobian, shift, stiffen = self._jacobian, self._shift, self.round_off > 1e-3
         self._method = method
         if method == "dense":
             self._inverse = factorisations.dense_lu(jacobian, shift, stiffen, self._thin)
@@ -79,40 +90,49 @@ class ShiftedSolver:
             self._inverse = factorisations.pointwise(jacobian, shift)
         else:
             self._inverse = self._two_sided()
-        is_near = len(jacobian.near_reaches) == len(jacobian.reaches)
-        self.is_direct = method == "dense" or (method != "transform" and is_near)
+        self.is_direct = _is_exact(jacobian, method)
 
     def _two_sided(self) -> factorisations.Inverse:
         """First within cells, then within modes: one of them is close whether movement is slow or fast."""
-        by_cell = factorisations.pointwise(self._jacobian, self._shift, damping=1.3)
-        by_mode = factorisations.spectral(self._jacobian, self._shift, self._stepping and bool(self._thin))
+        jacobian = self._jacobian
+        by_cell = factorisations.pointwise(jacobian, self._shift, damping=1.3)
+        if any(isinstance(law, MaskedLevy) for law in jacobian.laws) and jacobian.grid.size > DENSE_CELLS:
+            by_mode, is_exact = (
+                by_modes.of_shape(jacobian, self._shift, self._stepping and bool(self._thin)),
+                True,
+            )
+        else:
+            by_mode = by_modes.of_box(jacobian, self._shift, self._stepping and bool(self._thin))
+            is_exact = all(law is None or law.is_diagonal for law in jacobian.laws)
+        # Against fast movement, uneven coefficients hardly matter beyond the first few modes.
+        spread = max((float(np.ptp(value)) for value in jacobian.local.values()), default=0.0)
+        if is_exact and all(spread <= (0 if law is None else 0.1 * law.bound) for law in jacobian.laws):
+            return by_mode
 
         def inverse(right: np.ndarray, transposed: bool) -> np.ndarray:
             first = by_cell(right, transposed)
-            first += by_mode(right - self._apply(first, transposed), transposed)
+            first += by_mode(right - self.apply(first, transposed), transposed)
             return first
 
         return inverse
 
-    def _apply(self, x: np.ndarray, transposed: bool) -> np.ndarray:
+    def apply(self, x: np.ndarray, transposed: bool) -> np.ndarray:
         result = self._jacobian.adjoint(x) if transposed else self._jacobian.apply(x)
         return np.subtract(self._shift * x, result, out=result)
 
-    def _precondition(self, right: np.ndarray, transposed: bool) -> np.ndarray:
+    def precondition(self, right: np.ndarray, transposed: bool) -> np.ndarray:
         if self._projection is None:
             return self._inverse(right, transposed)
         return self._projection(self._inverse(self._projection(right, transposed), transposed), transposed)
 
     def solve(self, right: np.ndarray, tolerance: float, transposed: bool = False) -> np.ndarray:
-        first = self._precondition(right, transposed)
-        if self.is_direct and self._round_off < tolerance:
+        first = self.precondition(right, transposed)
+        if self.is_direct and self.round_off < tolerance:
             return first
         sizes = 1 / self._sizes if transposed else self._sizes
 
         def operator(vector: np.ndarray) -> np.ndarray:
-            image = self._precondition(
-                self._apply(vector.reshape(right.shape) * sizes, transposed), transposed
-            )
+            image = self.precondition(self.apply(vector.reshape(right.shape) * sizes, transposed), transposed)
             return (image / sizes).ravel()
 
         solution = gmres(operator, (first / sizes).ravel(), tolerance, most=300 if self._fallback() else 1500)

@@ -17,7 +17,7 @@ class Mover:
         self._scope, self._entry = scope, f"[movement] {name}"
         self._movement = scope.model.movement.get(name)
         self.has_time = self._movement is not None and self._movement.rate.has_time
-        self._program = self._movement and Program(scope, [self._movement.rate])
+        self._program = None if self._movement is None else Program(scope, [self._movement.rate])
         self._time: float | None = None
         self._rate: Any = None
         self._law: Law | None = None

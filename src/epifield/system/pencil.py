@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..solvers.krylov import Operator, lobpcg
+from ..solvers.krylov import Operator, davidson, lobpcg
 from ..space.laws import Law
+from ..space.laws.levy import MaskedLevy
 from ..space.transform import Transform
 from .jacobian import Jacobian
-from .linear import ShiftedSolver, method_for
+from .linear import ShiftedSolver, can_factorise, method_for
 
 _TOLERANCE = 1e-11
+_MOST_ITERATIONS = 3000
 
 
 class Pencil:
@@ -24,7 +26,6 @@ class Pencil:
     ) -> None:
         self.gains, self.transitions, self._shift, self._transposed = gains, transitions, shift, transposed
         self.size = gains.shape[0] * gains.shape[1]
-        self.floor = 1e-9
 
     def gain(self, vector: np.ndarray) -> np.ndarray:
         apply = self.gains.adjoint if self._transposed else self.gains.apply
@@ -44,19 +45,52 @@ class Pencil:
             right.reshape(self.gains.shape), tolerance, self._transposed
         ).ravel()
 
-    def symmetric_root(
-        self, start: np.ndarray | None, tolerance: float
+    def matrix_free_root(
+        self, start: np.ndarray | None, sharp: bool
     ) -> tuple[float, np.ndarray, bool] | None:
-        """With one infected compartment and no infection at a distance, weight × mode solves a symmetric problem."""
-        law = self.transitions.laws[0]
-        if len(self.gains.laws) > 1 or self.gains.reaches or self.transitions.reaches:
+        is_scalar = len(self.gains.laws) == 1 and not (self.gains.reaches or self.transitions.reaches)
+        if is_scalar and (found := self._symmetric_root(start, sharp)):
+            return found
+        solver, shape, transposed = self._plain, self.gains.shape, self._transposed
+        # Where V − F/ρ can be factorised too, Noda's iteration copes better with a crowded spectrum.
+        if can_factorise(self.transitions.plus(self.gains, 1.0)):
             return None
+        problem: tuple[Operator, Operator, Operator]
+        if solver.is_direct or solver.round_off > 1e-9:
+            solve, tolerance = self.inverse(0.0), 1e-9
+            problem = (lambda vector: solve(self.gain(vector))), np.copy, np.copy
+        else:
+            tolerance = max(1e-9, 20 * solver.round_off)
+            problem = (
+                self.gain,
+                lambda vector: solver.apply(vector.reshape(shape), transposed).ravel(),
+                lambda vector: solver.precondition(vector.reshape(shape), transposed).ravel(),
+            )
+        if start is None:
+            return davidson(*problem, np.ones(self.size), tolerance, _MOST_ITERATIONS)
+        if sharp:
+            return davidson(*problem, start, tolerance, _MOST_ITERATIONS)
+        exact = (
+            _confirmed(*problem, start, steps=2 * shape[0])
+            if self.gains.reaches or self.transitions.reaches
+            else None
+        )
+        # The even part keeps every hot spot in play, whatever the guess favoured.
+        return exact or davidson(*problem, start / start.max() + 1e-3, tolerance, _MOST_ITERATIONS)
+
+    def _symmetric_root(self, start: np.ndarray | None, sharp: bool) -> tuple[float, np.ndarray, bool] | None:
+        """With one infected compartment and local infection, weight × mode solves a symmetric problem."""
+        law, tolerance = self.transitions.laws[0], 1e-10 if sharp else 2e-5
         gain = np.broadcast_to(self.gains.blocks.get((0, 0), 0.0), self.size)
         decay = self._shift - self.transitions.blocks.get((0, 0), 0.0)
         if law is None or not gain.any():
             ratio = np.divide(gain, decay, out=np.zeros(self.size), where=gain > 0)
             return float(ratio.max()), (ratio >= ratio.max() * (1 - 1e-13)).astype(float), True
-        if method_for(self.transitions) != "transform" or np.min(law.weight) <= 0:
+        if (
+            method_for(self.transitions) != "transform"
+            or np.min(law.weight) <= 0
+            or isinstance(law, MaskedLevy)
+        ):
             return None
         gain, decay = gain / law.weight, decay / law.weight
         to_mode = 1.0 if self._transposed else 1 / law.weight
@@ -66,13 +100,26 @@ class Pencil:
             image = law.apply_symmetric(vector)
             return np.subtract(decay * vector, image, out=image)
 
-        if start is not None and tolerance > 1e-8:
+        if start is not None and not sharp:
             # Keep every hot spot in play, whatever the guess favoured.
             guess = guess + 1e-3
         value, vector, converged = lobpcg(
             gain, loss, _Preconditioner(law, gain, decay), guess, tolerance, 400
         )
         return value, vector * to_mode, converged
+
+
+def _confirmed(
+    gain: Operator, loss: Operator, precondition: Operator, guess: np.ndarray, steps: int
+) -> tuple[float, np.ndarray, bool] | None:
+    """The root, if the guess has the mode's shape, as the population has under an even K(I)/K(N).
+
+    That spares a thousand iterations, since towns that are far apart give eigenvalues that are close.
+    """
+    value, vector, converged = davidson(gain, loss, precondition, guess, 1e-11, steps)
+    lifted = np.abs(vector) + 1e-16 * np.abs(vector).max()
+    is_greatest = converged and (gain(lifted) <= value * (1 + 1e-7) * loss(lifted)).all()
+    return (value, vector, True) if is_greatest else None
 
 
 class _Preconditioner:

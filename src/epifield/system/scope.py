@@ -38,14 +38,27 @@ def _where(condition: Value, a: Value, b: Value) -> Value:
 
 
 OPERATIONS: dict[str, Callable[..., Value]] = {
-    **{"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "ratio": _ratio},
-    **{"neg": np.negative, "pow": lambda a, b: a**b, "min": np.minimum, "max": np.maximum, "where": _where},
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "ratio": _ratio,
+    "neg": np.negative,
+    "pow": lambda a, b: a**b,
+    "min": np.minimum,
+    "max": np.maximum,
+    "where": _where,
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs")},
-    **{"lt": _condition(np.less), "le": _condition(np.less_equal)},
-    **{"eq": _condition(np.equal), "ne": _condition(np.not_equal), "not": _condition(np.equal)},
+    "lt": _condition(np.less),
+    "le": _condition(np.less_equal),
+    "eq": _condition(np.equal),
+    "ne": _condition(np.not_equal),
+    "not": _condition(np.equal),
     "and": lambda a, b: np.where((a == 0) | (b == 0), 0.0, np.abs(np.sign(a) * np.sign(b))),
     "or": lambda a, b: np.fmax(np.abs(np.sign(a)), np.abs(np.sign(b))),
-    **{"mean": np.mean, "sup": np.max, "inf": np.min},
+    "mean": np.mean,
+    "sup": np.max,
+    "inf": np.min,
 }
 
 

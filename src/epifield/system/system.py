@@ -1,6 +1,6 @@
 """A model on its grid: the right-hand side, and all else that the solvers ask for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -40,6 +40,7 @@ def discretise(model: Model, refinement: float = 1.0, dilation: int = 0) -> "Sys
     )
     check_flows(system.scope, 0.0, system.initial)
     system.laws(0.0)
+    system.measures(0.0, system.initial)
     system.time_order, system.period  # noqa: B018
     return system
 
@@ -87,7 +88,8 @@ class System:
 
     @cached_property
     def period(self) -> float | None:
-        return self.model.period and self.scope.number(self.model.period, "[model] period", above=0)
+        period = self.model.period
+        return None if period is None else self.scope.number(period, "[model] period", above=0)
 
     @cached_property
     def has_time(self) -> bool:
@@ -183,7 +185,7 @@ class System:
         return survey(self, t, state)
 
     def thin_rows(self, state: np.ndarray) -> list[int]:
-        """The seeded rows that are almost empty in places, as ahead of a front. Wholly empty ones come first."""
+        """The seeded rows that are almost empty in places, as ahead of a front. Empty ones come first."""
         low, high = state.min(axis=1), state.max(axis=1)
         thin = self.seeded & (low <= 1e-9 * high) & (not self.is_signed)
         return sorted(np.flatnonzero(thin).tolist(), key=lambda row: high[row] > 0)
@@ -196,12 +198,13 @@ class System:
             return np.ones(len(sizes))
         return np.maximum(np.where(sizes > 0, sizes, sizes[sizes > 0].min()), 1e-30 * sizes.max())
 
-    def shifted_solvers(
-        self, t: float, state: np.ndarray, stepping: bool = False
-    ) -> Callable[[float], ShiftedSolver]:
-        jacobian, projection = self.jacobian(t, state), conservation.projection(self.groups, state)
-        sizes, thin = self.sizes(state), self.thin_rows(state)
-        return lambda shift: ShiftedSolver(jacobian, shift, projection, sizes, thin, stepping)
+    def shifted_solver(
+        self, t: float, state: np.ndarray, shift: float, stepping: bool = False
+    ) -> ShiftedSolver:
+        projection = conservation.projection(self.groups, state)
+        return ShiftedSolver(
+            self.jacobian(t, state), shift, projection, self.sizes(state), self.thin_rows(state), stepping
+        )
 
     @cached_property
     def has_cheap_solves(self) -> bool:
@@ -261,7 +264,8 @@ class System:
             row, cell = np.argwhere(drained)[0]
             where = f" at {self.grid.describe(cell)}" if self.grid.dimension else ""
             raise ComputationError(
-                f"{self.names[row]} turns negative near t = {t:.6g}{where}: a flow goes on draining it when it "
+                f"{self.names[row]} turns negative near t = {t:.6g}{where}: "
+                "a flow goes on draining it when it "
                 f"is empty. Make every flow out of {self.names[row]} vanish with it."
             )
         # Each compartment pays for its own negative values, so that nobody is created.

@@ -1,13 +1,14 @@
 """Diffusion by Fick's law and by Fokker and Planck's, as fluxes through the faces of cells."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..convolution import Entries
 from ..grid import Grid, connected
 from ..transform import Transform
-from .base import Law, Rate
+from .base import BLOCK, Law, Rate
 
 
 def fick(grid: Grid, rate: Rate) -> "Diffusion":
@@ -66,13 +67,17 @@ class Diffusion(Law):
         # Differences come first, so that a nearly even density suffers no round-off from a fast rate.
         box = self.grid.to_box(field)
         gain = np.zeros(box.shape)
+        # A few slabs at a time, so that the fluxes stay in cache.
+        slabs = max(1, BLOCK * len(box) // box.size)
         for axis, face in enumerate(self.faces):
-            before = (slice(None),) * axis
+            before: tuple[Any, ...] = (slice(None),) * axis
             here, ahead = (*before, slice(-1)), (*before, slice(1, None))
-            flux = box[ahead] - box[here]
-            flux *= face[here]
-            gain[here] += flux
-            gain[ahead] -= flux
+            for first in range(0, len(box), slabs):
+                part = slice(first, first + slabs + (axis == 0))
+                flux = box[part][ahead] - box[part][here]
+                flux *= (face[part] if len(face) > 1 else face)[here]
+                gain[part][here] += flux
+                gain[part][ahead] -= flux
             if self.grid.periodic:
                 flux = (box[(*before, 0)] - box[(*before, -1)]) * face[(*before, -1)]
                 gain[(*before, -1)] += flux

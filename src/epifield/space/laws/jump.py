@@ -7,7 +7,9 @@ import numpy as np
 from ..convolution import Convolution, Entries
 from ..grid import Grid, connected
 from ..weights import multiplicity
-from .base import Law, Rate, uniform
+from .base import BLOCK, Law, Rate, uniform
+
+_FAST = 100.0
 
 
 def _mass(kernel: Convolution) -> float:
@@ -34,13 +36,15 @@ class Jump(Law):
 
     def apply_symmetric(self, field: np.ndarray) -> np.ndarray:
         # An even part does not move, and leaving it out spares a fast rate its round-off.
-        level = float(field.min())
-        uneven = field - level if level > 0.5 * field.max() else field
+        level = float(field.min()) if self.bound > _FAST else 0.0
+        uneven = field - level if level > 0 and level > 0.5 * field.max() else field
         result = self._kernel.apply(uneven)
-        result -= self._leaving * uneven
+        for first in range(0, len(field), BLOCK):
+            part = slice(first, first + BLOCK)
+            result[part] -= self._leaving[part] * uneven[part]
+            result[part] *= self._rate
         if self._lost is not None and uneven is not field:
-            result -= level * self._lost
-        result *= self._rate
+            result -= self._rate * level * self._lost
         return result
 
     @cached_property

@@ -71,7 +71,7 @@ class MaskedLevy(Levy):
         field = _uneven_part(self.grid, field)
         if self.grid.size <= DENSE_CELLS:
             return -(self._rate**self._power) * (_dense_power(self.grid, self._power) @ field)
-        return -(self._rate**self._power) * _shifted_inverses(self.grid).power(self._power, field)
+        return -(self._rate**self._power) * shifted_inverses(self.grid).power(self._power, field)
 
 
 def _uneven_part(grid: Grid, field: np.ndarray) -> np.ndarray:
@@ -116,6 +116,8 @@ class _ShiftedInverses:
             _SHIFT_STEP * np.arange(math.ceil(math.log(high / low) / _SHIFT_STEP) + 1)
         )
         self._factors = in_threads(self._factor, self._shifts)
+        #: Samples of the spectrum, apart from 0.
+        self.eigenvalues = np.geomspace(low * _SHIFT_MARGIN / 2, self._diffusion.bound, 60)
 
     def _factor(self, shift: float) -> SuperLU:
         matrix = self._laplacian + shift * sparse.eye_array(self._grid.size, format="csc")
@@ -131,6 +133,24 @@ class _ShiftedInverses:
                 return self._diffusion.bound
             vector /= np.linalg.norm(vector)
         return float(vector @ (self._laplacian @ vector))
+
+    def terms(self, fields: np.ndarray) -> np.ndarray:
+        """Each field's part in the null space, then the rest of it, then each shifted inverse of that."""
+        uneven = np.array([_uneven_part(self._grid, field) for field in fields])
+        return np.array(
+            [fields - uneven, uneven, *in_threads(lambda factor: factor.solve(uneven.T).T, self._factors)]
+        )
+
+    def fit(self, values: np.ndarray) -> np.ndarray:
+        """The weights of `terms` for a function of the Laplacian, given at 0 and at `eigenvalues`."""
+        basis = np.column_stack(
+            [np.ones(len(self.eigenvalues)), self._shifts / (self.eigenvalues[:, None] + self._shifts)]
+        )
+        size = np.abs(values[1:]) + 1e-6 * np.abs(values[1:]).max() + 1e-300
+        weights = np.linalg.lstsq(
+            basis * (size.min() / size)[:, None], values[1:] * (size.min() / size), rcond=1e-13
+        )[0]
+        return np.concatenate([values[:1], weights * np.append(1, self._shifts)])
 
     def power(self, s: float, field: np.ndarray) -> np.ndarray:
         """(−Δ)^s applied to a field with no part in the null space."""
@@ -151,4 +171,4 @@ class _ShiftedInverses:
         return at_zero * field - self._diffusion.apply(smooth)
 
 
-_shifted_inverses = lru_cache(maxsize=2)(_ShiftedInverses)
+shifted_inverses = lru_cache(maxsize=2)(_ShiftedInverses)

@@ -25,8 +25,12 @@ _TINY = 1e-150
 _OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
+# Numba supplies the first argument of an intrinsic itself, which a type checker cannot know.
+_intrinsic: Any = intrinsic
+
+
 def _pointer_to(kind: Any) -> Any:
-    @intrinsic
+    @_intrinsic
     def cast(context: Any, address: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
@@ -39,7 +43,7 @@ def _pointer_to(kind: Any) -> Any:
 floats, integers = _pointer_to(types.float64), _pointer_to(types.int64)
 
 
-@intrinsic
+@_intrinsic
 def _call(context: Any, function: Any, cells: Any, rows: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [args[1].type, ir.IntType(8).as_pointer()])
@@ -49,6 +53,17 @@ def _call(context: Any, function: Any, cells: Any, rows: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(types.int64, types.int64, types.int64), generate
+
+
+@_intrinsic
+def _widest_vectors(context: Any) -> Any:
+    """Let the calling function use 512-bit vectors where the processor has them. LLVM's default is 256."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return types.void(), generate
 
 
 @njit(**_OPTIONS)
@@ -63,6 +78,7 @@ def _weighted(source: int, weight: int, target: int, width: int) -> int:
 def _diffuse(
     plan: int, law: int, slab: int, before: int, here: int, after: int, out: int, spare: int
 ) -> None:
+    _widest_vectors()
     head, entry = integers(plan), integers(law)
     width, slabs = head[WIDTH], head[SLABS]
     earlier, later = slab - 1 if slab else slabs - 1, slab + 1 if slab + 1 < slabs else 0
@@ -115,6 +131,7 @@ def _slope(
     plan: int, slab: int, before: int, here: int, after: int, pitch: int, out: int, out_pitch: int, spare: int
 ) -> None:
     """The rates on one slab. A pitch is the bytes from one compartment to the next."""
+    _widest_vectors()
     head, rows = integers(plan), integers(spare)
     count, inputs, width = head[COUNT], head[INPUTS], head[WIDTH]
     for row in range(count):
@@ -162,6 +179,7 @@ def slopes(plan: int, state: int, out: int, spare: int, first: int, last: int) -
 @njit(**_OPTIONS)
 def _sum(out: int, base: int, terms: int, weights: int, count: int, width: int) -> None:
     """out = base + the weighted sum of up to six terms. Terms past `count` repeat one, with weight 0."""
+    _widest_vectors()
     y, u, k, w = floats(out), floats(base), integers(terms), floats(weights)
     k0, k1, k2, w0, w1, w2 = floats(k[0]), floats(k[1]), floats(k[2]), w[0], w[1], w[2]
     if count <= 3:
@@ -215,6 +233,7 @@ def summarise(value: int, terms: np.ndarray, weights: np.ndarray, size: int) -> 
 @njit(**_OPTIONS)
 def _record(error: int, value: int, out: int, extremes: int, pitch: int, width: int) -> None:
     """Keep the new values, and for each column the worst error and the least and greatest value."""
+    _widest_vectors()
     e, y, result = floats(error), floats(value), floats(out)
     worst, low, high = floats(extremes), floats(extremes + pitch), floats(extremes + 2 * pitch)
     for i in range(width):
@@ -243,6 +262,7 @@ def runge_kutta(
     slabs. So memory is crossed once a step instead of once a stage. The last row of `tableau` weighs the
     error, relative to the last slope's weight in `tableau[-1, -1]`.
     """
+    _widest_vectors()
     state, slope, new_state, new_slope = fields
     head = integers(plans[0])
     count, slabs, width, wraps, field = head[COUNT], head[SLABS], head[WIDTH], head[WRAPS], 8 * head[SIZE]
@@ -304,6 +324,7 @@ def runge_kutta(
 def _chebyshev_stage(
     plan: int, weights: int, fields: tuple[int, int, int, int], spare: int, rates: int, first: int, last: int
 ) -> None:
+    _widest_vectors()
     latest, earlier, state, slope = fields
     head, w = integers(plan), floats(weights)
     width, w0, w1, w2, w3, w4 = head[WIDTH], w[0], w[1], w[2], w[3], w[4]

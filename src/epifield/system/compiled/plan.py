@@ -109,7 +109,8 @@ class Layout:
                 )
         across = conductance(law.faces[0] if grid.dimension > 1 else np.zeros(1))
         extras = [
-            keep(self.spread(np.asarray(field))) if np.ndim(field) else 0 for field in (law.weight, law.leak)
+            keep(self.spread(np.asarray(field))) if np.ndim(field) else 0
+            for field in (law.weight, 0.0 if law.leak is None else law.leak)
         ]
         entry = [*across, *extras, len(links), *(number for link in links for number in link)]
         return entry + [0] * (loops.LAW - len(entry)), owned

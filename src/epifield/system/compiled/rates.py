@@ -95,7 +95,7 @@ def trial(value: np.ndarray, weights: np.ndarray, states: Sequence[np.ndarray]) 
 
 
 class CompiledRates:
-    """Takes over a system's `reactions`, `rates` and sums. `loops` is None unless whole steps can be fused."""
+    """Takes over a system's rates and sums. `loops` is None unless whole steps can be fused."""
 
     combine, trial = staticmethod(combine), staticmethod(trial)
 

@@ -37,8 +37,10 @@ _MODULE = """\
 import numpy as np
 from numba import cfunc, types
 
+SIGNATURE = types.void(types.intp, types.CPointer(types.CPointer(types.float64)))
 
-@cfunc(types.void(types.intp, types.CPointer(types.CPointer(types.float64))), cache={cached}, error_model="numpy")
+
+@cfunc(SIGNATURE, cache={cached}, error_model="numpy")
 def react(cells, rows):
 {pointers}
     for i in range(cells):

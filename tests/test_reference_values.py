@@ -1,0 +1,28 @@
+"""The commands against the values of an independent solver."""
+
+import json
+from functools import reduce
+from pathlib import Path
+
+import pytest
+
+FOLDER = Path(__file__).parent / "reference"
+CASES = json.loads((FOLDER / "expected.json").read_text())
+
+
+def label(case):
+    return " ".join([case["command"][0], case["scenario"], *case["set"]])
+
+
+@pytest.mark.parametrize("case", CASES, ids=label)
+def test_reference_value(case, command):
+    path = FOLDER / case["scenario"]
+    settings = [word for setting in case["set"] for word in ("--set", setting)]
+    status, out, _ = command(*case["command"], path if path.exists() else path.stem, *settings, "--json")
+    assert status == 0
+    result = json.loads(out)
+    for key, expected in case["expect"].items():
+        found = reduce(
+            lambda part, name: part[int(name) if isinstance(part, list) else name], key.split("."), result
+        )
+        assert abs(found - expected) <= case["rtol"] * max(abs(expected), 0.01), key
