@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN = .venv/bin
+PIP = $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint check-install gallery bench
+
+demo: .venv/installed
+	$(BIN)/epifield run cognitive-seir
+
+test: .venv/installed-dev
+	$(BIN)/python -m pytest --quiet --numprocesses auto --dist loadfile
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+check-install: .venv/installed-dev
+	bash .ci/check-install
+
+gallery: .venv/installed
+	$(BIN)/python -m gallery
+
+bench: .venv/installed-bench
+	$(BIN)/python -m benchmarks
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable ".[maps]"
+	touch $@
+
+.venv/installed-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable ".[maps,cluster,$*]"
+	touch $@ .venv/installed
