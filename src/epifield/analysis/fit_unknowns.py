@@ -13,7 +13,8 @@ from ..errors import InputError, at, suggestion
 from ..model.parser import normalise
 from ..model.scenario import Scenario
 from ..space.grid import Grid
-from ..system.scope import Scope, is_fixed
+from ..system.program import is_fixed
+from ..system.scope import Scope
 
 _TABLES = ("parameters", "model", "kernels", "movement", "initial")
 _ONE_NUMBER = "Only one number can be fitted. Write it as a factor times a shape, and fit the factor."
