@@ -1,6 +1,16 @@
 import pytest
 
 from epifield.cli.main import main
+from epifield.threads import serial_blas
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_blas_thread():
+    """Tests run side by side, and competing BLAS threads would slow their dense references tenfold."""
+    import scipy.linalg  # noqa: F401
+
+    with serial_blas():
+        yield
 
 
 @pytest.fixture

@@ -6,19 +6,32 @@ from pathlib import Path
 
 import pytest
 
+import epifield as ef
+
 FOLDER = Path(__file__).parent / "reference"
 CASES = json.loads((FOLDER / "expected.json").read_text())
+BUNDLED = [path for path in sorted(FOLDER.glob("*.toml")) if path.stem in ef.examples()]
 
 
 def label(case):
     return " ".join([case["command"][0], case["scenario"], *case["set"]])
 
 
+@pytest.mark.parametrize(
+    "path",
+    BUNDLED,
+    ids=lambda path: path.stem,
+)
+def test_a_bundled_example_is_the_model_that_was_checked(path):
+    checked, bundled = (ef.load(source).set(title=None, time=None).to_dict() for source in (path, path.stem))
+    assert bundled == checked
+
+
 @pytest.mark.parametrize("case", CASES, ids=label)
 def test_reference_value(case, command):
     path = FOLDER / case["scenario"]
     settings = [word for setting in case["set"] for word in ("--set", setting)]
-    status, out, _ = command(*case["command"], path if path.exists() else path.stem, *settings, "--json")
+    status, out, _ = command(*case["command"], path, *settings, "--json")
     assert status == 0
     result = json.loads(out)
     for key, expected in case["expect"].items():

@@ -9,7 +9,7 @@ from ..model.expression import leaves
 from ..model.model import Model
 from ..model.variants import without_disease
 from ..solvers.steady import settle
-from ..system.scope import Program
+from ..system.program import Program
 from ..system.system import System
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import ComputationError, InputError, warn
 from ..model.variants import linearised, without_disease
 from ..solvers.krylov import arnoldi
-from ..system.scope import Program
+from ..system.program import Program
 from ..system.system import System
 from .course import integrator
 from .disease_free import cured, disease_free

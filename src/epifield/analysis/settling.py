@@ -8,7 +8,7 @@ from ..errors import ComputationError, InputError, warn
 from ..solvers.integrator import Integrator
 from ..solvers.steady import settle
 from ..system import conservation
-from ..system.scope import Program
+from ..system.program import Program
 from ..system.system import System, discretise
 from .course import integrator
 from .stability import Stability, stability

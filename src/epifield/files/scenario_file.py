@@ -95,6 +95,8 @@ def _decode(content: bytes) -> str:
 def _hint(line: str, message: str) -> str:
     if re.search("[“”„‘’]", line):
         return 'Replace the curly quotes by straight ones: ".'
+    if line.startswith("```"):
+        return "Remove the lines of backticks around the scenario."
     if "overwrite" in message or "twice" in message:
         return "Each key and each [table] may stand only once."
     if "\\" in line:

@@ -4,7 +4,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.expression import Node, build, rewrite, walk
-from .scope import Program, Scope
+from .program import Program
+from .scope import Scope
 
 
 def check_flows(scope: Scope, t: float, state: np.ndarray) -> None:

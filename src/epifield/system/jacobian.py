@@ -12,7 +12,8 @@ from ..model.expression import NONLOCAL, ZERO, Node, state, walk
 from ..space.convolution import Convolution, Entries
 from ..space.grid import Grid
 from ..space.laws import Law
-from .scope import Program, Scope, Value, is_fixed, pick
+from .program import Program, Value, is_fixed, pick
+from .scope import Scope
 
 Blocks = dict[tuple[int, int], Value]
 

@@ -7,7 +7,8 @@ import numpy as np
 from ..errors import at
 from ..space.laws import LAWS, Law
 from ..space.laws.diffusion import Diffusion
-from .scope import Program, Scope
+from .program import Program
+from .scope import Scope
 
 
 class Mover:

@@ -2,72 +2,21 @@
 
 import copy
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, at
-from ..model.expression import REDUCTIONS, Node, leaves, walk
+from ..model.expression import Node, leaves, walk
 from ..model.model import Model
-from ..space.convolution import Convolution, GaussianConvolution
+from ..space.convolution import Convolution
 from ..space.grid import AXES, Grid
-from ..space.profiles import Profile, named_profile
-from ..space.weights import radial_weights
 from .arrays import array_field
-
-Value = Any  # A NumPy number, or an array over the cells.
-
-
-def _ratio(a: Value, b: Value) -> Value:
-    return a / b if b.all() else np.where(b == 0, 0.0, a / b)
-
-
-def _condition(test: Callable[..., Value]) -> Callable[..., Value]:
-    def decide(a: Value, b: Value = 0.0) -> Value:
-        # A comparison must not hide a NaN.
-        return np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
-
-    return decide
-
-
-def _where(condition: Value, a: Value, b: Value) -> Value:
-    chosen = np.where(condition, a, b)
-    return np.where(np.isnan(condition), np.nan, chosen) if np.isnan(condition).any() else chosen
-
-
-OPERATIONS: dict[str, Callable[..., Value]] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": np.divide,
-    "ratio": _ratio,
-    "neg": np.negative,
-    "pow": lambda a, b: a**b,
-    "min": np.minimum,
-    "max": np.maximum,
-    "where": _where,
-    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs")},
-    "lt": _condition(np.less),
-    "le": _condition(np.less_equal),
-    "eq": _condition(np.equal),
-    "ne": _condition(np.not_equal),
-    "not": _condition(np.equal),
-    "and": lambda a, b: np.where((a == 0) | (b == 0), 0.0, np.abs(np.sign(a) * np.sign(b))),
-    "or": lambda a, b: np.fmax(np.abs(np.sign(a)), np.abs(np.sign(b))),
-    "mean": np.mean,
-    "sup": np.max,
-    "inf": np.min,
-}
-
-
-def pick(value: Value, cells: Any) -> Value:
-    return value[cells] if np.ndim(value) else value
-
-
-def is_fixed(node: Node) -> bool:
-    return not (node.has_state or node.has_time)
+from .kernels import build_kernel
+from .program import OPERATIONS, Program, Value
 
 
 class Scope:
@@ -168,56 +117,18 @@ class Scope:
     @cached_property
     def _written_grid(self) -> Grid:
         """The grid as the scenario gives it, before any refinement or `inside`: arrays belong to that."""
-        from dataclasses import replace
-
         from .domain import build_grid
 
         return build_grid(replace(self.model, domain=replace(self.model.domain, inside=None)))
 
     def kernel(self, name: str) -> Convolution | None:
-        """A kernel on the grid. None stands for the identity: a scale of 0, or a well-mixed model."""
         if name not in self._kernels:
             with at(self.model.place(f"[kernels] {name}")):
                 if name in self._pending:
                     raise InputError("the definition is circular", f"Define the kernel without {name}(...).")
                 self._pending.add(name)
-                self._kernels[name] = self._build_kernel(name)
+                self._kernels[name] = build_kernel(self, name)
         return self._kernels[name]
-
-    def _build_kernel(self, name: str) -> Convolution | None:
-        kernel, grid, entry = self.model.kernels[name], self.grid, f"[kernels] {name}"
-        scale = self.number(kernel.scale, f"{entry}.scale", least=0)
-        tail = self.number(kernel.tail, f"{entry}.tail", above=0) if kernel.tail else 0.0
-        if scale == 0 or grid.dimension == 0:
-            return None
-        if kernel.shape == "gaussian":
-            return GaussianConvolution(grid, scale)
-        if kernel.shape:
-            profile = named_profile(kernel.shape, tail, grid.dimension)
-        else:
-            assert kernel.profile is not None
-            profile = Profile(self._radial(kernel.profile), grid.dimension)
-        return Convolution(grid, radial_weights(profile, scale, grid))
-
-    def _radial(self, formula: Node) -> Callable[[np.ndarray], Value]:
-        def has_radius(node: Node) -> bool:
-            return "r" in leaves(node, "coordinate")
-
-        order = walk([formula], stop=lambda node: not has_radius(node))
-        known = {node: self.fixed(node) for node in order if not has_radius(node)}
-        steps = [node for node in order if node not in known]
-        if any(np.ndim(value) for value in known.values()) or any(
-            n.op in ("kernel", *REDUCTIONS) for n in steps
-        ):
-            raise InputError("a profile cannot vary in space", "Write it with r and plain numbers.")
-
-        def profile(r: np.ndarray) -> Value:
-            values = dict(known)
-            for node in steps:
-                values[node] = OPERATIONS[node.op](*map(values.get, node.args)) if node.args else r
-            return values[formula]
-
-        return profile
 
     def checked(self, value: Value, entry: str, least: float = -np.inf, when: str = "") -> Value:
         """The value, if it is finite and at least `least` in every cell."""
@@ -227,21 +138,13 @@ class Scope:
         cell = int(np.argmin(good))
         bad = np.ravel(value)[cell]
         where = f" at {self.grid.describe(cell)}" if np.ndim(value) and self.grid.dimension else ""
-        if np.isfinite(bad):
-            cause, remedy = (
-                f"is negative ({bad:.6g})",
-                "It must be 0 or more everywhere; max(..., 0) would cut it off.",
-            )
-        elif np.isnan(bad):
+        cause, remedy = "is infinite", "Look for a division by 0 or an overflow; guard it with where(...)."
+        if np.isnan(bad):
             cause = "is NaN (not a number)"
-            remedy = (
-                "Look for 0/0, or a root, power or logarithm of a negative number; guard it with where(...)."
-            )
-        else:
-            cause, remedy = (
-                "is infinite",
-                "Look for a division by 0 or an overflow; guard it with where(...).",
-            )
+            remedy = "Look for 0/0, or a root or logarithm of a negative number; guard it with where(...)."
+        elif np.isfinite(bad):
+            cause = f"is negative ({bad:.6g})"
+            remedy = "It must be 0 or more everywhere; max(..., 0) would cut it off."
         raise InputError(f"the value {cause}{where}{when}", remedy, self.model.place(entry))
 
     def require_one_number(self, value: Value, entry: str) -> None:
@@ -269,49 +172,3 @@ class Scope:
                 high = f" and at most {most:g}" if most < np.inf else ""
                 raise InputError(f"the value {number:g} is out of range", f"It must be {low}{high}.")
         return number
-
-
-class Program:
-    """Some formulas as a flat list of NumPy calls, with their fixed parts worked out beforehand.
-
-    `given` names nodes, beside the compartments, whose values the caller supplies.
-    """
-
-    def __init__(self, scope: Scope, outputs: Sequence[Node], given: Sequence[Node] = ()) -> None:
-        order = walk(outputs, stop=lambda node: is_fixed(node) or node in given)
-        slot = {node: index for index, node in enumerate(order)}
-        self._start = [scope.fixed(node) if is_fixed(node) else None for node in order]
-        self._outputs = [slot[node] for node in outputs]
-        self._given = [(slot[node], index) for index, node in enumerate(given) if node in slot]
-        self._time = [slot[node] for node in order if node.op == "time"]
-        rows = {name: row for row, name in enumerate(scope.model.compartments)}
-        self._states = [(slot[node], rows[node.label]) for node in order if node.op == "state"]
-        steps = [node for node in order if node.args and not is_fixed(node) and node not in given]
-        last_use = {arg: node for node in steps for arg in node.args if arg not in outputs}
-        self._steps = [
-            (
-                slot[node],
-                scope.operation(node),
-                [slot[arg] for arg in node.args],
-                [slot[arg] for arg in node.args if last_use.get(arg) is node],
-            )
-            for node in steps
-        ]
-
-    def __call__(
-        self, t: Value, state: Any = None, given: Sequence[Value] = (), cells: Any = None
-    ) -> list[Value]:
-        """With `cells`, evaluate there alone: `state` and `given` then hold just those cells."""
-        values = self._start.copy() if cells is None else [pick(value, cells) for value in self._start]
-        for index in self._time:
-            values[index] = np.asarray(t, dtype=float)
-        for index, row in self._states:
-            values[index] = state[row]
-        for index, position in self._given:
-            values[index] = given[position]
-        with np.errstate(all="ignore"):
-            for index, operation, args, spent in self._steps:
-                values[index] = operation(*[values[arg] for arg in args])
-                for arg in spent:
-                    values[arg] = None
-        return [values[index] for index in self._outputs]

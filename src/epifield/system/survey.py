@@ -6,7 +6,7 @@ import numpy as np
 
 from ..solvers.dynamics import Survey
 from .jacobian import Blocks
-from .scope import pick
+from .program import pick
 
 if TYPE_CHECKING:
     from .system import System

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.expression import COMPARISONS, NONLOCAL, ZERO, Node, build, walk
-from .scope import Program, Scope, is_fixed, pick
+from .program import Program, is_fixed, pick
+from .scope import Scope
 
 _SAMPLES = 8193
 _PROBE_CELLS = 8

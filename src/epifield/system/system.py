@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ComputationError
 from ..model.expression import TIME, ZERO, Node, rewrite, substitute, verbatim, walk
 from ..model.model import Flow, Model
 from ..solvers.dynamics import DiagonalForm, Survey, Trial
@@ -17,12 +16,14 @@ from .domain import build_grid
 from .jacobian import Jacobian, Linearisation
 from .linear import ShiftedSolver, method_for
 from .movement import Mover
-from .scope import Program, Scope, is_fixed
+from .positivity import without_negatives
+from .program import Program, is_fixed
+from .scope import Scope
 from .survey import survey
 from .switching import switches_only
 
 # Loading compiled loops pays for this many values, or for a fifth of them if diffusion needs many steps.
-COMPILED_SIZE = 100_000
+_COMPILED_SIZE = 100_000
 
 
 def discretise(model: Model, refinement: float = 1.0, dilation: int = 0) -> "System":
@@ -41,7 +42,7 @@ def discretise(model: Model, refinement: float = 1.0, dilation: int = 0) -> "Sys
     check_flows(system.scope, 0.0, system.initial)
     system.laws(0.0)
     system.measures(0.0, system.initial)
-    system.time_order, system.period  # noqa: B018
+    _ = system.time_order, system.period
     return system
 
 
@@ -49,13 +50,9 @@ class System:
     """The `Dynamics` of a model. Rates see negative round-off as zero, unless the system `is_signed`."""
 
     def __init__(self, model: Model, scope: Scope, refinement: float, is_signed: bool = False) -> None:
-        self.model, self.scope, self.grid, self.is_signed = (
-            model,
-            scope.for_model(model),
-            scope.grid,
-            is_signed,
-        )
-        self.names, self.refinement = model.compartments, refinement
+        self.model, self.scope, self.grid = model, scope.for_model(model), scope.grid
+        self.names, self.refinement, self.is_signed = model.compartments, refinement, is_signed
+        self.compiled: Any = None
         self.seeded = np.array([name in model.infected or not model.infected for name in self.names])
         self.shape = (len(self.names), self.grid.size)
         self._movers = [Mover(self.scope, name) for name in self.names]
@@ -124,9 +121,6 @@ class System:
     def _reactions(self) -> Program:
         return Program(self.scope, self.model.net_rates())
 
-    #: Set by an analysis that will evaluate the rates often enough to be worth compiling them.
-    compiled: Any = None
-
     @property
     def only_diffuses(self) -> bool:
         return self.grid.dimension > 0 and all(mover.diffuses for mover in self._movers)
@@ -135,7 +129,7 @@ class System:
         """Switch to compiled loops if a run this long repays them."""
         size = self.shape[0] * self.shape[1]
         many_steps = self.only_diffuses and self.movement_bound(0.0) * span > 300
-        if self.compiled is None and size * (5 if many_steps else 1) >= COMPILED_SIZE:
+        if self.compiled is None and size * (5 if many_steps else 1) >= _COMPILED_SIZE:
             from .compiled.rates import CompiledRates
 
             self.compiled = CompiledRates(self)
@@ -209,11 +203,9 @@ class System:
     @cached_property
     def has_cheap_solves(self) -> bool:
         """Whether a factorisation costs no more than a few dozen evaluations of the rates."""
-        method = (
-            method_for(self.jacobian(0.0, self.initial))
-            if self.grid.dimension < 2 or self.grid.size < 2000
-            else ""
-        )
+        if self.grid.dimension > 1 and self.grid.size >= 2000:
+            return False
+        method = method_for(self.jacobian(0.0, self.initial))
         return method in ("cells", "sparse") or (method == "dense" and self.shape[0] * self.shape[1] <= 500)
 
     def diagonal_form(self, t: float, state: np.ndarray) -> DiagonalForm | None:
@@ -253,27 +245,7 @@ class System:
         return state if self.is_signed else conservation.rescaled(self.groups, reference, state)
 
     def without_negatives(self, t: float, state: np.ndarray) -> np.ndarray | None:
-        clipped = np.maximum(state, 0)
-        rates = self.rates(t, clipped)
-        drained = (state < 0) & (
-            rates
-            < -1e-9 * np.abs(rates).max(axis=1, keepdims=True)
-            - 1e-14 * self.movement_bound(t) * clipped.max(axis=1, keepdims=True)
-        )
-        if drained.any():
-            row, cell = np.argwhere(drained)[0]
-            where = f" at {self.grid.describe(cell)}" if self.grid.dimension else ""
-            raise ComputationError(
-                f"{self.names[row]} turns negative near t = {t:.6g}{where}: "
-                "a flow goes on draining it when it "
-                f"is empty. Make every flow out of {self.names[row]} vanish with it."
-            )
-        # Each compartment pays for its own negative values, so that nobody is created.
-        wanted, found = state.sum(axis=1), clipped.sum(axis=1)
-        if (wanted < -1e-13 * np.abs(wanted).max()).any():
-            return None
-        clipped *= np.divide(np.maximum(wanted, 0), found, out=np.ones(len(found)), where=found > 0)[:, None]
-        return self.with_totals_of(state, clipped)
+        return without_negatives(self, t, state)
 
     def measures(self, t: float, state: np.ndarray) -> dict[str, float]:
         values = self._measures(t, self.nonnegative(state))

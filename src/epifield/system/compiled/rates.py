@@ -9,7 +9,7 @@ import numpy as np
 
 from ...solvers.dynamics import Trial
 from ...threads import cores, in_threads
-from ..scope import Program, is_fixed
+from ..program import Program, is_fixed
 from . import loops
 from .plan import Layout, Plan, address, padded
 from .reactions import compile_reactions

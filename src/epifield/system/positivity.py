@@ -1,0 +1,34 @@
+"""Negative densities: mended if a step's error made them, and reported if the model does."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..errors import ComputationError
+
+if TYPE_CHECKING:
+    from .system import System
+
+
+def without_negatives(system: "System", t: float, state: np.ndarray) -> np.ndarray | None:
+    """Each compartment pays for its own negative values, so that nobody is created. None if one cannot."""
+    clipped = np.maximum(state, 0)
+    _refuse_draining(system, t, clipped, state < 0)
+    wanted, found = state.sum(axis=1), clipped.sum(axis=1)
+    if (wanted < -1e-13 * np.abs(wanted).max()).any():
+        return None
+    clipped *= np.divide(np.maximum(wanted, 0), found, out=np.ones(len(found)), where=found > 0)[:, None]
+    return system.with_totals_of(state, clipped)
+
+
+def _refuse_draining(system: "System", t: float, state: np.ndarray, emptied: np.ndarray) -> None:
+    rates = system.rates(t, state)
+    noise = 1e-9 * np.abs(rates).max(axis=1) + 1e-14 * system.movement_bound(t) * state.max(axis=1)
+    if (drained := emptied & (rates < -noise[:, None])).any():
+        row, cell = np.argwhere(drained)[0]
+        name, grid = system.names[row], system.grid
+        where = f" at {grid.describe(cell)}" if grid.dimension else ""
+        raise ComputationError(
+            f"{name} turns negative near t = {t:.6g}{where}: a flow goes on draining it when it is empty. "
+            f"Make every flow out of {name} vanish with it."
+        )

@@ -1,0 +1,109 @@
+"""Formulas as NumPy calls."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..model.expression import Node, walk
+
+if TYPE_CHECKING:
+    from .scope import Scope
+
+Value = Any  # A NumPy number, or an array over the cells.
+
+
+def _ratio(a: Value, b: Value) -> Value:
+    return a / b if b.all() else np.where(b == 0, 0.0, a / b)
+
+
+def _condition(test: Callable[..., Value]) -> Callable[..., Value]:
+    def decide(a: Value, b: Value = 0.0) -> Value:
+        # A comparison must not hide a NaN.
+        return np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+
+    return decide
+
+
+def _where(condition: Value, a: Value, b: Value) -> Value:
+    chosen = np.where(condition, a, b)
+    return np.where(np.isnan(condition), np.nan, chosen) if np.isnan(condition).any() else chosen
+
+
+OPERATIONS: dict[str, Callable[..., Value]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "ratio": _ratio,
+    "neg": np.negative,
+    "pow": lambda a, b: a**b,
+    "min": np.minimum,
+    "max": np.maximum,
+    "where": _where,
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs")},
+    "lt": _condition(np.less),
+    "le": _condition(np.less_equal),
+    "eq": _condition(np.equal),
+    "ne": _condition(np.not_equal),
+    "not": _condition(np.equal),
+    "and": lambda a, b: np.where((a == 0) | (b == 0), 0.0, np.abs(np.sign(a) * np.sign(b))),
+    "or": lambda a, b: np.fmax(np.abs(np.sign(a)), np.abs(np.sign(b))),
+    "mean": np.mean,
+    "sup": np.max,
+    "inf": np.min,
+}
+
+
+def pick(value: Value, cells: Any) -> Value:
+    return value[cells] if np.ndim(value) else value
+
+
+def is_fixed(node: Node) -> bool:
+    return not (node.has_state or node.has_time)
+
+
+class Program:
+    """Some formulas as a flat list of NumPy calls, with their fixed parts worked out beforehand.
+
+    `given` names nodes, beside the compartments, whose values the caller supplies.
+    """
+
+    def __init__(self, scope: "Scope", outputs: Sequence[Node], given: Sequence[Node] = ()) -> None:
+        order = walk(outputs, stop=lambda node: is_fixed(node) or node in given)
+        slot = {node: index for index, node in enumerate(order)}
+        self._start = [scope.fixed(node) if is_fixed(node) else None for node in order]
+        self._outputs = [slot[node] for node in outputs]
+        self._given = [(slot[node], index) for index, node in enumerate(given) if node in slot]
+        self._time = [slot[node] for node in order if node.op == "time"]
+        rows = {name: row for row, name in enumerate(scope.model.compartments)}
+        self._states = [(slot[node], rows[node.label]) for node in order if node.op == "state"]
+        steps = [node for node in order if node.args and not is_fixed(node) and node not in given]
+        last_use = {arg: node for node in steps for arg in node.args if arg not in outputs}
+        self._steps = [
+            (
+                slot[node],
+                scope.operation(node),
+                [slot[arg] for arg in node.args],
+                [slot[arg] for arg in node.args if last_use.get(arg) is node],
+            )
+            for node in steps
+        ]
+
+    def __call__(
+        self, t: Value, state: Any = None, given: Sequence[Value] = (), cells: Any = None
+    ) -> list[Value]:
+        """With `cells`, evaluate there alone: `state` and `given` then hold just those cells."""
+        values = self._start.copy() if cells is None else [pick(value, cells) for value in self._start]
+        for index in self._time:
+            values[index] = np.asarray(t, dtype=float)
+        for index, row in self._states:
+            values[index] = state[row]
+        for index, position in self._given:
+            values[index] = given[position]
+        with np.errstate(all="ignore"):
+            for index, operation, args, spent in self._steps:
+                values[index] = operation(*[values[arg] for arg in args])
+                for arg in spent:
+                    values[arg] = None
+        return [values[index] for index in self._outputs]
