@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from models import LAWS, centres, movement_matrix, scenario, sir, sis
 from scipy import optimize
+from scipy.integrate import solve_ivp
 
 import epifield as ef
 from epifield.analysis import settling
@@ -184,3 +185,47 @@ def test_starting_from_a_coarser_grid_changes_nothing(law, monkeypatch):
     result = ef.equilibrium(model)
     assert "eigenvalues are those on a grid" in " ".join(result.notes)
     np.testing.assert_allclose(result.fields["I"], expected.fields["I"], rtol=1e-7)
+
+
+@pytest.mark.parametrize("cells", [40, 50, 100])
+@pytest.mark.parametrize("beta", [2.5, 3, 4])
+def test_a_conserved_total_gives_no_spurious_eigenvalue(beta, cells):
+    flows = ["S -> I: 2*S*I", f"S -> J: {beta}*S*J", "I -> S: I", "J -> S: J"]
+    movement = {name: {"law": "fick", "rate": 0.01} for name in "SIJ"}
+    result = ef.equilibrium(
+        scenario(flows, "S I J", "I J", cells, movement=movement, initial={"S": 0.9, "I": 0.05, "J": 0.05})
+    )
+    assert result.stable
+    assert result.eigenvalues[0] == pytest.approx(-0.01 * np.pi**2, rel=1e-3)
+
+
+def test_hosts_that_breed_return_from_a_deep_trough():
+    flows = ["-> S: 0.2*S", "S ->: 0.2*S*(S + I)", "S -> I: 3*S*I", "I ->: 0.2*I"]
+    model = scenario(flows, initial={"S": 5, "I": 0.01}, time={"save": [30, 300]})
+
+    def logarithms(t, u):
+        S, I = np.exp(u)
+        return 0.2 * (1 - S - I) - 3 * I, 3 * S - 0.2
+
+    exact = np.exp(
+        solve_ivp(logarithms, (0, 300), np.log([5, 0.01]), t_eval=[30, 300], rtol=1e-11, atol=1e-11).y[0]
+    )
+    assert exact[0] < 1e-20
+    np.testing.assert_allclose(ef.simulate(model)["S"], exact, rtol=1e-3)
+    assert ef.equilibrium(model).totals == pytest.approx({"S": 1 / 15, "I": 7 / 120})
+
+
+@pytest.mark.parametrize("cells", [None, 20])
+def test_flows_of_very_different_speed(cells):
+    flows = ["S -> E: 2e-6*S*I", "E -> I: 1e6*E", "I -> S: 1e-6*I"]
+    model = scenario(
+        flows,
+        "S E I",
+        "E I",
+        cells,
+        movement={name: {"law": "fick", "rate": 1} for name in "SI"},
+        initial={"S": 0.99, "I": 0.01},
+    )
+    endemic, free = ef.equilibrium(model), ef.equilibrium(model.set({"initial.I": 0}))
+    assert endemic.stable and endemic.totals["I"] == pytest.approx(0.5, rel=1e-7)
+    assert not free.stable and free.eigenvalues[0] == pytest.approx(0.98e-6, rel=1e-2)

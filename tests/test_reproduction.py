@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 import epifield as ef
 from epifield.analysis import next_generation
 from epifield.system import linear
+from epifield.system.system import discretise
 
 pytestmark = pytest.mark.filterwarnings("ignore:The principal mode has collapsed")
 
@@ -235,3 +236,86 @@ def test_a_seasonal_r0_in_space_matches_a_dense_monodromy():
     assert ef.r0(model).value == pytest.approx(optimize.brentq(growth, 1, 3), rel=1e-5)
     with pytest.raises(ef.InputError, match="one period later"):
         ef.r0(model.set({"model.period": 3}))
+
+
+def cholera(shedding, cells, law="fick", **settings):
+    flows = [f"S -> I: S*(I + 2*B/{shedding})", "I -> S: I", f"-> B: {shedding}*I", "B ->: 0.5*B"]
+    tables = {
+        "kernels": {"J": {"shape": "gaussian", "scale": 0.1}},
+        "movement": {c: moving(law, 0.01) for c in "IB"},
+    }
+    return scenario(flows, "S I B", "I B", cells, initial={"S": 0.9, "I": 0.1}, settings=settings, **tables)
+
+
+@pytest.mark.parametrize("shedding", [1e-9, 1e9])
+@pytest.mark.parametrize(("cells", "law"), [(None, "fick"), (50, "fick"), (50, "jump"), ([40, 40], "levy")])
+def test_r0_does_not_depend_on_the_unit_of_a_reservoir(cells, law, shedding):
+    uneven = {"initial.S": "0.9 + cos(pi*x)/2"} if cells else {}
+    expected, found = (ef.r0(cholera(size, cells, law, **uneven)) for size in (1, shedding))
+    assert (found.value, found.growth_rate) == pytest.approx((expected.value, expected.growth_rate), rel=1e-7)
+    assert found.bounds[0] <= expected.value <= found.bounds[1] < 1.001 * found.bounds[0]
+    np.testing.assert_allclose(found.fields["share"], expected.fields["share"], rtol=1e-4, atol=1e-9)
+    if cells is None:
+        assert found.value == pytest.approx((1 + np.sqrt(17)) / 2)
+
+
+def test_a_seasonal_r0_does_not_depend_on_the_unit_of_a_reservoir():
+    def seasonal(shedding):
+        model = cholera(shedding, 5)
+        flows = [*model.to_dict()["model"]["flows"], "B ->: (1 + cos(2*pi*t))*B"]
+        result = ef.r0(model.set({"model.flows": flows, "model.period": 1}))
+        return result.value, result.growth_rate
+
+    assert seasonal(1e9) == pytest.approx(seasonal(1), rel=1e-5)
+
+
+@pytest.mark.parametrize("latency", [1e-8, 1e8])
+def test_stages_of_very_different_length(latency):
+    flows = ["S -> E: 2*S*I", f"E -> I: {latency}*E", "I -> S: I"]
+    result = ef.r0(scenario(flows, "S E I", "E I", initial={"S": 1}))
+    assert result.value == pytest.approx(2)
+    assert result.growth_rate == pytest.approx(np.roots([1, 1 + latency, -latency]).max(), rel=1e-6)
+
+
+@pytest.mark.parametrize("period", [None, 1])
+@pytest.mark.parametrize(
+    "rate",
+    [
+        "3*S*I/(1 + sqrt(I))",
+        "3*S*I*(1 + I^p)",
+        "where(I > 0, 3*S*I/(S + I), 0)",
+        "(I != 0)*3*S*I",
+        "min(3*S*I, 1)",
+    ],
+)
+def test_incidence_with_a_root_or_a_guard_at_zero(rate, period):
+    flows = [f"S -> I: {rate}*(1 + sin(2*pi*t)/2)", "I -> S: I/(1 + sqrt(I)) + I"]
+    model = scenario(flows, parameters={"p": 0.8}, initial={"S": 1}, settings={"model.period": period})
+    assert ef.r0(model).value == pytest.approx(1.5, rel=1e-5)
+
+
+def test_a_real_population_under_a_contact_kernel():
+    towns = np.exp(3 * np.random.default_rng(0).standard_normal((40, 36)))
+    flows = ["S -> E: beta*S*K(I)/K(S + E + I)", "E -> I: E", "I -> S: I/2"]
+    tables = {"kernels": {"K": {"shape": "power", "scale": 0.03, "tail": 2}}, "initial": {"S": towns}}
+    model = scenario(flows, "S E I", "E I", [40, 36], parameters={"beta": 1}, **tables)
+    even = ef.r0(model)
+    assert (even.value, even.growth_rate) == pytest.approx((2, np.roots([1, 1.5, -0.5]).max()))
+    np.testing.assert_allclose(even.fields["local_r0"], 2)
+    uneven = ef.r0(model.set(beta="1 + x/10"))
+    kernel = discretise(model._model).scope.kernel("K").dense
+    contacts = 2 * (1 + np.repeat(centres(40), 36) / 10) * towns.ravel() / (kernel @ towns.ravel())
+    assert uneven.value == pytest.approx(
+        np.linalg.eigvalsh(np.sqrt(np.outer(contacts, contacts)) * kernel)[-1], rel=1e-7
+    )
+
+
+def test_several_infected_stages_with_levy_flights_on_a_large_mask():
+    flows = ["S -> E: (2 + cos(4*x))*S*I", "E -> I: E", "I -> S: (1 + y)*I"]
+    movement = {"S": moving("fick", 1), "E": moving("levy", 0.01), "I": moving("levy", 0.03)}
+    tables = {"kernels": {"J": {"shape": "bump", "scale": 1}}, "movement": movement, "initial": {"S": 1}}
+    masked = scenario(flows, "S E I", "E I", [60, 40], settings={"domain.inside": "x < 0.75"}, **tables)
+    box = scenario(flows, "S E I", "E I", [45, 40], settings={"domain.x": [0, 0.75]}, **tables)
+    assert (ef.r0(masked).value, ef.r0(masked).growth_rate) == pytest.approx(
+        (ef.r0(box).value, ef.r0(box).growth_rate), rel=3e-5
+    )

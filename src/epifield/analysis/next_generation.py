@@ -54,7 +54,7 @@ class NextGeneration:
         return grid.resample(coarse.mode, coarse.system.grid)
 
     def _check(self) -> None:
-        model, count = self.system.model, len(self._gains.laws)
+        model = self.system.model
         place = model.place("[model] flows")
         if self._gains.is_singular or self._transitions.is_singular:
             raise InputError(
@@ -68,15 +68,15 @@ class NextGeneration:
                 raise InputError(
                     f"new infections of {model.infected[row]} have a negative rate", "Check the signs.", place
                 )
-        blocks = self._transitions.lumped()
+        blocks, grid = self._transitions.lumped(), self.system.grid
         for row, law in enumerate(self._transitions.laws):
-            if law is not None and self.system.grid.edge == "absorbing":
-                blocks[row, row] = blocks.get((row, row), 0.0) - law.slowest
-            leaving = np.broadcast_to(blocks.get((row, row), 0.0), self.system.grid.size) < 0
-            if not leaving.all() and (law is None or not np.bincount(law.pieces, leaving).all()):
+            leaving = np.broadcast_to(blocks.get((row, row), 0.0), grid.size) < 0
+            if law is not None:
+                leaving = np.bincount(law.pieces, leaving | (grid.edge == "absorbing")) > 0
+            if not leaving.all():
                 raise self._endless(model.infected[row])
-        mean = stacked({key: np.mean(value) for key, value in blocks.items()}, list(range(count)), 1)[0]
-        if np.linalg.eigvals(mean).real.max() > -1e-14 * np.abs(mean).max():
+        mean = self._transitions.averaged()
+        if np.linalg.eigvals(mean / -mean.diagonal()).real.max() > -1e-14:
             raise self._endless(" and ".join(model.infected))
 
     def _endless(self, names: str) -> InputError:
@@ -94,7 +94,8 @@ class NextGeneration:
     def growth_rate(self) -> float:
         """The spectral bound of F − V: a shift σ above it makes 1/(σ − growth) a spectral radius."""
         whole = self._transitions.plus(self._gains, 1.0)
-        ceiling, scale = _ceiling(whole)
+        ceiling = _ceiling(whole)
+        scale = max(abs(ceiling), float(np.abs(self._transitions.averaged().diagonal()).min()))
         shift = (min(ceiling, 0.0) if self.value < 1 else ceiling) + 1e-3 * scale
         return shift - 1 / perron_root(Pencil(whole.identity(), whole, shift), self._root.vector).value
 
@@ -144,11 +145,9 @@ def _linearise(system: System, new: bool) -> Linearisation:
     )
 
 
-def _ceiling(jacobian: Jacobian) -> tuple[float, float]:
-    """A bound on the growth rate, from each coefficient at its greatest, and the size of the rates."""
+def _ceiling(jacobian: Jacobian) -> float:
+    """A bound on the growth rate, from each coefficient at its greatest."""
     count, cells = jacobian.shape
     still = replace(jacobian, laws=(None,) * count)
     pulled = np.array([still.adjoint(np.outer(unit, np.ones(cells))) for unit in np.eye(count)])
-    ceiling = float(np.linalg.eigvals(pulled.max(axis=2)).real.max())
-    scale = max(float(np.abs(pulled[row, row]).max()) for row in range(count))
-    return ceiling, max(scale, abs(ceiling)) or 1.0
+    return float(np.linalg.eigvals(pulled.max(axis=2)).real.max())

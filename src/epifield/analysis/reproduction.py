@@ -77,6 +77,8 @@ class Reproduction(Result):
             self.notes.append(FROZEN_NOTE)
         if system.time_order < 1:
             self.notes.append("With memory, the growth rate has the unit time^-α; R0 does not depend on α.")
+        if self.value == 0:
+            self.notes.append("At the disease-free state, a few infected cause no new infections at all.")
         self._warn_of_collapse()
 
     def _warn_of_collapse(self) -> None:

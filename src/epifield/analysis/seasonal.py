@@ -106,20 +106,25 @@ class Seasonal:
             return self._growths[share]
         linear = self.system.variant(linearised(self.system.model, share), is_signed=True)
         logarithms: list[float] = []
+        if not self._growths and len(self.mode) > 1:
+            self.mode = np.abs(self._propagate(linear, self.mode)[0]).reshape(self.mode.shape)
+        # Each compartment in units of its own size, or a small residual would say nothing.
+        units = np.repeat(self.system.sizes(self.mode), self.mode.shape[1])
 
         def period_map(vector: np.ndarray) -> np.ndarray:
-            later, logarithm = self._propagate(linear, vector)
+            later, logarithm = self._propagate(linear, vector * units)
             logarithms.append(logarithm)
-            return later * math.exp(logarithm - logarithms[0])
+            return later / units * math.exp(logarithm - logarithms[0])
 
-        for ritz in arnoldi(period_map, self.mode.ravel() + 1e-5, list(range(1, 61))):
+        for ritz in arnoldi(period_map, self.mode.ravel() / units + 1e-5, list(range(1, 61))):
             best = int(ritz.values.real.argmax())
             multiplier, self._residual = ritz.values[best].real, ritz.residuals[best] / abs(ritz.values[best])
             if self._residual < 10 * _TOLERANCE:
                 break
         if not (multiplier > 0 and self._residual < 1e-2):
             raise ComputationError("The growth over one period did not converge. Try fewer cells.")
-        self.mode = np.maximum(ritz.vector(best), 0).reshape(self.mode.shape) / ritz.vector(best).max()
+        mode = np.maximum(ritz.vector(best), 0) * units
+        self.mode = mode.reshape(self.mode.shape) / mode.max()
         self._growths[share] = (math.log(multiplier) + logarithms[0]) / self._period
         return self._growths[share]
 

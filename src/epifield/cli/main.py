@@ -78,7 +78,10 @@ def main(words: Sequence[str] | None = None) -> int:
         except MemoryError:
             return _fail("error: The memory ran out. Use fewer cells or saved times.", 1)
         except KeyboardInterrupt:
-            return _fail("Interrupted. Work that was saved with --out goes on with --resume.", 130)
+            return _fail(
+                "Interrupted. A run, simulation or sweep that was saved with --out goes on with --resume.",
+                130,
+            )
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1

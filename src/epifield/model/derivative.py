@@ -2,48 +2,68 @@
 
 from collections.abc import Mapping
 
-from .expression import NONLOCAL, ONE, ZERO, Node, build, number, walk
+from .expression import COMPARISONS, NONLOCAL, ONE, ZERO, Node, build, number, rewrite, walk
 
 
 def partial(root: Node, variable: Node) -> Node:
     """The derivative within one cell. Kernels and reductions count as variables of their own."""
-    return _propagate(root, {variable: ONE}, through_nonlocal=False)
+    return _from_above(root, {variable: ONE}, through_nonlocal=False)
 
 
 def variation(root: Node, direction: Mapping[Node, Node]) -> Node:
     """The first-order change of a formula when each variable changes as given, over the whole domain."""
-    return _propagate(root, direction, through_nonlocal=True)
+    return _from_above(root, direction, through_nonlocal=True)
+
+
+def _from_above(root: Node, seeds: Mapping[Node, Node], through_nonlocal: bool) -> Node:
+    """Densities can only rise from 0, so a condition such as I > 0 is decided as it is once they have."""
+    rising = dict.fromkeys(seeds, ONE)
+
+    def break_tie(node: Node, args: tuple[Node, ...]) -> Node | None:
+        if not node.has_state or (node.op in NONLOCAL and not through_nonlocal):
+            return node
+        if node.op not in COMPARISONS:
+            return None
+        slopes = [_propagate(arg, rising, through_nonlocal) for arg in args]
+        return build("where", build("eq", *args), build(node.op, *slopes), build(node.op, *args))
+
+    return _propagate(rewrite(root, break_tie), seeds, through_nonlocal)
 
 
 def _propagate(root: Node, seeds: Mapping[Node, Node], through_nonlocal: bool) -> Node:
     def closed(node: Node) -> bool:
         return node in seeds or not node.has_state or (node.op in NONLOCAL and not through_nonlocal)
 
+    order = walk([root], closed)
+    # The slope of sqrt(I) at 0 is infinite, yet that of I sqrt(I) is 0: `times` lets a zero factor win.
+    product = (
+        "times" if any(node.op in ("pow", "sqrt", "log") and node.has_state for node in order) else "mul"
+    )
     change: dict[Node, Node] = {}
-    for node in walk([root], closed):
+    for node in order:
         inner = [] if closed(node) else [change[arg] for arg in node.args]
-        change[node] = _rule(node, inner) if any(d is not ZERO for d in inner) else seeds.get(node, ZERO)
+        varies = any(d is not ZERO for d in inner)
+        change[node] = _rule(node, inner, product) if varies else seeds.get(node, ZERO)
     return change[root]
 
 
-def _mul(a: Node, b: Node) -> Node:
-    return build("mul", a, b)
+def _rule(node: Node, inner: list[Node], product: str) -> Node:
+    def times(a: Node, b: Node) -> Node:
+        return build(product, a, b)
 
-
-def _rule(node: Node, inner: list[Node]) -> Node:
     op, a, b, da, db = node.op, node.args[0], node.args[-1], inner[0], inner[-1]
     match op:
         case "add" | "sub" | "neg" | "kernel" | "integral" | "mean":
             return build(op, *inner, label=node.label)
-        case "mul":
-            return build("add", _mul(da, b), _mul(a, db))
+        case "mul" | "times":
+            return build("add", times(da, b), times(a, db))
         case "div" | "ratio":
             # No square of the denominator, which would underflow in nearly empty cells.
-            return build("ratio", build("sub", da, _mul(node, db)), b)
+            return build("ratio", build("sub", da, times(node, db)), b)
         case "pow":
             less = number(b.label - 1) if b.op == "number" else build("sub", b, ONE)
-            by_exponent = build("where", build("eq", a, ZERO), ZERO, _mul(node, build("log", a)))
-            return build("add", _mul(_mul(b, build("pow", a, less)), da), _mul(by_exponent, db))
+            by_exponent = build("where", build("eq", a, ZERO), ZERO, times(node, build("log", a)))
+            return build("add", times(times(b, build("pow", a, less)), da), times(by_exponent, db))
         case "where":
             return build("where", a, inner[1], db)
         case "min" | "max":
@@ -55,16 +75,16 @@ def _rule(node: Node, inner: list[Node]) -> Node:
             return build("where", build("lt", a, ZERO), build("neg", da), da)
         case "sup" | "inf":
             attained = build("eq", a, node)
-            return build("div", build("mean", _mul(attained, da)), build("mean", attained))
+            return build("div", build("mean", times(attained, da)), build("mean", attained))
         case "lt" | "le" | "eq" | "ne" | "and" | "or" | "not":
             return ZERO
     slope = {
         "sin": build("cos", a),
         "cos": build("neg", build("sin", a)),
-        "tan": build("add", ONE, _mul(node, node)),
-        "tanh": build("sub", ONE, _mul(node, node)),
+        "tan": build("add", ONE, times(node, node)),
+        "tanh": build("sub", ONE, times(node, node)),
         "exp": node,
         "log": build("div", ONE, a),
         "sqrt": build("div", number(0.5), node),
     }
-    return _mul(slope[op], da)
+    return times(slope[op], da)

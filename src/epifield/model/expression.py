@@ -61,9 +61,9 @@ def build(op: str, *args: Node, label: Any = None) -> Node:
         return last if first is ZERO else first
     if op == "sub" and ZERO in args:
         return first if last is ZERO else build("neg", last)
-    if op == "mul" and ZERO in args:
+    if op in ("mul", "times") and ZERO in args:
         return ZERO
-    if op == "mul" and ONE in args:
+    if op in ("mul", "times") and ONE in args:
         return last if first is ONE else first
     if op in ("div", "ratio", "pow") and last is ONE:
         return first

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from .expression import ZERO, Node, build, total
+from .expression import ZERO, Node, build, leaves, total
 
 
 def flow_entry(text: str) -> str:
@@ -98,6 +98,17 @@ class Model:
 
     def is_infection(self, flow: Flow) -> bool:
         return flow.target in self.infected and flow.source not in self.infected
+
+    def lineages(self) -> list[tuple[str, ...]]:
+        """The sets of compartments that can grow from next to nothing: the infected, and each that breeds."""
+        sources = (None,) if self.infected else (None, *self.compartments)
+        breeding = {
+            f.target for f in self.flows if f.source in sources and f.target in leaves(f.rate, "state")
+        }
+        others: list[tuple[str, ...]] = [
+            (name,) for name in self.compartments if name in breeding and name not in self.infected
+        ]
+        return [self.infected, *others] if self.infected else others
 
     def net_rates(self) -> list[Node]:
         """For each compartment, what flows in less what flows out."""

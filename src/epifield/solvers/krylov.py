@@ -104,14 +104,23 @@ def arnoldi(operator: Operator, start: np.ndarray, checks: list[int]) -> Iterato
         basis[steps] = vector / left
 
 
+class Eigenproblem(NamedTuple):
+    """gain(v) = ρ loss(v), with a rough inverse of `loss`."""
+
+    gain: Operator
+    loss: Operator
+    precondition: Operator
+
+
 def davidson(
-    gain: Operator, loss: Operator, precondition: Operator, start: np.ndarray, tolerance: float, most: int
+    problem: Eigenproblem, start: np.ndarray, tolerance: float, most: int
 ) -> tuple[float, np.ndarray, bool]:
-    """The rightmost ρ with gain(v) = ρ loss(v). Give ρ, v, and whether the residual fell below the tolerance.
+    """Give the rightmost ρ, its v, and whether the residual fell below the tolerance.
 
     With an exact inverse of `loss` this is Arnoldi's method on gain ∘ loss⁻¹. But a rough one will do, so
     there are no inner iterations.
     """
+    gain, loss, precondition = problem
     length = min(max(10, min(40, int(2.5e7 / start.size))), start.size)
     # The rows of `losses` are kept orthonormal, and the other two follow them.
     vectors, losses, gains = np.empty((3, length, start.size))

@@ -16,6 +16,8 @@ class Pencil(Protocol):
     """The pair (F, V), on flat vectors."""
 
     size: int
+    #: What an entry of 1 in a vector stands for.
+    units: np.ndarray
 
     def gain(self, vector: np.ndarray) -> np.ndarray:
         """F v"""
@@ -39,11 +41,13 @@ class Root(NamedTuple):
 
 def perron_root(pencil: Pencil, start: np.ndarray | None = None) -> Root:
     """A Krylov method first. Where the top of the spectrum is too crowded for it, Noda's iteration."""
+    start = None if start is None else start / pencil.units
     value, vector, converged = pencil.matrix_free_root(start, sharp=False) or _by_arnoldi(pencil, start)
     vector = vector / vector[np.abs(vector).argmax()]
-    if converged and vector.min() > -1e-3:
-        return Root(value, np.maximum(vector, 0))
-    return _by_noda(pencil, np.abs(vector))
+    if not (converged and vector.min() > -1e-3):
+        value, vector = _by_noda(pencil, np.abs(vector))
+    vector = np.maximum(vector, 0) * pencil.units
+    return Root(value, vector / vector.max())
 
 
 def _next_generation(pencil: Pencil) -> Operator:
@@ -93,8 +97,10 @@ def bracket(pencil: Pencil, root: Root) -> tuple[float, float]:
     """Collatz and Wielandt's bounds: the least and the greatest of (V⁻¹F v) / v, for v near the mode."""
     if root.value == 0:
         return 0.0, 0.0
-    sharper = pencil.matrix_free_root(root.vector, sharp=True)
-    mode = root.vector if sharper is None else np.abs(sharper[1]) / np.abs(sharper[1]).max()
+    mode = root.vector / pencil.units
+    if sharper := pencil.matrix_free_root(mode, sharp=True):
+        mode = np.abs(sharper[1])
+    mode /= mode.max()
     low, high = _ratios(pencil, mode, root.value)
     if high - low > (1e-5 if sharper is None and pencil.size < 20_000 else 1e-2) * root.value:
         # Inverse iteration is right even in the mode's tail, where a Krylov method leaves noise.

@@ -15,24 +15,32 @@ class Spectrum(NamedTuple):
     is_certain: bool
 
 
-def rightmost(resolvent: Callable[[float], Operator], start: np.ndarray, speed: float) -> Spectrum:
-    """The rightmost eigenvalues of J, from `resolvent(σ)` = (σ − J)⁻¹.
+def rightmost(
+    resolvent: Callable[[float], Operator], start: np.ndarray, speed: float, slow: float, ceiling: float
+) -> Spectrum:
+    """The rightmost eigenvalues of J, from `resolvent(σ)` = (σ − J)⁻¹. None lies right of `ceiling`.
 
     Nothing grows or oscillates much faster than `speed`, the fastest reaction. One shift there resolves
-    the fast eigenvalues; smaller shifts resolve those of demography and slow movement.
+    the fast eigenvalues, and smaller ones, down past the `slow` rate, those of demography and slow movement.
     """
+    shifts = [1.07 * speed]
+    while shifts[-1] > min(0.002 * speed, slow):
+        shifts.append(shifts[-1] / 28)
     found: list[tuple[complex, float]] = []
     doubts: list[tuple[complex, float]] = []
-    for shift in speed * np.array([1.07, 0.043, 0.0011]):
+    for shift in shifts:
         for ritz in arnoldi(resolvent(shift), start, [24, 40, 70, 120]):
-            real = np.abs(ritz.values) > 1e-8 * np.abs(ritz.values).max()
+            # The resolvent's zeros, where conserved totals are projected out, stand for no eigenvalue.
+            real = (np.abs(ritz.values) > 1e-8 * np.abs(ritz.values).max()) & (
+                (shift - 1 / (ritz.values + 1e-300)).real < ceiling
+            )
             inverse = ritz.values[real]
             values = shift - 1 / inverse
-            errors = (ritz.residuals[real] + 1e-11 * np.abs(inverse).max()) / np.abs(inverse) ** 2
-            known = errors <= 0.02 * np.abs(values.real) + 1e-9 * speed
-            # Each shift answers for its own band of the spectrum.
-            band = np.abs(values) < (np.inf if shift > speed else 8 * shift)
-            band &= (np.abs(values) > shift / 8) | (shift < 0.01 * speed)
+            errors = (ritz.residuals[real] + 1e-9 * np.abs(inverse).max(initial=0)) / np.abs(inverse) ** 2
+            # Each shift answers for its own band of the spectrum, and smaller ones know better below it.
+            above = (np.abs(values) > shift / 8) | (shift == shifts[-1])
+            band = above & ((np.abs(values) < 8 * shift) | (shift == shifts[0]))
+            known = above & (errors <= 0.02 * np.abs(values.real) + 1e-8 * np.maximum(np.abs(values), slow))
             open_question = ~known & band & (values.real + errors > 0) & (errors < np.abs(values))
             if not open_question.any():
                 break
@@ -48,4 +56,4 @@ def rightmost(resolvent: Callable[[float], Operator], start: np.ndarray, speed: 
     ordered = np.array(
         sorted((value for value, _ in distinct), key=lambda z: (-z.real, -z.imag)), dtype=complex
     )
-    return Spectrum(ordered, not any(value.real > 1e-9 * speed for value, _ in doubts))
+    return Spectrum(ordered, not any(value.real > 1e-9 * slow for value, _ in doubts))

@@ -44,6 +44,8 @@ def settle(
             "Some movement is too slow to tell from round-off beside the flows, "
             "so the steady state ignores it."
         )
+    noise = min(max(1e-7, 1e-15 * enough * speed), 1e-3)
+    enough = max(enough, 100 / dynamics.slowest_flow)
     h = 1e6 / speed if is_linear else step or 0.5 / speed
     last, stalls, solver, solver_step = np.inf, 0, None, 0.0
     for _ in range(_MOST_STEPS):
@@ -82,7 +84,7 @@ def settle(
         state = dynamics.with_totals_of(reference, state)
         relative = float(progress.max())
         if h >= enough:
-            stalls = stalls + 1 if 0.3 * last < relative < min(max(1e-7, 1e-15 * h * speed), 1e-3) else 0
+            stalls = stalls + 1 if 0.3 * last < relative < noise else 0
             if relative < _TOLERANCE or stalls == 3:
                 return Steady(state, vanished)
         if peak.max() > 1e150:

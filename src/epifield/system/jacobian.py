@@ -54,7 +54,7 @@ class Jacobian:
     laws: tuple[Law | None, ...]
     blocks: Blocks
     reaches: tuple[Reach, ...] = ()
-    #: Whether a derivative was infinite, as that of sqrt(I) is at 0. It then counts as 0.
+    #: Whether a derivative was not finite, as that of sqrt(I) is at 0. It then counts as 0.
     is_singular: bool = False
 
     @property
@@ -100,6 +100,24 @@ class Jacobian:
             key = (row + len(self.reaches) * (row >= count), column + len(self.reaches) * (column >= count))
             blocks[key] = blocks.get(key, 0.0) + (factor * value if row < count else value)
         return replace(self, blocks=blocks, reaches=self.reaches + other.reaches)
+
+    def in_units(self, units: np.ndarray) -> "Jacobian":
+        """The same operator for compartments that are measured in these units."""
+        if len(units) == 1:
+            return self
+        every = np.append(units, np.ones(len(self.reaches)))
+        return replace(
+            self, blocks={(i, j): value * (every[j] / every[i]) for (i, j), value in self.blocks.items()}
+        )
+
+    def averaged(self) -> np.ndarray:
+        """One matrix over the compartments: the mean coefficients, and the least loss through the edge."""
+        matrix = np.diag(
+            [-law.slowest if law and self.grid.edge == "absorbing" else 0.0 for law in self.laws]
+        )
+        for key, value in self.lumped().items():
+            matrix[key] += np.mean(value)
+        return matrix
 
     def identity(self) -> "Jacobian":
         count = len(self.laws)
@@ -231,7 +249,7 @@ class Linearisation:
                 for key, value, ok in zip(self._keys, raw, finite, strict=True)
             },
             self._reaches(inputs),
-            is_singular=not all(finite) and any(np.isinf(value).any() for value in raw),
+            is_singular=not all(finite),
         )
 
     def sample(self, t: float, values: np.ndarray, cells: Any) -> Blocks:

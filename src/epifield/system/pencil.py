@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..solvers.krylov import Operator, davidson, lobpcg
+from ..solvers.krylov import Eigenproblem, Operator, davidson, lobpcg
 from ..space.laws import Law
 from ..space.laws.levy import MaskedLevy
 from ..space.transform import Transform
@@ -19,13 +19,17 @@ _MOST_ITERATIONS = 3000
 
 
 class Pencil:
-    """F = `gains` and V = shift − `transitions`, or their transposes."""
+    """F = `gains` and V = shift − `transitions`, or their transposes. Vectors are in `units`."""
 
     def __init__(
         self, gains: Jacobian, transitions: Jacobian, shift: float = 0.0, transposed: bool = False
     ) -> None:
-        self.gains, self.transitions, self._shift, self._transposed = gains, transitions, shift, transposed
-        self.size = gains.shape[0] * gains.shape[1]
+        count, cells = gains.shape
+        units, self._loss_sizes = _units(gains, transitions, shift, transposed)
+        factors = 1 / units if transposed else units
+        self.gains, self.transitions = gains.in_units(factors), transitions.in_units(factors)
+        self._shift, self._transposed, self.size = shift, transposed, count * cells
+        self.units = np.repeat(units, cells) if count > 1 else units
 
     def gain(self, vector: np.ndarray) -> np.ndarray:
         apply = self.gains.adjoint if self._transposed else self.gains.apply
@@ -51,32 +55,33 @@ class Pencil:
         is_scalar = len(self.gains.laws) == 1 and not (self.gains.reaches or self.transitions.reaches)
         if is_scalar and (found := self._symmetric_root(start, sharp)):
             return found
-        solver, shape, transposed = self._plain, self.gains.shape, self._transposed
         # Where V − F/ρ can be factorised too, Noda's iteration copes better with a crowded spectrum.
         if can_factorise(self.transitions.plus(self.gains, 1.0)):
             return None
-        problem: tuple[Operator, Operator, Operator]
-        if solver.is_direct or solver.round_off > 1e-9:
-            solve, tolerance = self.inverse(0.0), 1e-9
-            problem = (lambda vector: solve(self.gain(vector))), np.copy, np.copy
-        else:
-            tolerance = max(1e-9, 20 * solver.round_off)
-            problem = (
-                self.gain,
-                lambda vector: solver.apply(vector.reshape(shape), transposed).ravel(),
-                lambda vector: solver.precondition(vector.reshape(shape), transposed).ravel(),
+        problem, tolerance = self._eigenproblem()
+        if start is None or sharp:
+            return davidson(
+                problem, np.ones(self.size) if start is None else start, tolerance, _MOST_ITERATIONS
             )
-        if start is None:
-            return davidson(*problem, np.ones(self.size), tolerance, _MOST_ITERATIONS)
-        if sharp:
-            return davidson(*problem, start, tolerance, _MOST_ITERATIONS)
-        exact = (
-            _confirmed(*problem, start, steps=2 * shape[0])
-            if self.gains.reaches or self.transitions.reaches
-            else None
-        )
+        is_distant = self.gains.reaches or self.transitions.reaches
+        if is_distant and (exact := _confirmed(problem, start, steps=2 * len(self.gains.laws))):
+            return exact
         # The even part keeps every hot spot in play, whatever the guess favoured.
-        return exact or davidson(*problem, start / start.max() + 1e-3, tolerance, _MOST_ITERATIONS)
+        return davidson(problem, start / start.max() + 1e-3, tolerance, _MOST_ITERATIONS)
+
+    def _eigenproblem(self) -> tuple[Eigenproblem, float]:
+        """The pair itself, or V⁻¹F where V is factorised or too stiff for its residuals. And a tolerance."""
+        solver, shape, transposed = self._plain, self.gains.shape, self._transposed
+        if solver.is_direct or solver.round_off > 1e-9:
+            solve = self.inverse(0.0)
+            return Eigenproblem(lambda vector: solve(self.gain(vector)), np.copy, np.copy), 1e-9
+        sizes = self._loss_sizes[:, None]
+        problem = Eigenproblem(
+            lambda vector: (self.gain(vector).reshape(shape) / sizes).ravel(),
+            lambda vector: (solver.apply(vector.reshape(shape), transposed) / sizes).ravel(),
+            lambda vector: solver.precondition(vector.reshape(shape) * sizes, transposed).ravel(),
+        )
+        return problem, max(1e-9, 20 * solver.round_off)
 
     def _symmetric_root(self, start: np.ndarray | None, sharp: bool) -> tuple[float, np.ndarray, bool] | None:
         """With one infected compartment and local infection, weight × mode solves a symmetric problem."""
@@ -109,16 +114,34 @@ class Pencil:
         return value, vector * to_mode, converged
 
 
-def _confirmed(
-    gain: Operator, loss: Operator, precondition: Operator, guess: np.ndarray, steps: int
-) -> tuple[float, np.ndarray, bool] | None:
+def _units(
+    gains: Jacobian, transitions: Jacobian, shift: float, transposed: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """A unit for each compartment in which no entry of V⁻¹F is far above its root, and the size of V's rows
+    then.
+
+    With a reservoir counted in billions beside people, a small residual would otherwise say nothing.
+    """
+    count = len(gains.laws)
+    if count == 1:
+        return np.ones(1), np.ones(1)
+    gain, loss = gains.averaged(), shift * np.eye(count) - transitions.averaged()
+    gain, loss = (gain.T, loss.T) if transposed else (gain, loss)
+    generation, units = np.abs(np.linalg.solve(loss, gain)), np.ones(count)
+    if radius := np.abs(np.linalg.eigvals(generation)).max():
+        for _ in range(count):
+            units = 1 + generation @ units / radius
+    return units / units.max(), np.abs(loss) @ units / units
+
+
+def _confirmed(problem: Eigenproblem, guess: np.ndarray, steps: int) -> tuple[float, np.ndarray, bool] | None:
     """The root, if the guess has the mode's shape, as the population has under an even K(I)/K(N).
 
     That spares a thousand iterations, since towns that are far apart give eigenvalues that are close.
     """
-    value, vector, converged = davidson(gain, loss, precondition, guess, 1e-11, steps)
+    value, vector, converged = davidson(problem, guess, 1e-11, steps)
     lifted = np.abs(vector) + 1e-16 * np.abs(vector).max()
-    is_greatest = converged and (gain(lifted) <= value * (1 + 1e-7) * loss(lifted)).all()
+    is_greatest = converged and (problem.gain(lifted) <= value * (1 + 1e-7) * problem.loss(lifted)).all()
     return (value, vector, True) if is_greatest else None
 
 

@@ -17,6 +17,10 @@ def _ratio(a: Value, b: Value) -> Value:
     return a / b if b.all() else np.where(b == 0, 0.0, a / b)
 
 
+def _times(a: Value, b: Value) -> Value:
+    return np.where((a == 0) | (b == 0), 0.0, a * b)
+
+
 def _condition(test: Callable[..., Value]) -> Callable[..., Value]:
     def decide(a: Value, b: Value = 0.0) -> Value:
         # A comparison must not hide a NaN.
@@ -31,6 +35,7 @@ def _where(condition: Value, a: Value, b: Value) -> Value:
 
 
 OPERATIONS: dict[str, Callable[..., Value]] = {
+    "times": _times,
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,

@@ -20,27 +20,31 @@ def _thinned(cells: np.ndarray, count: int) -> np.ndarray:
 
 
 def survey(system: "System", t: float, state: np.ndarray) -> Survey:
-    rows = np.flatnonzero(system.seeded).tolist()
-    infected = sum(state[row] for row in rows)
-    hidden = np.flatnonzero(
-        (infected > 1e-140) & (infected < 1e-3 * np.max(infected)) & (not system.is_signed)
-    )
-    observed = np.zeros(0)
-    if len(hidden):
+    faint = [] if system.is_signed else [(rows, _faint_cells(state, rows)) for rows in system.lineages]
+    seeds = []
+    if any(len(cells) for _, cells in faint):
         rates = system.rates(t, state)
-        observed = sum(rates[row][hidden] for row in rows) / np.asarray(infected)[hidden]
-        growing = _thinned(np.flatnonzero(observed > 0), 100)
-        hidden, observed = hidden[growing], observed[growing]
-    cells = np.concatenate([hidden, _thinned(np.arange(state.shape[1]), _SAMPLE), state.argmax(axis=1)])
-    blocks = system.linearisation.sample(system.clock(t), system.nonnegative(state), cells)
-    growth = 0.0
-    if len(hidden):
+        for rows, cells in faint:
+            observed = sum(rates[row][cells] for row in rows) / np.asarray(
+                sum(state[row][cells] for row in rows)
+            )
+            growing = _thinned(np.flatnonzero(observed > 0), 100)
+            seeds.append((rows, cells[growing], observed[growing]))
+    others = _thinned(np.arange(state.shape[1]), _SAMPLE), state.argmax(axis=1)
+    sample = np.concatenate([*(cells for _, cells, _ in seeds), *others])
+    blocks = system.linearisation.sample(system.clock(t), system.nonnegative(state), sample)
+    growth, first = 0.0, 0
+    for rows, cells, observed in seeds:
         # Inflow from fuller cells looks like growth too, but only the reactions make it exponential.
-        among = {key: pick(value, slice(len(hidden))) for key, value in blocks.items()}
-        growth = float(
-            np.minimum(observed, np.linalg.eigvals(stacked(among, rows, len(hidden))).real.max(axis=1)).max()
-        )
+        among = {key: pick(value, slice(first, first + len(cells))) for key, value in blocks.items()}
+        possible = np.linalg.eigvals(stacked(among, rows, len(cells))).real.max(axis=1)
+        growth, first = float(np.minimum(observed, possible).max(initial=growth)), first + len(cells)
     return Survey(reaction_speed(blocks), growth)
+
+
+def _faint_cells(state: np.ndarray, rows: list[int]) -> np.ndarray:
+    density = sum(state[row] for row in rows)
+    return np.flatnonzero((density > 1e-140) & (density < 1e-3 * np.max(density)))
 
 
 def reaction_speed(blocks: Blocks) -> float:

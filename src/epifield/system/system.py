@@ -53,7 +53,8 @@ class System:
         self.model, self.scope, self.grid = model, scope.for_model(model), scope.grid
         self.names, self.refinement, self.is_signed = model.compartments, refinement, is_signed
         self.compiled: Any = None
-        self.seeded = np.array([name in model.infected or not model.infected for name in self.names])
+        self.lineages = [self.rows(names) for names in model.lineages()]
+        self.seeded = np.isin(range(len(self.names)), [row for rows in self.lineages for row in rows])
         self.shape = (len(self.names), self.grid.size)
         self._movers = [Mover(self.scope, name) for name in self.names]
         self._window = (0.0, 0.0)
@@ -113,6 +114,18 @@ class System:
 
     def slowest_movement(self) -> float:
         return min((law.slowest for law in self.laws(0.0) if law is not None and law.slowest), default=0.0)
+
+    @cached_property
+    def slowest_flow(self) -> float:
+        """The least rate per head at which people leave a compartment, infection apart. Infinite if none."""
+        probe = self.initial + self.sizes(self.initial)[:, None]
+        flows = [flow for flow in self.model.flows if flow.source and not self.model.is_infection(flow)]
+        rates = Program(self.scope, [flow.rate for flow in flows])(0.0, probe)
+        each = [
+            np.max(np.abs(rate) / probe[self.names.index(f.source or "")])
+            for f, rate in zip(flows, rates, strict=True)
+        ]
+        return float(min((rate for rate in each if rate > 0), default=np.inf))
 
     def nonnegative(self, state: np.ndarray) -> np.ndarray:
         return state if self.is_signed else np.maximum(state, 0)
