@@ -127,7 +127,7 @@ def test_without_a_crossing_the_side_is_given():
         ef.threshold(sir(), "betta", (0, 1))
 
 
-def by_differences(model, name, nudge=1e-3):
+def by_differences(model, name, nudge=3e-4):
     def logs(factor):
         changed = model.set({name: f"{factor}*({model.to_dict()['parameters'][name]})"})
         steady = ef.equilibrium(changed)
@@ -158,7 +158,7 @@ def test_adjoint_indices_match_differences_of_whole_solves(law, closed):
     assert list(result.r0) == list(model.to_dict()["parameters"])
     for name in result.r0:
         found = [result.r0[name], *(result.totals[c][name] for c in "SI"), result.measures["peak"][name]]
-        np.testing.assert_allclose(found, by_differences(model, name), atol=1e-5, err_msg=name)
+        np.testing.assert_allclose(found, by_differences(model, name), atol=2e-6, err_msg=name)
 
 
 def test_indices_at_the_end_of_a_range_and_with_fast_movement():

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from models import LAWS, centres, movement_matrix, scenario, sir, sis
+from models import LAWS, centres, movement_matrix, moving, scenario, sir, sis
 from scipy import optimize
 from scipy.integrate import solve_ivp
 
@@ -229,3 +229,50 @@ def test_flows_of_very_different_speed(cells):
     endemic, free = ef.equilibrium(model), ef.equilibrium(model.set({"initial.I": 0}))
     assert endemic.stable and endemic.totals["I"] == pytest.approx(0.5, rel=1e-7)
     assert not free.stable and free.eigenvalues[0] == pytest.approx(0.98e-6, rel=1e-2)
+
+
+@pytest.mark.parametrize("beta", [0.25, 0.4, 1.0])
+def test_the_final_size_with_infection_at_a_distance_and_iterative_solves(beta):
+    flows = [f"S -> E: {beta}*S*K(I)/K(S + E + I + R)", "E -> I: E/3", "I -> R: I/5"]
+    tables = {"kernels": {"K": {"shape": "power", "scale": 0.1, "tail": 2}}}
+    start = {"S": "exp(3*sin(9*x)*cos(7*y))", "I": "1e-7*(x + y < 0.2)"}
+    result = ef.equilibrium(scenario(flows, "S E I R", "E I", [16, 16], initial=start, **tables))
+    # Everyone has the same contacts, so the well-mixed final size holds in every cell.
+    attacked = optimize.brentq(lambda z: 1 - z - np.exp(-5 * beta * z), 0.01, 1)
+    assert result.stable
+    assert result.totals["R"] / sum(result.totals.values()) == pytest.approx(attacked, rel=1e-5)
+
+
+def random_seir(seed):
+    """SEIR with a random incidence, waning, births, laws and rates of movement."""
+    random = np.random.default_rng(seed)
+    force = random.choice(["I", "J(I)", "I/(S + E + I + R)", "I/(1 + I)"])
+    flows = [
+        f"S -> E: {10 ** random.uniform(-0.3, 0.6)}*(1.2 + cos(5*x))*S*{force}",
+        "E -> I: 2*E",
+        "I -> R: (1 + x/2)*I",
+    ]
+    flows += [f"R -> S: {10 ** random.uniform(-2, 0)}*R"]
+    if random.random() < 0.5:
+        mu = 10 ** random.uniform(-4, -1)
+        flows += [f"-> S: {mu}", *(f"{name} ->: {mu}*{name}" for name in "SEIR")]
+    movement = {
+        c: moving(str(random.choice(LAWS)), 10 ** random.uniform(-6, 3))
+        for c in "SEIR"
+        if random.random() < 0.7
+    }
+    tables = {"kernels": {"J": {"shape": "bump", "scale": 0.3}}, "movement": movement}
+    start = {"S": "1 + x", "I": f"{10 ** random.uniform(-8, -1)}*(1 + x)"}
+    return scenario(flows, "S E I R", "E I", 24, initial=start, **tables)
+
+
+@pytest.mark.filterwarnings("ignore:The principal mode has collapsed")
+@pytest.mark.parametrize("seed", range(25))
+def test_random_models_settle_as_r0_and_a_dense_jacobian_say(seed):
+    model = random_seir(seed)
+    result = ef.equilibrium(model)
+    assert result.residual < 1e-8
+    if "family" not in " ".join(result.notes):
+        assert (result.kind == "endemic") == (ef.r0(model).value > 1)
+    jacobian = result._settled.system.jacobian(0.0, result._settled.state).dense
+    assert result.stable == (np.linalg.eigvals(jacobian).real.max() < 1e-7)

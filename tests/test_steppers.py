@@ -10,6 +10,7 @@ from epifield.solvers.explicit import Explicit
 from epifield.solvers.exponential import Exponential
 from epifield.solvers.implicit import Implicit
 from epifield.solvers.memory import exponential_sum
+from epifield.solvers.pairs import ACCURATE, STABILISED
 from epifield.system.compiled.rates import CompiledRates
 from epifield.system.system import discretise
 
@@ -19,6 +20,8 @@ CELLS = 12
 def stepper_for(name, system):
     if name == "exponential":
         return Exponential(system, system.diagonal_form(0.0, system.initial), system.grid.size)
+    if name == "stabilised":
+        return Explicit(system, STABILISED)
     return {"explicit": Explicit, "chebyshev": Chebyshev, "implicit": Implicit}[name](system)
 
 
@@ -42,7 +45,7 @@ def seasonal_sis():
     return discretise(model._model)
 
 
-@pytest.mark.parametrize("name", ["explicit", "chebyshev", "exponential", "implicit"])
+@pytest.mark.parametrize("name", ["explicit", "stabilised", "chebyshev", "exponential", "implicit"])
 def test_each_stepper_has_its_declared_orders(name):
     system = seasonal_sis()
     moves = [movement_matrix("fick", rate, CELLS) for rate in (0.002, 0.004)]
@@ -63,6 +66,12 @@ def test_each_stepper_has_its_declared_orders(name):
     assert order(errors) == pytest.approx(stepper.order, abs=0.2)
     assert order(estimates) == pytest.approx(stepper.estimate_order, abs=0.2)
     assert errors[-1] < 10 * 128.0**-stepper.order
+
+
+@pytest.mark.parametrize("pair", [ACCURATE, STABILISED])
+def test_the_explicit_pairs_are_stable_as_far_as_they_say(pair):
+    for z in np.linspace(-pair.stable, -0.3, 300):
+        assert abs(np.linalg.solve(np.eye(7) - z * pair.tableau, np.ones(7))[-1]) < 0.81
 
 
 @pytest.mark.parametrize("alpha", [0.1, 0.5, 0.9, 0.999])
@@ -104,7 +113,7 @@ def test_compiled_loops_take_the_same_steps_as_numpy(cells, inside, edge):
     plain, fast = discretise(model._model), discretise(model._model)
     fast.compiled = CompiledRates(fast)
     assert fast.loops is not None
-    for name in ("explicit", "chebyshev"):
+    for name in ("explicit", "stabilised", "chebyshev"):
         expected, found = (
             fixed_steps(stepper_for(name, system), system, 3, 0.3, 300.0) for system in (plain, fast)
         )

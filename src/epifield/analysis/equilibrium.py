@@ -103,6 +103,8 @@ class Equilibrium(Result):
             )
         if settled.stability_cells != settled.system.grid.size:
             notes.append(f"The eigenvalues are those on a grid of {settled.stability_cells:,} cells.")
+        if self.residual > 1e-6:
+            doubts.append(f"The residual is {self.residual:.1g}, so this may not be a steady state.")
         if not settled.stability.is_certain:
             doubts.append(
                 "An eigenvalue near the imaginary axis did not converge, "

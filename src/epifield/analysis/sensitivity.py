@@ -114,10 +114,21 @@ def _through_steady_state(
 
     The result is a function of the nudged system and its start, which sets the conserved totals.
     """
-    speed = min(rate for rate in (system.survey(0.0, state).speed, system.slowest_movement(), 1e300) if rate)
-    solver = system.shifted_solver(0.0, state, 1e-9 * (speed if speed < 1e300 else 1.0))
-    adjoints = [solver.solve(gradient, 1e-9, transposed=True) for gradient in gradients]
     project, jacobian = conservation.projection(system.groups, state), system.jacobian(0.0, state)
+    # With a conserved total J is singular, and too small a shift leaves round-off. So shift, and refine.
+    rates = (system.survey(0.0, state).speed, system.slowest_movement(), system.slowest_flow)
+    solver = system.shifted_solver(0.0, state, 1e-5 * min((r for r in rates if 0 < r < np.inf), default=1.0))
+
+    def adjoint_of(gradient: np.ndarray) -> np.ndarray:
+        adjoint = np.zeros_like(gradient)
+        for _ in range(30):
+            change = solver.solve(gradient + jacobian.adjoint(adjoint), 1e-6, transposed=True)
+            adjoint += change
+            if np.abs(change).max() <= 1e-6 * np.abs(adjoint).max():
+                return adjoint
+        raise ComputationError("The steady state is too near a bifurcation to have sensitivities.")
+
+    adjoints = list(map(adjoint_of, gradients))
 
     def gain(nudged: System, start: np.ndarray) -> np.ndarray:
         added = np.zeros_like(state) if project is None else (start - state) - project(start - state, False)

@@ -64,7 +64,7 @@ class Dynamics(Protocol):
         """The weighted sum, as a new array."""
 
     def trial(self, value: np.ndarray, weights: np.ndarray, *states: np.ndarray) -> Trial:
-        """The trial of a value whose error is the weighted sum of four states."""
+        """The trial of a value whose error is the weighted sum of some states."""
 
     def movement_bound(self, t: float) -> float: ...
 

@@ -50,7 +50,7 @@ class Integrator:
         self._switches = np.array([*sorted(switches), math.inf])
         self._stops = np.array(sorted([*peaks, *self._switches]))
         self._size = self._peak = np.abs(state).max(axis=1)
-        self._chooser = Chooser(dynamics)
+        self._chooser = Chooser(dynamics, tolerance)
         self._memory: Memory | None = None
         self._restart(0.0)
 
@@ -156,10 +156,20 @@ class Integrator:
         growth = self._survey.hidden_growth
         if growth <= 0:
             return math.inf
-        share = (stepper.local_tolerance(self._tolerance) / _ERROR_CONSTANTS[stepper.order]) ** (
-            1 / (stepper.order + 1)
+        allowed = stepper.local_tolerance(self._tolerance) / _ERROR_CONSTANTS[stepper.order]
+        return allowed ** (1 / (stepper.order + 1)) * math.exp(
+            min(max(-math.log(growth) / self._order, -200), 200)
         )
-        return share * math.exp(min(max(-math.log(growth) / self._order, -200), 200))
+
+    def _ceiling(self, stepper: Stepper, span: float) -> float:
+        """The longest step worth changing to this stepper for. At a front, errors add up over the whole
+        span.
+        """
+        growth = self._survey.hidden_growth
+        if growth <= 0:
+            return self._longest_gap
+        allowed = self._tolerance / _ERROR_CONSTANTS[stepper.order] / min(max(growth * span, 1), 70)
+        return min(allowed ** (1 / stepper.order) / growth, self._longest_gap)
 
     def _step(self, stop: float) -> None:
         """Take one accepted step towards `stop`, which counts from the last restart."""
@@ -236,7 +246,7 @@ class Integrator:
                 self._survey.speed,
                 span,
                 is_growing and wanted < most,
-                lambda other: min(self._hidden_growth_limit(other), self._longest_gap),
+                lambda other: self._ceiling(other, span),
             )
             self._stepper = self._chooser.next(self._stepper, outlook)
 

@@ -20,6 +20,21 @@ class Steady(NamedTuple):
     vanished: np.ndarray
 
 
+def _overturns(seeded: np.ndarray, state: np.ndarray, rates: np.ndarray, change: np.ndarray) -> bool:
+    """Whether a growing seed ends up negative, as it does when the step is longer than its doubling time."""
+    before = state.sum(axis=1)
+    return bool((seeded & (rates.sum(axis=1) > 0) & (before + change.sum(axis=1) < -1e-9 * before)).any())
+
+
+def _kept_positive(seeded: np.ndarray, state: np.ndarray, rates: np.ndarray, moved: np.ndarray) -> np.ndarray:
+    """Where a few cells overshoot zero, let them fall a long way, unless they are in fact growing.
+
+    From a small value, Newton's method aims a growing cell at zero. It must be helped up instead.
+    """
+    growing = seeded[:, None] & (moved < 0) & (rates[seeded].sum(axis=0) > 0)
+    return np.where(growing, np.maximum(3 * state, -moved), np.maximum(moved, 1e-3 * state))
+
+
 def settle(
     dynamics: Dynamics,
     state: np.ndarray,
@@ -59,33 +74,38 @@ def settle(
                 if solver is None or h != solver_step or not (is_linear or last < 1e-3):
                     solver, solver_step = dynamics.shifted_solver(0.0, state, 1 / h), h
                 change = solver.solve(rates, 1e-3)
+                # What is left of a fading row is a small difference, whose sign needs an exact solve.
+                if _overturns(seeded, state, rates, change):
+                    change = solver.solve(rates, 1e-11)
             except ComputationError:
                 change = np.full_like(state, np.nan)
             moved = state + change
             slack = 0.05 * np.where(size > 0, size, moved.max(axis=1)) + np.where(seeded, 1e-20, 1e-14) * peak
-            overturned = seeded & (rates.sum(axis=1) > 0) & (moved.sum(axis=1) < 0)
-            if overturned.any() or not (moved.min(axis=1) >= -slack).all():
+            slack[size == 0] += 1e-14 * peak.max()
+            if _overturns(seeded, state, rates, change) or not (moved.min(axis=1) >= -slack).all():
                 h /= 4
                 if h * speed < 1e-12:
                     break
                 continue
-        state = np.maximum(moved, 1e-3 * state)
+        state = _kept_positive(seeded, state, rates, moved)
         new = state.max(axis=1)
         rise = float(
             (change.max(axis=1) / np.maximum(np.where(seeded, size, peak), 1e-300))[size > 0].max(initial=0)
         )
         peak = np.maximum(peak, new)
         faint = (new <= 1e-13 * peak) | ((h >= 1e6 * enough) & (new < 1e-11 * reference.max()))
-        vanished = faint & (new <= size)
-        progress = np.where(vanished, 0, np.abs(change).max(axis=1) / np.maximum(new, 1e-300))
+        vanished = faint & ((new <= size) | ~seeded)
+        moves = np.where(vanished, 0, np.abs(change).max(axis=1))
         # An infection that is fading stays within reach, in case conditions turn in its favour.
         if not is_linear and (fading := seeded & faint & (new > 0)).any():
             state[fading] *= max(1.0, 1e-15 / (new[fading] / peak[fading]).max())
         state = dynamics.with_totals_of(reference, state)
-        relative = float(progress.max())
+        relative = float((moves / np.maximum(new, 1e-300)).max())
         if h >= enough:
-            stalls = stalls + 1 if 0.3 * last < relative < noise else 0
-            if relative < _TOLERANCE or stalls == 3:
+            # A small row also feels the round-off of the large ones.
+            is_noise = (moves <= noise * np.maximum(new, 1e-4 * new.max() * ~seeded)).all()
+            stalls = stalls + 1 if is_noise and relative > 0.3 * last else 0
+            if relative < _TOLERANCE or stalls == 2:
                 return Steady(state, vanished)
         if peak.max() > 1e150:
             break

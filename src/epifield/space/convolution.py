@@ -7,6 +7,7 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import fft, sparse
 
+from .banded import Banded
 from .grid import Grid
 from .transform import Transform, drop_noise, fft_workers
 from .weights import gaussian_line
@@ -137,8 +138,8 @@ class GaussianConvolution(Convolution):
     def _wide_method(self) -> Callable[[np.ndarray], np.ndarray]:
         if self.grid.periodic or self.grid.dimension == 1:
             return super()._wide_method()
-        passes: list[tuple[int, _Banded]] = []
-        returns: list[tuple[int, _Banded]] = []
+        passes: list[tuple[int, Banded]] = []
+        returns: list[tuple[int, Banded]] = []
         for axis, (cells, width, line) in enumerate(
             zip(self.grid.shape, self._widths, self._lines, strict=True)
         ):
@@ -147,11 +148,11 @@ class GaussianConvolution(Convolution):
                 matrix = sparse.diags_array(
                     list(line[np.abs(offsets)]), offsets=offsets, shape=(cells, cells)
                 )
-                passes.append((axis, _Banded(matrix.tocsr())))
+                passes.append((axis, Banded(matrix.tocsr(), height=32)))
             else:
                 half = _half_gaussian(cells, width)
-                passes.append((axis, _Banded(half)))
-                returns.append((axis, _Banded(half.T.tocsr())))
+                passes.append((axis, Banded(half, height=8)))
+                returns.append((axis, Banded(half.T.tocsr(), height=32)))
 
         def apply(field: np.ndarray) -> np.ndarray:
             box = self.grid.to_box(field)
@@ -163,39 +164,9 @@ class GaussianConvolution(Convolution):
 
 
 def _half_gaussian(cells: int, width: float) -> sparse.csr_array:
-    """P with PᵀP = the Gaussian's matrix to 1e-12: two narrower Gaussians through a far coarser grid."""
-    step = width / 2.4
-    nodes = np.arange(-4 * width, cells - 1 + 4 * width + step, step)
-    distance = (nodes[:, None] - np.arange(cells)) / width
+    """P with PᵀP = the Gaussian's matrix to 1e-12: two narrower Gaussians, through a far coarser grid."""
+    step, margin = width / 2.4, 3.8 * width
+    distance = (np.arange(-margin, cells - 1 + margin + step, step)[:, None] - np.arange(cells)) / width
     return sparse.csr_array(
-        math.sqrt(step / math.pi) / width * np.exp(-(distance**2)) * (np.abs(distance) < 6)
+        math.sqrt(step / math.pi) / width * np.exp(-(distance**2)) * (np.abs(distance) < 5.4)
     )
-
-
-class _Banded:
-    """A banded matrix as a few dense blocks, which BLAS multiplies at full speed."""
-
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        self.rows = matrix.shape[0]
-        # Low blocks hold fewer zeros, which matters most where the band is steep.
-        height = 8 if 2 * self.rows < matrix.shape[1] else 32
-        self.blocks = []
-        for first in range(0, self.rows, height):
-            block = matrix[first : first + height]
-            used = slice(block.indices.min(), block.indices.max() + 1)
-            self.blocks.append((slice(first, first + height), used, block[:, used].toarray()))
-
-    def along(self, axis: int, box: np.ndarray) -> np.ndarray:
-        result = np.empty((*box.shape[:axis], self.rows, *box.shape[axis + 1 :]))
-        lead = math.prod(box.shape[:axis])
-        source: np.ndarray
-        target: np.ndarray
-        if axis == box.ndim - 1:
-            source, target = box.reshape(lead, -1), result.reshape(lead, -1)
-            for rows, used, block in self.blocks:
-                np.matmul(source[:, used], block.T, out=target[:, rows])
-        else:
-            source, target = box.reshape(lead, box.shape[axis], -1), result.reshape(lead, self.rows, -1)
-            for rows, used, block in self.blocks:
-                np.matmul(block, source[:, used], out=target[:, rows])
-        return result

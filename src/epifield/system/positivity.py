@@ -24,7 +24,7 @@ def without_negatives(system: "System", t: float, state: np.ndarray) -> np.ndarr
 def _refuse_draining(system: "System", t: float, state: np.ndarray, emptied: np.ndarray) -> None:
     rates = system.rates(t, state)
     noise = 1e-9 * np.abs(rates).max(axis=1) + 1e-14 * system.movement_bound(t) * state.max(axis=1)
-    if (drained := emptied & (rates < -noise[:, None])).any():
+    if (drained := emptied & (rates < -noise[:, None] - 1e-200)).any():
         row, cell = np.argwhere(drained)[0]
         name, grid = system.names[row], system.grid
         where = f" at {grid.describe(cell)}" if grid.dimension else ""

@@ -171,10 +171,7 @@ class System:
     def combine(self, weights: np.ndarray, *states: np.ndarray) -> np.ndarray:
         if self.compiled is not None:
             return self.compiled.combine(weights, states)
-        result = weights[0] * states[0]
-        for weight, state in zip(weights[1:], states[1:], strict=True):
-            result += weight * state
-        return result
+        return (weights @ np.array(states).reshape(len(states), -1)).reshape(self.shape)
 
     def trial(self, value: np.ndarray, weights: np.ndarray, *states: np.ndarray) -> Trial:
         if self.compiled is not None:
@@ -192,10 +189,12 @@ class System:
         return survey(self, t, state)
 
     def thin_rows(self, state: np.ndarray) -> list[int]:
-        """The seeded rows that are almost empty in places, as ahead of a front. Empty ones come first."""
+        """The empty rows, then the seeded ones that are somewhere slight beside the rest, as ahead of a
+        front.
+        """
         low, high = state.min(axis=1), state.max(axis=1)
-        thin = self.seeded & (low <= 1e-9 * high) & (not self.is_signed)
-        return sorted(np.flatnonzero(thin).tolist(), key=lambda row: high[row] > 0)
+        thin = (self.seeded | (high == 0)) & (low <= 1e-9 * high.max()) & (not self.is_signed)
+        return sorted(np.flatnonzero(thin).tolist(), key=lambda row: high[row])
 
     @staticmethod
     def sizes(state: np.ndarray) -> np.ndarray:
@@ -219,7 +218,7 @@ class System:
         if self.grid.dimension > 1 and self.grid.size >= 2000:
             return False
         method = method_for(self.jacobian(0.0, self.initial))
-        return method in ("cells", "sparse") or (method == "dense" and self.shape[0] * self.shape[1] <= 500)
+        return method in ("cells", "sparse") or (method == "dense" and self.shape[0] * self.shape[1] <= 900)
 
     def diagonal_form(self, t: float, state: np.ndarray) -> DiagonalForm | None:
         laws = {row: law for row, law in enumerate(self.laws(t)) if law is not None}
@@ -227,7 +226,8 @@ class System:
         if varies or not all(law.is_diagonal for law in laws.values()):
             return None
         # Transforms cannot carry the thin tail that pulls a front along.
-        if any(row in laws and not laws[row].has_heavy_tails for row in self.thin_rows(state)):
+        pulled = [state[row] for row, law in laws.items() if self.seeded[row] and not law.has_heavy_tails]
+        if not self.is_signed and any(row.min() <= 1e-9 * row.max() for row in pulled):
             return None
         return DiagonalForm(Transform(self.grid), {row: law.symbol for row, law in laws.items()})
 

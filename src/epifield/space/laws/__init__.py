@@ -14,4 +14,4 @@ LAWS: dict[str, Callable[..., Law]] = {
     "levy": levy,
 }
 
-__all__ = ["LAWS", "Law"]
+__all__ = ["LAWS", "Jump", "Law"]

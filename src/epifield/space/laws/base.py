@@ -11,9 +11,6 @@ from ..grid import Grid
 
 Rate = float | np.ndarray
 
-#: Cells to work on at a time, so that intermediate arrays stay in cache.
-BLOCK = 32_768
-
 
 class Law(ABC):
     """A linear operator A = S diag(weight), with S symmetric and non-negative off its diagonal.

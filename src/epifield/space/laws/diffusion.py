@@ -8,7 +8,9 @@ import numpy as np
 from ..convolution import Entries
 from ..grid import Grid, connected
 from ..transform import Transform
-from .base import BLOCK, Law, Rate
+from .base import Law, Rate
+
+_BLOCK = 32_768
 
 
 def fick(grid: Grid, rate: Rate) -> "Diffusion":
@@ -68,7 +70,7 @@ class Diffusion(Law):
         box = self.grid.to_box(field)
         gain = np.zeros(box.shape)
         # A few slabs at a time, so that the fluxes stay in cache.
-        slabs = max(1, BLOCK * len(box) // box.size)
+        slabs = max(1, _BLOCK * len(box) // box.size)
         for axis, face in enumerate(self.faces):
             before: tuple[Any, ...] = (slice(None),) * axis
             here, ahead = (*before, slice(-1)), (*before, slice(1, None))

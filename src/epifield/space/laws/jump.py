@@ -7,9 +7,9 @@ import numpy as np
 from ..convolution import Convolution, Entries
 from ..grid import Grid, connected
 from ..weights import multiplicity
-from .base import BLOCK, Law, Rate, uniform
+from .base import Law, Rate, uniform
 
-_FAST = 100.0
+_FAST = 1000.0
 
 
 def _mass(kernel: Convolution) -> float:
@@ -20,56 +20,59 @@ class Jump(Law):
     """d ∫ J(x − y) (u(y) − u(x)) dy. Through an absorbing edge, jumps out of the domain are lost."""
 
     def __init__(self, grid: Grid, rate: Rate, kernel: Convolution) -> None:
-        self.grid, self._rate = grid, uniform(rate, "jump")
-        self._kernel = kernel.off_centre
+        self.grid, self.rate = grid, uniform(rate, "jump")
+        self.kernel = kernel.off_centre
         self._lost: np.ndarray | None = None
-        self._leaving = self._kernel.coverage
+        self.leaving = self.kernel.coverage
         if grid.edge == "absorbing":
-            moving = _mass(self._kernel)
-            self._lost = (moving - self._leaving) * (moving - self._leaving > 1e-11 * moving)
+            moving = _mass(self.kernel)
+            self._lost = (moving - self.leaving) * (moving - self.leaving > 1e-11 * moving)
             # What is left of the kernel's mass lies further away than the domain is wide.
             self._lost += (1 - _mass(kernel)) * (1 - _mass(kernel) > 1e-13)
-            self._leaving = self._leaving + self._lost
-        self.is_sparse = self._kernel.is_narrow
+            self.leaving = self.leaving + self._lost
+        self.is_sparse = self.kernel.is_narrow
         self.is_diagonal = grid.periodic and grid.mask is None
-        self.bound = self._rate * float(self._leaving.max() - min(0.0, self._kernel.symbol.min()))
+        self.bound = self.rate * float(self.leaving.max() - min(0.0, self.kernel.symbol.min()))
+
+    @property
+    def is_fast(self) -> bool:
+        """Unless it is, the law is just rate × (kernel(u) − leaving × u)."""
+        return self.bound > _FAST
 
     def apply_symmetric(self, field: np.ndarray) -> np.ndarray:
         # An even part does not move, and leaving it out spares a fast rate its round-off.
-        level = float(field.min()) if self.bound > _FAST else 0.0
+        level = float(field.min()) if self.is_fast else 0.0
         uneven = field - level if level > 0 and level > 0.5 * field.max() else field
-        result = self._kernel.apply(uneven)
-        for first in range(0, len(field), BLOCK):
-            part = slice(first, first + BLOCK)
-            result[part] -= self._leaving[part] * uneven[part]
-            result[part] *= self._rate
+        result = self.kernel.apply(uneven)
+        result -= self.leaving * uneven
+        result *= self.rate
         if self._lost is not None and uneven is not field:
-            result -= self._rate * level * self._lost
+            result -= self.rate * level * self._lost
         return result
 
     @cached_property
     def diagonal(self) -> np.ndarray:
-        return self._rate * (self._kernel.weights.flat[0] - self._leaving)
+        return self.rate * (self.kernel.weights.flat[0] - self.leaving)
 
     @cached_property
     def symbol(self) -> np.ndarray:
-        mass = max(_mass(self._kernel), self._leaving.max())
-        symbol = self._rate * np.minimum(self._kernel.symbol - mass, 0)
+        mass = max(_mass(self.kernel), self.leaving.max())
+        symbol = self.rate * np.minimum(self.kernel.symbol - mass, 0)
         if self._lost is None:
             symbol.flat[0] = 0
         return symbol
 
     @cached_property
     def entries(self) -> Entries:
-        rows, columns, values = self._kernel.entries
+        rows, columns, values = self.kernel.entries
         cells = np.arange(self.grid.size)
-        values = self._rate * np.concatenate([values, -self._leaving])
+        values = self.rate * np.concatenate([values, -self.leaving])
         return np.concatenate([rows, cells]), np.concatenate([columns, cells]), values
 
     @cached_property
     def dense(self) -> np.ndarray:
-        matrix = self._rate * self._kernel.dense
-        matrix[np.diag_indices(self.grid.size)] -= self._rate * self._leaving
+        matrix = self.rate * self.kernel.dense
+        matrix[np.diag_indices(self.grid.size)] -= self.rate * self.leaving
         return matrix
 
     @cached_property
@@ -79,7 +82,7 @@ class Jump(Law):
         count = int(islands.max()) + 1
         links = [(0, 0)]
         for island in range(1, count):
-            reached = np.unique(islands[self._kernel.apply((islands == island).astype(float)) > 0])
+            reached = np.unique(islands[self.kernel.apply((islands == island).astype(float)) > 0])
             if len(reached) == count:
                 return np.zeros_like(islands)
             links += [(island, other) for other in reached]

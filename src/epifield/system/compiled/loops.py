@@ -194,38 +194,56 @@ def _sum(out: int, base: int, terms: int, weights: int, count: int, width: int) 
 
 
 @njit(**_OPTIONS)
-def combine(out: int, terms: np.ndarray, weights: np.ndarray, first: int, last: int) -> None:
-    """A weighted sum of five arrays, over a range."""
-    y, w0, w1, w2, w3, w4 = floats(out), weights[0], weights[1], weights[2], weights[3], weights[4]
-    k0, k1, k2, k3, k4 = (
-        floats(terms[0]),
-        floats(terms[1]),
-        floats(terms[2]),
-        floats(terms[3]),
-        floats(terms[4]),
+def _weighted_sum(out: int, terms: np.ndarray, weights: np.ndarray, at: int, width: int) -> None:
+    """Of four or eight arrays, each from the byte `at` on."""
+    _widest_vectors()
+    y, w0, w1, w2, w3 = floats(out), weights[0], weights[1], weights[2], weights[3]
+    k0, k1, k2, k3 = (
+        floats(terms[0] + at),
+        floats(terms[1] + at),
+        floats(terms[2] + at),
+        floats(terms[3] + at),
     )
-    for i in range(first, last):
-        value = w0 * k0[i] + w1 * k1[i] + w2 * k2[i] + w3 * k3[i] + w4 * k4[i]
-        y[i] = 0.0 if abs(value) < _TINY else value
+    if len(terms) == 4:
+        for i in range(width):
+            value = w0 * k0[i] + w1 * k1[i] + w2 * k2[i] + w3 * k3[i]
+            y[i] = 0.0 if abs(value) < _TINY else value
+    else:
+        k4, k5, k6, k7 = (
+            floats(terms[4] + at),
+            floats(terms[5] + at),
+            floats(terms[6] + at),
+            floats(terms[7] + at),
+        )
+        w4, w5, w6, w7 = weights[4], weights[5], weights[6], weights[7]
+        for i in range(width):
+            value = w0 * k0[i] + w1 * k1[i] + w2 * k2[i] + w3 * k3[i]
+            value += w4 * k4[i] + w5 * k5[i] + w6 * k6[i] + w7 * k7[i]
+            y[i] = 0.0 if abs(value) < _TINY else value
+
+
+@njit(**_OPTIONS)
+def combine(out: int, terms: np.ndarray, weights: np.ndarray, first: int, last: int) -> None:
+    _weighted_sum(out + 8 * first, terms, weights, 8 * first, last - first)
+
+
+@njit(**_OPTIONS)
+def add_jumps(
+    out: np.ndarray, rate: float, arrivals: np.ndarray, leaving: np.ndarray, field: np.ndarray
+) -> None:
+    for i in range(len(out)):
+        out[i] += rate * (arrivals[i] - leaving[i] * field[i])
 
 
 @njit(**_OPTIONS)
 def summarise(value: int, terms: np.ndarray, weights: np.ndarray, size: int) -> tuple[float, float, float]:
-    """The greatest size of a weighted sum of four arrays, and the least and greatest value of another."""
+    """The greatest size of a weighted sum of arrays, and the least and greatest value of another."""
     work = np.zeros((5, 512))
     work[3], work[4] = np.inf, -np.inf
     error = np.int64(work.ctypes.data)
-    e, w0, w1, w2, w3 = floats(error), weights[0], weights[1], weights[2], weights[3]
     for first in range(0, size, 512):
         at, width = 8 * first, min(512, size - first)
-        k0, k1, k2, k3 = (
-            floats(terms[0] + at),
-            floats(terms[1] + at),
-            floats(terms[2] + at),
-            floats(terms[3] + at),
-        )
-        for i in range(width):
-            e[i] = w0 * k0[i] + w1 * k1[i] + w2 * k2[i] + w3 * k3[i]
+        _weighted_sum(error, terms, weights, at, width)
         _record(error, value + at, error + 4096, error + 8192, 4096, width)
     return work[2].max(), work[3].min(), work[4].max()
 

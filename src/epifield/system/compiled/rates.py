@@ -8,6 +8,7 @@ import numba
 import numpy as np
 
 from ...solvers.dynamics import Trial
+from ...space.laws import Jump, Law
 from ...threads import cores, in_threads
 from ..program import Program, is_fixed
 from . import loops
@@ -67,14 +68,16 @@ class _Sweeper:
         return self.layout.gather(out)
 
 
-def _addresses(states: Sequence[np.ndarray], count: int) -> np.ndarray:
-    """Those past the last repeat it, and get the weight 0."""
-    return np.array([address(states[min(k, len(states) - 1)]) for k in range(count)])
+def _terms(weights: np.ndarray, states: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Four or eight addresses and weights. Those past the last state repeat it, with the weight 0."""
+    count = 4 if len(states) <= 4 else 8
+    addresses = np.array([address(states[min(k, len(states) - 1)]) for k in range(count)])
+    return addresses, np.append(weights, np.zeros(count - len(weights)))
 
 
 def combine(weights: np.ndarray, states: Sequence[np.ndarray]) -> np.ndarray:
     states, out = list(map(np.ascontiguousarray, states)), padded(*states[0].shape)
-    terms, weights = _addresses(states, 5), np.append(weights, np.zeros(5 - len(weights)))
+    terms, weights = _terms(weights, states)
     cuts = [out.size * part // cores() for part in range(cores() + 1)]
     in_threads(
         lambda k: loops.combine(address(out), terms, weights, *cuts[k : k + 2]),
@@ -86,12 +89,19 @@ def combine(weights: np.ndarray, states: Sequence[np.ndarray]) -> np.ndarray:
 
 def trial(value: np.ndarray, weights: np.ndarray, states: Sequence[np.ndarray]) -> Trial:
     value, states = np.ascontiguousarray(value), list(map(np.ascontiguousarray, states))
-    terms, pitch = _addresses(states, 4), value.strides[0]
+    (terms, weights), pitch = _terms(weights, states), value.strides[0]
 
     def summarise(row: int) -> tuple[float, float, float]:
         return loops.summarise(address(value[row]), terms + row * pitch, weights, value.shape[1])
 
     return Trial(value, *np.transpose(in_threads(summarise, range(len(value)), value.size > _THREADED_SIZE)))
+
+
+def _add_movement(out: np.ndarray, law: Law, field: np.ndarray) -> None:
+    if isinstance(law, Jump) and not law.is_fast:
+        loops.add_jumps(out, law.rate, law.kernel.apply(field), law.leaving, field)
+    else:
+        out += law.apply(field)
 
 
 class CompiledRates:
@@ -116,9 +126,7 @@ class CompiledRates:
             return self._box.slopes(t, state)
         result = self.reactions(t, state)
         moving = [(row, law) for row, law in enumerate(self._system.laws(t)) if law is not None]
-        in_threads(
-            lambda item: np.add(result[item[0]], item[1].apply(state[item[0]]), out=result[item[0]]), moving
-        )
+        in_threads(lambda item: _add_movement(result[item[0]], item[1], state[item[0]]), moving)
         return result
 
 
