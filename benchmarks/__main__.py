@@ -4,6 +4,7 @@ python -m benchmarks [WORKLOAD ...] [--repeats N]
 """
 
 import argparse
+import json
 import statistics
 from functools import partial
 from typing import NamedTuple
@@ -16,23 +17,26 @@ from .common import ROOT, header, machine, row, timed, workload
 from .peers import with_packages, with_scipy
 
 # Each ladder runs from fast to accurate, and is climbed until a setting is accurate enough.
-TOLERANCES = [3e-2, 1e-2, 3e-3, 1e-3, 4e-4, 2e-4, 1e-4, 3e-5, 1e-5, 1e-6]
+TOLERANCES = [1e-2, 5e-3, 3e-3, 1e-3, 4e-4, 1e-4, 1e-5]
 PEERS = {
     "levy": {"SciPy RK23": [partial(with_scipy.levy, rtol) for rtol in (1e-3, 1e-4)]},
-    "stiff": {"SciPy BDF": [partial(with_scipy.stiff, rtol) for rtol in (1e-3, 3e-4, 1e-4, 3e-5)]},
+    "stiff": {"SciPy BDF": [partial(with_scipy.stiff, rtol) for rtol in (5e-4, 3e-4, 1e-4)]},
     "front": {
-        "Diffrax Tsit5": [partial(with_packages.front_diffrax, "Tsit5", 60 / steps) for steps in (455, 480)],
+        "Diffrax Tsit5": [partial(with_packages.front_diffrax, "Tsit5", 60 / steps) for steps in (460, 480)],
         "Diffrax Bosh3": [
-            partial(with_packages.front_diffrax, "Bosh3", 60 / steps) for steps in (1300, 1900)
+            partial(with_packages.front_diffrax, "Bosh3", 60 / steps) for steps in (1850, 2000)
         ],
-        "py-pde RK4": [partial(with_packages.front_py_pde, 60 / steps) for steps in (580, 700, 900)],
+        "py-pde RK4": [partial(with_packages.front_py_pde, 60 / steps) for steps in (600, 700)],
     },
     "jump": {"SciPy RK23": [partial(with_scipy.jump, rtol) for rtol in (1e-3, 1e-4, 1e-5)]},
     "memory": {
-        "pycaputo trapezoid": [partial(with_packages.memory_pycaputo, steps, 2) for steps in (120, 240, 300)]
+        "pycaputo trapezoid": [partial(with_packages.memory_pycaputo, steps, 2) for steps in (120, 235, 300)]
     },
     "r0": {"SciPy eigsh": [partial(with_scipy.r0, tol) for tol in (1e-2, 1e-3, 1e-4)]},
 }
+# Errors add up along a front, and at 3e-7 its steps would still be those that stability allows.
+TIGHT = {"front": 1e-10, "memory": 1e-9}
+CURVES = ROOT / "build" / "benchmarks"
 TARGETS = {"levy": 100, "stiff": 30, "front": 5, "jump": 10, "memory": 100, "r0": 10}
 
 
@@ -94,7 +98,7 @@ def with_median(chosen, repeats):
 
 def compare(name, repeats):
     # The peers share no code with epifield, so their errors against this also vouch for it.
-    tight = with_scipy.r0(1e-10)() if name == "r0" else ours(name, 3e-7)()
+    tight = with_scipy.r0(1e-10)() if name == "r0" else ours(name, TIGHT.get(name, 3e-7))()
     limit = 1e-7 if name == "r0" else 1e-4
     ladder = [partial(ours, name, tol) for tol in (TOLERANCES[:1] if name == "r0" else TOLERANCES)]
     ladder[0]()()
@@ -118,24 +122,22 @@ def compare(name, repeats):
         f"{ratio:.0f}" if ratio > 20 else f"{ratio:.1f}",
         TARGETS[name],
     )
-    return curves, limit
+    CURVES.mkdir(parents=True, exist_ok=True)
+    (CURVES / f"{name}.json").write_text(json.dumps([curves, limit]))
 
 
-def draw(results):
+def draw():
+    """From the latest run of each workload."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 6), layout="constrained")
-    for axes, (name, (curves, limit)) in zip(figure.subplots(2, 3).flat, results.items(), strict=True):
+    for axes, name in zip(figure.subplots(2, 3).flat, PEERS, strict=True):
+        curves, limit = json.loads((CURVES / f"{name}.json").read_text())
         for label, points in curves.items():
-            axes.loglog(
-                [p.seconds for p in points],
-                [max(p.error, 1e-12) for p in points],
-                "o-",
-                markersize=4,
-                label=label,
-            )
+            _, seconds, errors = zip(*points, strict=True)
+            axes.loglog(seconds, np.clip(errors, 1e-12, 1), "o-", markersize=4, label=label)
         axes.axhline(limit, color="0.5", linestyle=":", linewidth=1)
-        axes.set(title=name, xlabel="seconds", ylabel="error")
+        axes.set(title=name, xlabel="seconds", ylabel="error", xlim=(0.01, 200))
         axes.legend(fontsize=8)
     figure.savefig(ROOT / "docs" / "pictures" / "error-against-time.png", dpi=90)
 
@@ -147,9 +149,10 @@ def main():
     args = parser.parse_args()
     print(machine("diffrax", "jax", "py-pde", "pycaputo"))
     header("Workload", "`tol`", "Seconds", "Error", "Peer (setting)", "Seconds", "Error", "Ratio", "Target")
-    results = {name: compare(name, args.repeats) for name in args.workloads}
-    if list(results) == list(PEERS):
-        draw(results)
+    for name in args.workloads:
+        compare(name, args.repeats)
+    if all((CURVES / f"{name}.json").exists() for name in PEERS):
+        draw()
 
 
 if __name__ == "__main__":
