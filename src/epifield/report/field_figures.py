@@ -131,7 +131,9 @@ def _risk_image(fields: "xr.Dataset", ax: Axes) -> None:
             ]
             ticks = sorted({1, *(round(tick, 6) for tick in ticks if ends[0] <= tick <= ends[1])})
             bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
-    if low < 1 - _LEVEL and high > 1 + _LEVEL and min(local.shape) > 1:
+    # Around scattered villages the line at 1 would black out the map.
+    is_speckled = (np.abs(np.diff(np.sign(local - 1))) == 2).sum() > 0.15 * np.isfinite(local).sum() > 150
+    if low < 1 - _LEVEL and high > 1 + _LEVEL and min(local.shape) > 1 and not is_speckled:
         edges = maps.extent(fields)
         ax.contour(maps.clipped(local, norm), [1], extent=edges, origin="lower", colors=INK, linewidths=0.7)
     caption(ax, _LOCAL)
