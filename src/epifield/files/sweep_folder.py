@@ -12,14 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..model.scenario import Scenario
+from ..model.scenario import PATH_KEYS, Scenario
 from .output import claim, disk_errors, write_text
 
 POINTS = "sweep-points.jsonl"
 RESULTS = ("sweep.nc", "sweep.csv", "sweep.json", "sweep.png")
 FORMAT = 1
-
-_PATH_KEYS = ("map", "table", "raster")
 
 
 def fingerprint(scenario: Scenario, variants: Iterable[Mapping[str, Any]], question: Any) -> str:
@@ -35,7 +33,7 @@ def _by_content(value: Any, folder: Path, key: str = "") -> Any:
         return {name: _by_content(item, folder, name) for name, item in value.items()}
     if isinstance(value, list):
         return [_by_content(item, folder) for item in value]
-    if isinstance(value, str) and key.rpartition(".")[2] in _PATH_KEYS:
+    if isinstance(value, str) and key.rpartition(".")[2] in PATH_KEYS:
         return list(_digests(folder / os.path.expanduser(value))) or value
     return value
 

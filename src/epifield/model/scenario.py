@@ -10,7 +10,7 @@ from .model import Model
 from .parser import normalise
 from .schema import FORMAT, TABLES, is_array, read_model
 
-_PATH_KEYS = ("map", "table", "raster")
+PATH_KEYS = ("map", "table", "raster")
 _RIVALS = {
     ("time", "save"): ("end", "every"),
     ("time", "end"): ("save",),
@@ -112,7 +112,7 @@ class Scenario:
         tables = plain("", {"format": FORMAT, **self._tables})
         sources = [*tables.get("parameters", {}).values(), *tables.get("initial", {}).values()]
         for source in [tables.get("domain"), tables.get("observed"), *sources]:
-            for key in _PATH_KEYS:
+            for key in PATH_KEYS:
                 if isinstance(source, dict) and isinstance(source.get(key), str):
                     source[key] = _path_from(self._folder / source[key], folder)
         return tomli_w.dumps(tables)
