@@ -1,5 +1,6 @@
 """Fields on the cells as labelled xarray objects, and their totals by region."""
 
+import datetime
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -86,3 +87,8 @@ def finite(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [finite(item) for item in value]
     return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def dates(start: datetime.datetime, days: np.ndarray) -> np.ndarray:
+    """The moments so many days after the start, to the second."""
+    return np.datetime64(start, "s") + np.rint(days * 86400).astype("timedelta64[s]")

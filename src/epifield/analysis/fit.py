@@ -13,7 +13,7 @@ from ..progress import progress
 from ..space.grid import Grid
 from ..threads import serial_blas
 from . import fit_doubts
-from .fields import finite
+from .fields import dates, finite
 from .fit_intervals import spread
 from .fit_problem import Problem, pose
 from .fit_search import Landscape, Summit, climb, starting_points
@@ -174,8 +174,5 @@ def _counts(problem: Problem, expected: np.ndarray, dispersion: float) -> "xr.Da
     ends = seen.edges[1:]
     coordinates: dict[str, Any] = {"region": list(seen.regions or ["all"]), "time": ends}
     if (start := problem.scenario._model.schedule.start) is not None:
-        coordinates["date"] = (
-            "time",
-            np.datetime64(start, "s") + np.rint(ends * 86400).astype("timedelta64[s]"),
-        )
+        coordinates["date"] = ("time", dates(start, ends))
     return xr.Dataset({name: (("region", "time"), table) for name, table in tables.items()}, coordinates)

@@ -16,7 +16,7 @@ from ..progress import progress
 from ..system.system import System, discretise
 from ..threads import serial_blas
 from .course import check_tolerance, integrator, saved_times
-from .fields import boxed, dataset, dimensions, finite, region_integrals, region_names
+from .fields import boxed, dataset, dates, dimensions, finite, region_integrals, region_names
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -134,10 +134,7 @@ class Recorder:
             name: list(values) for name, values in labels.items() if values
         }
         if (start := system.model.schedule.start) is not None:
-            coordinates["date"] = (
-                "time",
-                np.datetime64(start, "s") + np.rint(times * 86400).astype("timedelta64[s]"),
-            )
+            coordinates["date"] = ("time", dates(start, times))
         result = dataset(scenario, "simulation", grid, variables, coordinates)
         for route in self._routes:
             result[counter_name(route)].attrs["long_name"] = f"cumulative {route}"

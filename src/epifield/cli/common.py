@@ -38,6 +38,12 @@ def add_scenario_arguments(
         earlier.add_argument("--resume", action="store_true", help="go on with a run that was cut short")
 
 
+def add_worker_arguments(parser: argparse.ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one per core)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="use the Dask cluster at this address")
+
+
 def scenario_from(source: str, settings: list[str]) -> Scenario:
     with at("--set"):
         changes = dict(map(read_setting, settings))

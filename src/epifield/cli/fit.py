@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from ..errors import InputError
-from .common import Answer, add_scenario_arguments, scenario_from
+from .common import Answer, add_scenario_arguments, add_worker_arguments, scenario_from
 
 
 def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
@@ -19,9 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
         metavar="N",
         help="with several scenarios, score forecasts of the last N periods (default: a quarter; 0 for none)",
     )
-    where = parser.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one per core)")
-    where.add_argument("--scheduler", metavar="ADDRESS", help="use the Dask cluster at this address")
+    add_worker_arguments(parser)
 
 
 def execute(args: argparse.Namespace) -> Answer:

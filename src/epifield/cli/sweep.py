@@ -5,7 +5,7 @@ import argparse
 import epifield as ef
 
 from ..errors import InputError
-from .common import Answer, add_scenario_arguments, scenario_from
+from .common import Answer, add_scenario_arguments, add_worker_arguments, scenario_from
 
 
 def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
@@ -19,9 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
         "d_S,d_I=... and movement.*.law=... set several entries together (repeatable)",
     )
     parser.add_argument("--no-equilibrium", action="store_true", help="give only R0 and the growth rate")
-    where = parser.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one per core)")
-    where.add_argument("--scheduler", metavar="ADDRESS", help="use the Dask cluster at this address")
+    add_worker_arguments(parser)
 
 
 def execute(args: argparse.Namespace) -> Answer:

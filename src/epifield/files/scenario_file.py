@@ -1,6 +1,5 @@
 """Reading scenario files, and finding the bundled examples."""
 
-import codecs
 import os
 import re
 import tomllib
@@ -10,6 +9,7 @@ from typing import Any
 
 from ..errors import InputError, at, suggestion
 from ..model.scenario import Scenario
+from .spelling import marked_encoding
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
@@ -75,10 +75,8 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 
 def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
+    if marked := marked_encoding(content):
+        encoding = marked
     elif b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     else:

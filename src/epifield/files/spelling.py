@@ -27,14 +27,19 @@ _NUMBERS = {
 }
 
 
+def marked_encoding(content: bytes) -> str | None:
+    """The encoding that a byte-order mark declares, if there is one."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    return "utf-8-sig" if content.startswith(codecs.BOM_UTF8) else None
+
+
 def decode(content: bytes, encoding: object, expected: Iterable[str]) -> tuple[str, str | None]:
     """A file's text, and the code page if one had to be inferred from the `expected` names."""
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif content.startswith(codecs.BOM_UTF8):
-        encoding = "utf-8-sig"
+    if marked := marked_encoding(content):
+        encoding = marked
     elif encoding is None and content[:400].count(0) > len(content[:400]) / 8:
         encoding = "utf-16-be" if content[:400:2].count(0) > content[1:400:2].count(0) else "utf-16-le"
     try:
