@@ -8,8 +8,9 @@ import numpy as np
 from ..errors import InputError, at, quietly
 from ..files.observations import Observations, read_observations
 from ..files.spelling import counted
+from ..model.model import route_among
 from ..model.scenario import Scenario
-from ..model.variants import find_route, with_counters
+from ..model.variants import with_counters
 from ..system.system import System, discretise
 from .course import check_tolerance, integrator
 from .fields import region_integrals, region_names
@@ -92,7 +93,7 @@ def pose(scenario: Scenario, poisson: bool, tol: float) -> Problem:
     with at(model.place("[observed] flow")):
         if not isinstance(spec["flow"], str):
             raise InputError(f"expected one flow, not {spec['flow']!r:.60}", 'Write flow = "S -> I", say.')
-        route = find_route(model, spec["flow"])
+        route = route_among(model.flows, spec["flow"])
     problem = Problem(scenario, unknowns, observations, route, poisson, tol)
     with at(model.place("[observed]")):
         check_counts(problem)

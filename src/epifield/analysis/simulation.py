@@ -10,8 +10,9 @@ import numpy as np
 
 from .. import limits
 from ..errors import InputError, at, warn
+from ..model.model import route_among
 from ..model.scenario import Scenario
-from ..model.variants import counter_name, find_route, with_counters
+from ..model.variants import counter_name, with_counters
 from ..progress import progress
 from ..system.system import System, discretise
 from ..threads import serial_blas
@@ -46,7 +47,7 @@ def simulate(
         )
     with at("cumulative"):
         wanted = [cumulative] if isinstance(cumulative, str) else cumulative
-        routes = list(dict.fromkeys(find_route(scenario._model, text) for text in wanted))
+        routes = list(dict.fromkeys(route_among(scenario._model.flows, text) for text in wanted))
     with serial_blas():
         system = discretise(with_counters(scenario._model, routes))
         times, recorder = saved_times(system), Recorder(system, routes)

@@ -1,12 +1,14 @@
 """A scenario once it is checked: every formula resolved, nothing on a grid yet."""
 
 import datetime
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from ..errors import InputError, suggestion
 from .expression import ZERO, Node, build, leaves, total
+from .parser import parse_route
 
 
 def flow_entry(text: str) -> str:
@@ -29,6 +31,15 @@ class Flow:
     @property
     def route(self) -> str:
         return f"{self.source or ''} -> {self.target or ''}".strip()
+
+
+def route_among(flows: Sequence[Flow], text: str) -> str:
+    """The route of a flow in its standard spelling, from any spelling, with or without its rate."""
+    source, target = parse_route(text.partition(":")[0])
+    route, known = Flow(source, target, ZERO, text).route, [flow.route for flow in flows]
+    if route not in known:
+        raise InputError(f"the model has no flow '{route}'", suggestion(route, known))
+    return route
 
 
 @dataclass(frozen=True)
@@ -80,6 +91,8 @@ class Model:
     compartments: tuple[str, ...]
     infected: tuple[str, ...]
     flows: tuple[Flow, ...]
+    #: The routes that count as new infections in R0. None: every flow that `is_infection`.
+    new_infections: tuple[str, ...] | None
     time_order: Node
     period: Node | None
     parameters: Mapping[str, Node]
@@ -98,6 +111,9 @@ class Model:
 
     def is_infection(self, flow: Flow) -> bool:
         return flow.target in self.infected and flow.source not in self.infected
+
+    def is_new_infection(self, flow: Flow) -> bool:
+        return self.is_infection(flow) if self.new_infections is None else flow.route in self.new_infections
 
     def lineages(self) -> list[tuple[str, ...]]:
         """The sets of compartments that can grow from next to nothing: the infected, and each that breeds."""

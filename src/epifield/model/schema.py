@@ -1,14 +1,14 @@
 """The tables and keys of a scenario, and the checks that turn them into a Model."""
 
 import datetime
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from .. import limits
 from ..errors import InputError, at, suggestion
 from .expression import ONE, REDUCTIONS, Node, build, number, verbatim, walk
-from .model import Domain, Flow, Kernel, Model, Movement, Schedule, flow_entry
+from .model import Domain, Flow, Kernel, Model, Movement, Schedule, flow_entry, route_among
 from .names import Names, own_name
 from .parser import parse, parse_flow
 
@@ -100,7 +100,7 @@ class _Reader:
         with self.entry("[model]"):
             table = check_keys(
                 self.tables["model"],
-                ("compartments", "infected", "flows", "time_order", "period"),
+                ("compartments", "infected", "flows", "new_infections", "time_order", "period"),
                 ("compartments", "flows"),
             )
         self.compartments = self.read_compartments(table)
@@ -120,14 +120,16 @@ class _Reader:
             self.origin,
         )
         with self.entry("[model] flows"):
-            flows = _texts(table["flows"], '["S -> I: beta*S*I", "I -> S: gamma*I"]')
+            texts = _texts(table["flows"], '["S -> I: beta*S*I", "I -> S: gamma*I"]')
+        flows = tuple(map(self.flow, texts))
         return Model(
             origin=self.origin,
             folder=folder,
             domain=self.domain(domain),
             compartments=self.compartments,
             infected=tuple(name for name in self.compartments if name in infected),
-            flows=tuple(self.flow(text) for text in flows),
+            flows=flows,
+            new_infections=self.new_infections(table.get("new_infections"), flows, infected),
             time_order=self.optional(table, "time_order", "[model] ") or ONE,
             period=self.optional(table, "period", "[model] "),
             parameters={name: self.names.meaning[name] for name in raw},
@@ -193,6 +195,23 @@ class _Reader:
                 raise InputError("the flow ends where it starts", "Name two different compartments.")
             source, target = (end and self.compartment(end) for end in (source, target))
             return Flow(source, target, self.names.resolve(rate), text)
+
+    def new_infections(
+        self, listed: object, flows: Sequence[Flow], infected: Collection[str]
+    ) -> tuple[str, ...] | None:
+        if listed is None:
+            return None
+        with self.entry("[model] new_infections"):
+            routes = tuple(route_among(flows, text) for text in _texts(listed, '["S -> I"]'))
+            if not routes:
+                raise InputError("the list is empty", 'Name a flow, as in ["S -> I"], or remove the key.')
+            for flow in flows:
+                if flow.route in routes and flow.target not in infected:
+                    raise InputError(
+                        f"the flow '{flow.route}' does not end in an infected compartment",
+                        "List only flows into the compartments under [model] infected.",
+                    )
+            return routes
 
     def domain(self, table: Mapping[str, Any]) -> Domain:
         with self.entry("[domain]"):

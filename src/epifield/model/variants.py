@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..errors import InputError, suggestion
 from .derivative import variation
 from .expression import ZERO, build, leaves, number, state, substitute, total
 from .model import Flow, Model
-from .parser import parse_route
 
 
 def without_disease(model: Model) -> Model:
@@ -53,15 +51,6 @@ def linearised(model: Model, share: float) -> Model:
 
 def counter_name(route: str) -> str:
     return "cumulative_" + route.replace("->", "to").replace(" ", "_")
-
-
-def find_route(model: Model, text: str) -> str:
-    """The route of a flow in its standard spelling, from any spelling, with or without its rate."""
-    source, target = parse_route(text.partition(":")[0])
-    route, known = Flow(source, target, ZERO, text).route, [flow.route for flow in model.flows]
-    if route not in known:
-        raise InputError(f"the model has no flow '{route}'", suggestion(route, known))
-    return route
 
 
 def with_counters(model: Model, routes: Sequence[str], reported: bool = False) -> Model:

@@ -3,15 +3,8 @@
 Parameters and numbers are inputs of the loop, so no change of a value recompiles it.
 """
 
-import hashlib
-import importlib.util
-import os
-import sys
-from functools import cache
-from pathlib import Path
-from typing import Any
-
 from ...model.expression import FUNCTIONS, NONLOCAL, ZERO, Node, walk
+from .cache import load_loop
 
 _TEMPLATES = {
     "add": "{0} + {1}",
@@ -34,19 +27,6 @@ _TEMPLATES = {
     "not": "1.0 if {0} == 0.0 else 0.0",
     **{name: f"np.{name}({{0}})" for name in FUNCTIONS},
 }
-_MODULE = """\
-import numpy as np
-from numba import cfunc, types
-
-SIGNATURE = types.void(types.intp, types.CPointer(types.CPointer(types.float64)))
-
-
-@cfunc(SIGNATURE, cache={cached}, error_model="numpy")
-def react(cells, rows):
-{pointers}
-    for i in range(cells):
-{body}
-"""
 
 
 def _is_input(node: Node) -> bool:
@@ -86,34 +66,4 @@ def compile_reactions(rates: list[Node], names: tuple[str, ...], is_signed: bool
     first = len(names) + len(inputs)
     lines += [f"row{first + k}[i] = {result}" for k, result in enumerate(results)]
     pointers = "\n".join(f"    row{k} = rows[{k}]" for k in range(first + len(rates)))
-    return _load(pointers, "\n".join(f"        {line}" for line in lines)).address, inputs
-
-
-def cache_folder() -> Path:
-    if chosen := os.environ.get("EPIFIELD_CACHE"):
-        return Path(chosen)
-    usual = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
-    return Path(usual or os.path.expanduser("~/.cache")) / "epifield"
-
-
-@cache
-def _load(pointers: str, body: str) -> Any:
-    source = _MODULE.format(pointers=pointers, body=body, cached=True)
-    name = "epifield_reactions_" + hashlib.sha256(source.encode()).hexdigest()[:24]
-    path = cache_folder() / f"{name}.py"
-    try:
-        if not path.exists() or path.read_text(encoding="ascii") != source:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            draft = path.with_suffix(f".{os.getpid()}")
-            draft.write_text(source, encoding="ascii")
-            draft.replace(path)
-        specification = importlib.util.spec_from_file_location(name, path)
-        assert specification is not None and specification.loader is not None
-        module = sys.modules[name] = importlib.util.module_from_spec(specification)
-        specification.loader.exec_module(module)
-        return module.react
-    except (OSError, RuntimeError):
-        # With nowhere to keep it, each process compiles its own.
-        space: dict[str, Any] = {}
-        exec(_MODULE.format(pointers=pointers, body=body, cached=False), space)
-        return space["react"]
+    return load_loop(pointers, "\n".join(f"        {line}" for line in lines)).address, inputs
