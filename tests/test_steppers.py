@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from epifield.solvers.chebyshev import Chebyshev
 from epifield.solvers.explicit import Explicit
 from epifield.solvers.exponential import Exponential
-from epifield.solvers.implicit import Implicit
+from epifield.solvers.implicit import ESDIRK
 from epifield.solvers.memory import exponential_sum
 from epifield.solvers.pairs import ACCURATE, STABILISED
 from epifield.system.compiled.rates import CompiledRates
@@ -22,7 +22,7 @@ def stepper_for(name, system):
         return Exponential(system, system.diagonal_form(0.0, system.initial), system.grid.size)
     if name == "stabilised":
         return Explicit(system, STABILISED)
-    return {"explicit": Explicit, "chebyshev": Chebyshev, "implicit": Implicit}[name](system)
+    return {"explicit": Explicit, "chebyshev": Chebyshev, "implicit": ESDIRK}[name](system)
 
 
 def fixed_steps(stepper, system, steps, end=1.0, stiffness=60.0):

@@ -28,6 +28,16 @@ def integrator(
     return Integrator(system, state, end, tolerance, *stops, order, float(gaps[gaps > 0].min(initial=np.inf)))
 
 
+def followed(run: Integrator) -> System:
+    """The system that a run is following now: the one it was given, unless the course has met a switch.
+
+    Each switch that has held the course is then a thin layer, in which `rates` and `jacobian` are exact for
+    each other. Newton's method converges on it to a steady state on the switch, or at an empty compartment.
+    """
+    assert isinstance(run.dynamics, System)
+    return run.dynamics
+
+
 def saved_times(system: System) -> np.ndarray:
     model, scope = system.model, system.scope
     schedule = model.schedule

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, suggestion
-from .expression import ZERO, Node, build, leaves, total
+from .expression import ZERO, Node, build, total
+from .lineages import amplifying_sets
 from .parser import parse_route
 
 
@@ -116,14 +117,12 @@ class Model:
         return self.is_infection(flow) if self.new_infections is None else flow.route in self.new_infections
 
     def lineages(self) -> list[tuple[str, ...]]:
-        """The sets of compartments that can grow from next to nothing: the infected, and each that breeds."""
-        sources = (None,) if self.infected else (None, *self.compartments)
-        breeding = {
-            f.target for f in self.flows if f.source in sources and f.target in leaves(f.rate, "state")
-        }
-        others: list[tuple[str, ...]] = [
-            (name,) for name in self.compartments if name in breeding and name not in self.infected
-        ]
+        """The sets of compartments that can grow from next to nothing.
+
+        The infected come first, as one set. Then comes each other set that feeds itself, such as one strain.
+        """
+        found = amplifying_sets(self.compartments, [(f.source, f.target, f.rate) for f in self.flows])
+        others = [names for names in found if set(names) != set(self.infected)]
         return [self.infected, *others] if self.infected else others
 
     def net_rates(self) -> list[Node]:

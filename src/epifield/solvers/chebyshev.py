@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .dynamics import Dynamics, Norm, Trial
+from .dynamics import LOCAL_SHARE, Dynamics, Norm, Trial
 
 _DAMPING = 2 / 13
 _MOST_STAGES = 1000
@@ -46,7 +46,7 @@ class Chebyshev:
 
     def local_tolerance(self, tolerance: float) -> float:
         # At order 2 the result's error goes as the local one to the power 2/3.
-        return max(min(10 * tolerance**1.5, 0.3 * tolerance), 1e-13)
+        return max(min(10 * tolerance**1.5, LOCAL_SHARE * tolerance), 1e-13)
 
     def longest_step(self, stiffness: float) -> float:
         return 0.64 * _MOST_STAGES**2 / stiffness if stiffness else np.inf

@@ -9,7 +9,7 @@ from .chebyshev import Chebyshev, stage_count
 from .dynamics import Dynamics, Stepper
 from .explicit import Explicit
 from .exponential import Exponential
-from .implicit import Implicit
+from .implicit import ESDIRK
 from .pairs import ACCURATE, EVALUATIONS, STABILISED, Pair
 
 
@@ -55,15 +55,13 @@ class Chooser:
             # Fast movement can also cost this method its order, and keep its steps short.
             crawling = dynamics.has_cheap_solves and span > 1000 * h
             return (
-                Implicit(dynamics)
-                if self._convinced(limited or crawling, 10 if limited else 100)
-                else stepper
+                ESDIRK(dynamics) if self._convinced(limited or crawling, 10 if limited else 100) else stepper
             )
         if (
             isinstance(stepper, Chebyshev)
             and stage_count(h, stiffness) > self._implicit_cost() / self._advantage
         ):
-            return Implicit(dynamics)
+            return ESDIRK(dynamics)
         pair = stepper.pair if isinstance(stepper, Explicit) else None
         if pair is not None and h * stiffness > 0.8 * pair.stable:
             if span * stiffness > 20 * pair.stable and self._convinced(True, self._patience):
@@ -73,7 +71,7 @@ class Chooser:
                 if self._pays(other, hope, stiffness, pair):
                     return other
                 # Chebyshev's steps may be too short at a front, where implicit ones would still pay.
-                other = Implicit(dynamics)
+                other = ESDIRK(dynamics)
                 if (
                     pair is STABILISED
                     and h * stiffness > 4 * pair.stable
@@ -91,7 +89,7 @@ class Chooser:
 
     def _stiffer(self, pair: Pair) -> Stepper:
         if self._dynamics.has_cheap_solves:
-            return Implicit(self._dynamics)
+            return ESDIRK(self._dynamics)
         return Explicit(self._dynamics, STABILISED) if pair is ACCURATE else Chebyshev(self._dynamics)
 
     def _pays(self, stepper: Stepper, h: float, stiffness: float, pair: Pair) -> bool:

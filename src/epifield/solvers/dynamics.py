@@ -5,6 +5,13 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+#: The share of the tolerance that one step may use: the errors of several steps add up.
+LOCAL_SHARE = 0.3
+#: A value must be this many times `Dynamics.smallest` for its error to be told from underflow.
+UNDERFLOW_MARGIN = 1e10
+
+Rates = Callable[[float, np.ndarray], np.ndarray]
+
 
 class LinearSolver(Protocol):
     def solve(self, right: np.ndarray, tolerance: float) -> np.ndarray: ...
@@ -52,6 +59,33 @@ class Dynamics(Protocol):
     @property
     def loops(self) -> Any:
         """Compiled loops over whole steps, or None."""
+
+    @property
+    def smallest(self) -> float:
+        """Values below this may be lost to underflow."""
+
+    @property
+    def widths(self) -> np.ndarray:
+        """For each switch on the state, the width of the layer that stands for its jump, or 0."""
+
+    def holding(self, t: float, state: np.ndarray, h: float, scale: float, has_memory: bool) -> np.ndarray:
+        """For each switch that would stop the course within the time `h`, the size of what it compares.
+
+        That size includes what flows in the time `scale`. It is 0 for the other switches.
+        """
+
+    def with_layers(self, widths: np.ndarray) -> "Dynamics": ...
+
+    def layer_positions(self, t: float, state: np.ndarray) -> np.ndarray:
+        """For each layer and cell: from 0 to 1 within the layer, and less or more on either side."""
+
+    def emptied(self, t: float, state: np.ndarray, speed: float) -> np.ndarray:
+        """The state with 0 for each row that a layer drains faster than `speed`. The same object if none."""
+
+    def growth_rates(self, t: float, state: np.ndarray) -> np.ndarray:
+        """For each seeded row, the fastest rate at which the reactions amplify it, in any cell."""
+
+    def describe(self, row: int, cell: int) -> str: ...
 
     def between(self, start: float, end: float) -> None:
         """No rate switches within this span. At its ends, take the rates from inside."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .dynamics import Dynamics, Norm, Trial
+from .dynamics import LOCAL_SHARE, Dynamics, Norm, Trial
 from .pairs import ACCURATE, Pair
 
 
@@ -14,7 +14,7 @@ class Explicit:
         self._slope: tuple[np.ndarray, np.ndarray] | None = None
 
     def local_tolerance(self, tolerance: float) -> float:
-        return 0.3 * tolerance
+        return LOCAL_SHARE * tolerance
 
     def longest_step(self, stiffness: float) -> float:
         return self.pair.stable / stiffness if stiffness else np.inf

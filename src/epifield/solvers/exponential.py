@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ..threads import in_threads
-from .dynamics import DiagonalForm, Dynamics, Norm, Trial
+from .dynamics import LOCAL_SHARE, DiagonalForm, Dynamics, Norm, Trial
 
 
 def _phi(z: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -106,7 +106,7 @@ class Exponential:
         self._state: np.ndarray | None = None
 
     def local_tolerance(self, tolerance: float) -> float:
-        return 0.3 * tolerance
+        return LOCAL_SHARE * tolerance
 
     def longest_step(self, stiffness: float) -> float:
         return np.inf

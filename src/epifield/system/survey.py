@@ -4,14 +4,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..solvers.dynamics import Survey
+from ..solvers.dynamics import UNDERFLOW_MARGIN, Survey
 from .jacobian import Blocks
 from .program import pick
 
 if TYPE_CHECKING:
     from .system import System
 
-_SAMPLE = 2048
+# The cells that stand for a large grid, and those that stand for its faint seeds, where each costs an
+# eigenvalue problem.
+_SAMPLE, _SEED_SAMPLE = 2048, 100
+# Below this share of a lineage's largest density, the error test no longer sees a cell's relative error.
+_FAINT = 1e-3
 
 
 def _thinned(cells: np.ndarray, count: int) -> np.ndarray:
@@ -20,7 +24,8 @@ def _thinned(cells: np.ndarray, count: int) -> np.ndarray:
 
 
 def survey(system: "System", t: float, state: np.ndarray) -> Survey:
-    faint = [] if system.is_signed else [(rows, _faint_cells(state, rows)) for rows in system.lineages]
+    least = UNDERFLOW_MARGIN * system.smallest
+    faint = [] if system.is_signed else [(rows, _faint_cells(state, rows, least)) for rows in system.lineages]
     seeds = []
     if any(len(cells) for _, cells in faint):
         rates = system.rates(t, state)
@@ -28,7 +33,7 @@ def survey(system: "System", t: float, state: np.ndarray) -> Survey:
             observed = sum(rates[row][cells] for row in rows) / np.asarray(
                 sum(state[row][cells] for row in rows)
             )
-            growing = _thinned(np.flatnonzero(observed > 0), 100)
+            growing = _thinned(np.flatnonzero(observed > 0), _SEED_SAMPLE)
             seeds.append((rows, cells[growing], observed[growing]))
     others = _thinned(np.arange(state.shape[1]), _SAMPLE), state.argmax(axis=1)
     sample = np.concatenate([*(cells for _, cells, _ in seeds), *others])
@@ -42,9 +47,20 @@ def survey(system: "System", t: float, state: np.ndarray) -> Survey:
     return Survey(reaction_speed(blocks), growth)
 
 
-def _faint_cells(state: np.ndarray, rows: list[int]) -> np.ndarray:
+def growth_rates(system: "System", t: float, state: np.ndarray) -> np.ndarray:
+    """For each row, the leading eigenvalue of its lineage's reactions in the best cell of a sample."""
+    sample = np.concatenate([_thinned(np.arange(state.shape[1]), _SAMPLE), state.argmax(axis=1)])
+    blocks = system.linearisation.sample(system.clock(t), system.nonnegative(state), sample)
+    rates = np.zeros(len(state))
+    # A strain comes after the infected as a whole, and overrides them.
+    for rows in system.lineages:
+        rates[rows] = np.linalg.eigvals(stacked(blocks, rows, len(sample))).real.max()
+    return rates
+
+
+def _faint_cells(state: np.ndarray, rows: list[int], least: float) -> np.ndarray:
     density = sum(state[row] for row in rows)
-    return np.flatnonzero((density > 1e-140) & (density < 1e-3 * np.max(density)))
+    return np.flatnonzero((density > least) & (density < _FAINT * np.max(density)))
 
 
 def reaction_speed(blocks: Blocks) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..model.expression import TIME, ZERO, Node, rewrite, substitute, verbatim, walk
 from ..model.model import Flow, Model
+from ..model.switches import with_layers
 from ..solvers.dynamics import DiagonalForm, Survey, Trial
 from ..space.transform import Transform
 from . import conservation
@@ -19,11 +20,18 @@ from .movement import Mover
 from .positivity import without_negatives
 from .program import Program, is_fixed
 from .scope import Scope
-from .survey import survey
+from .sliding import Switches
+from .survey import growth_rates, survey
 from .switching import switches_only
 
 # Loading compiled loops pays for this many values, or for a fifth of them if diffusion needs many steps.
 _COMPILED_SIZE = 100_000
+# Floats lose digits below 2e-308.
+_SMALLEST = 1e-300
+# A transform's round-off, 1e-15 of the largest value, is a part in a million of values this slight.
+_THIN = 1e-9
+# How far below the largest row another is still weighed by its own size, outside time steps.
+_LEAST_WEIGHT = 1e-30
 
 
 def discretise(model: Model, refinement: float = 1.0, dilation: int = 0) -> "System":
@@ -188,28 +196,77 @@ class System:
     def survey(self, t: float, state: np.ndarray) -> Survey:
         return survey(self, t, state)
 
+    def growth_rates(self, t: float, state: np.ndarray) -> np.ndarray:
+        return growth_rates(self, t, state)
+
+    @property
+    def smallest(self) -> float:
+        if self.compiled is None:
+            return _SMALLEST
+        from .compiled.loops import _TINY
+
+        return _TINY
+
+    def describe(self, row: int, cell: int) -> str:
+        return self.names[row] + (f" at {self.grid.describe(cell)}" if self.grid.dimension else "")
+
+    @cached_property
+    def switches(self) -> Switches:
+        return Switches(self.scope)
+
+    @property
+    def widths(self) -> np.ndarray:
+        return self.switches.widths
+
+    def holding(self, t: float, state: np.ndarray, h: float, scale: float, has_memory: bool) -> np.ndarray:
+        if self.is_signed or not self.switches.all:
+            return np.zeros(len(self.widths))
+        return self.switches.holding(self.rates, self.clock(t), state, h, scale, has_memory)
+
+    def with_layers(self, widths: np.ndarray) -> "System":
+        return LayeredSystem(self, widths)
+
+    def layer_positions(self, t: float, state: np.ndarray) -> np.ndarray:
+        return self.switches.positions(self.clock(t), state)
+
+    def emptied(self, t: float, state: np.ndarray, speed: float) -> np.ndarray:
+        rows = [
+            row for row in self.rows(self.switches.nearly_empty(self.clock(t), state)) if state[row].any()
+        ]
+        if rows:
+            rates = self.rates(t, state)
+            rows = [row for row in rows if rates[row].sum() < -speed * state[row].sum()]
+        if not rows:
+            return state
+        result = state.copy()
+        result[rows] = 0
+        return self.with_totals_of(state, result)
+
     def thin_rows(self, state: np.ndarray) -> list[int]:
         """The empty rows, then the seeded ones that are somewhere slight beside the rest, as ahead of a
         front.
         """
         low, high = state.min(axis=1), state.max(axis=1)
-        thin = (self.seeded | (high == 0)) & (low <= 1e-9 * high.max()) & (not self.is_signed)
+        thin = (self.seeded | (high == 0)) & (low <= _THIN * high.max()) & (not self.is_signed)
         return sorted(np.flatnonzero(thin).tolist(), key=lambda row: high[row])
 
     @staticmethod
-    def sizes(state: np.ndarray) -> np.ndarray:
+    def sizes(state: np.ndarray, least: float = _LEAST_WEIGHT) -> np.ndarray:
         """A positive size for each row, by which to weigh its errors."""
         sizes = np.abs(state).max(axis=1)
         if not sizes.any():
             return np.ones(len(sizes))
-        return np.maximum(np.where(sizes > 0, sizes, sizes[sizes > 0].min()), 1e-30 * sizes.max())
+        return np.maximum(
+            np.where(sizes > 0, sizes, sizes[sizes > 0].min()), max(least * sizes.max(), _SMALLEST)
+        )
 
     def shifted_solver(
         self, t: float, state: np.ndarray, shift: float, stepping: bool = False
     ) -> ShiftedSolver:
         projection = conservation.projection(self.groups, state)
+        sizes = self.sizes(state, 0.0 if stepping else _LEAST_WEIGHT)
         return ShiftedSolver(
-            self.jacobian(t, state), shift, projection, self.sizes(state), self.thin_rows(state), stepping
+            self.jacobian(t, state), shift, projection, sizes, self.thin_rows(state), stepping
         )
 
     @cached_property
@@ -227,7 +284,7 @@ class System:
             return None
         # Transforms cannot carry the thin tail that pulls a front along.
         pulled = [state[row] for row, law in laws.items() if self.seeded[row] and not law.has_heavy_tails]
-        if not self.is_signed and any(row.min() <= 1e-9 * row.max() for row in pulled):
+        if not self.is_signed and any(row.min() <= _THIN * row.max() for row in pulled):
             return None
         return DiagonalForm(Transform(self.grid), {row: law.symbol for row, law in laws.items()})
 
@@ -272,3 +329,43 @@ class System:
         for name, value in zip(self.model.measures, program(0.0, self.initial), strict=True):
             self.scope.require_one_number(value, f"[measures] {name}")
         return program
+
+
+class LayeredSystem(System):
+    """A system whose rates change linearly across a thin layer at some switches, instead of jumping.
+
+    `rates` and `jacobian` have the layers. `model` and `survey` are those of the system as `written`.
+    """
+
+    def __init__(self, written: System, widths: np.ndarray) -> None:
+        super().__init__(written.model, written.scope, written.refinement)
+        self.written, self._window = written, written._window
+        self.switches = Switches(self.scope, widths)
+        rates = with_layers(self.model, self.switches.all, widths.tolist()).net_rates()
+        self._reactions = Program(self.scope, rates)
+        self.linearisation = Linearisation(self.scope, rates, self.names)
+
+    def between(self, start: float, end: float) -> None:
+        super().between(start, end)
+        self.written.between(start, end)
+
+    def compile_for(self, span: float) -> None:
+        """Linear solves take the time in a layer, not the rates."""
+
+    def reactions(self, t: float, state: np.ndarray) -> np.ndarray:
+        result = np.empty(self.shape)
+        for row, value in enumerate(self._reactions(self.clock(t), state)):
+            result[row] = value
+        return result
+
+    def jacobian(self, t: float, state: np.ndarray) -> Jacobian:
+        return self.linearisation.at(self.clock(t), state, self.laws(t))
+
+    def survey(self, t: float, state: np.ndarray) -> Survey:
+        return self.written.survey(t, state)
+
+    def holding(self, t: float, state: np.ndarray, h: float, scale: float, has_memory: bool) -> np.ndarray:
+        return self.written.holding(t, state, h, scale, has_memory)
+
+    def with_layers(self, widths: np.ndarray) -> System:
+        return LayeredSystem(self.written, widths)

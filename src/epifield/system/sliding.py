@@ -1,0 +1,97 @@
+"""Finding the switches along which a course slides, and following its cells through their layers."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..model.expression import Node, leaves
+from ..model.switches import Switch, find_switches
+from ..solvers.dynamics import Rates
+from .program import Program, is_fixed
+from .scope import Scope
+
+# The rates are compared this share of the way before and beyond a switch: more than a step's curvature.
+_MARGIN = 0.01
+# The relative size of a finite difference: about the square root of round-off, with room to spare.
+_NUDGE = 1e-6
+
+
+class Switches:
+    """A model's conditions on the state. `widths` are those of their layers, and 0 where there is none."""
+
+    def __init__(self, scope: Scope, widths: np.ndarray | None = None) -> None:
+        def is_zero(node: Node) -> bool:
+            return is_fixed(node) and not np.any(scope.fixed(node))
+
+        self._scope = scope
+        self.all: list[Switch] = find_switches(scope.model, is_zero)
+        self.widths = np.zeros(len(self.all)) if widths is None else widths
+        self._at_empty = np.array([switch.at_empty for switch in self.all], dtype=bool)
+
+    @cached_property
+    def _levels(self) -> Program:
+        return Program(self._scope, [switch.level for switch in self.all])
+
+    @cached_property
+    def _positions(self) -> Program:
+        pairs = zip(self.all, self.widths.tolist(), strict=True)
+        return Program(self._scope, [switch.position(width) for switch, width in pairs if width])
+
+    @staticmethod
+    def _table(values: Sequence[np.ndarray], cells: int) -> np.ndarray:
+        table = np.empty((len(values), cells))
+        for row, value in enumerate(values):
+            table[row] = value
+        return table
+
+    def levels(self, t: float, state: np.ndarray) -> np.ndarray:
+        return self._table(self._levels(t, state), state.shape[1])
+
+    def positions(self, t: float, state: np.ndarray) -> np.ndarray:
+        """For each layer and cell: from 0 to 1 within the layer, and less or more on either side."""
+        positions = self._table(self._positions(t, state), state.shape[1])
+        one_sided = self._at_empty[self.widths > 0]
+        positions[one_sided] = np.maximum(positions[one_sided], 0)
+        return positions
+
+    def nearly_empty(self, t: float, state: np.ndarray) -> list[str]:
+        """The compartments of each amount that lies within its layer in every cell."""
+        layered = [switch for switch, width in zip(self.all, self.widths, strict=True) if width]
+        inside = (self.positions(t, state) < 1).all(axis=1)
+        amounts = [switch.level for switch, ok in zip(layered, inside, strict=True) if ok and switch.at_empty]
+        return [name for amount in amounts for name in leaves(amount, "state")]
+
+    def holding(
+        self, rates: Rates, t: float, state: np.ndarray, h: float, time_scale: float, has_memory: bool
+    ) -> np.ndarray:
+        """For each switch that would stop the course within the time `h`, the size of its level; else 0."""
+        slope, here = rates(t, state), self.levels(t, state)
+        sizes = np.zeros(len(self.all))
+        # With memory, the rates do not tell which way the course is heading.
+        for reach in (h, -h) if has_memory else (h,):
+            ahead = self.levels(t + reach, state + reach * slope)
+            shares = np.where((here > 0) != (ahead > 0), here / (here - ahead), np.inf)
+            for index in np.flatnonzero(np.isfinite(shares).any(axis=1)).tolist():
+                cell = int(shares[index].argmin())
+                arrival = shares[index, cell] * reach
+                spans = arrival * (1 - _MARGIN), arrival * (1 + _MARGIN) + _NUDGE * reach
+                slopes = [rates(t + span, state + span * slope) for span in spans]
+                before, beyond = (
+                    (self.levels(t + reach, state + reach * other) - here)[index, cell]
+                    / (ahead - here)[index, cell]
+                    for other in slopes
+                )
+                # With memory any jump against the course holds it a while, for the past is slow to change.
+                holds = (before - beyond) * np.sign(reach) > _MARGIN if has_memory else beyond <= 0
+                # A course that fades as it nears the switch, as in a plain decay, never gets there.
+                if holds and before > 0.5:
+                    amounts = np.abs(state) + time_scale * np.abs(slopes).max(axis=0)
+                    sizes[index] = self._size(t, state, amounts)[index, cell]
+        return sizes
+
+    def _size(self, t: float, state: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        """How far these amounts of each compartment would move the levels, whatever their signs."""
+        here, rows = self.levels(t, state), np.eye(len(state))[:, :, None]
+        moves = [np.abs(self.levels(t, state + _NUDGE * row * amounts) - here) for row in rows]
+        return np.nan_to_num(np.sum(moves, axis=0)) / _NUDGE
