@@ -30,17 +30,22 @@ def _from_above(root: Node, seeds: Mapping[Node, Node], through_nonlocal: bool) 
     return _propagate(rewrite(root, break_tie), seeds, through_nonlocal)
 
 
-def _propagate(root: Node, seeds: Mapping[Node, Node], through_nonlocal: bool) -> Node:
+def _propagate(
+    root: Node, seeds: Mapping[Node, Node], through_nonlocal: bool, in_limit: bool = False
+) -> Node:
     def closed(node: Node) -> bool:
         return node in seeds or not node.has_state or (node.op in NONLOCAL and not through_nonlocal)
 
-    order = walk([root], closed)
+    order = walk([root], lambda node: closed(node) or node.op == "limit")
     # The slope of sqrt(I) at 0 is infinite, yet that of I sqrt(I) is 0: `times` lets a zero factor win.
-    product = (
-        "times" if any(node.op in ("pow", "sqrt", "log") and node.has_state for node in order) else "mul"
-    )
+    # A limit weighs the two factors itself.
+    is_steep = any(node.op in ("pow", "sqrt", "log") and node.has_state for node in order)
+    product = "times" if is_steep and not in_limit else "mul"
     change: dict[Node, Node] = {}
     for node in order:
+        if node.op == "limit" and not closed(node):
+            change[node] = build("limit", _propagate(node.args[0], seeds, through_nonlocal, in_limit=True))
+            continue
         inner = [] if closed(node) else [change[arg] for arg in node.args]
         varies = any(d is not ZERO for d in inner)
         change[node] = _rule(node, inner, product) if varies else seeds.get(node, ZERO)
@@ -57,9 +62,11 @@ def _rule(node: Node, inner: list[Node], product: str) -> Node:
             return build(op, *inner, label=node.label)
         case "mul" | "times":
             return build("add", times(da, b), times(a, db))
-        case "div" | "ratio":
+        case "div" | "ratio" | "quotient":
             # No square of the denominator, which would underflow in nearly empty cells.
-            return build("ratio", build("sub", da, times(node, db)), b)
+            return build("ratio" if op == "div" else op, build("sub", da, times(node, db)), b)
+        case "mod":
+            return build("sub", da, times(build("floor", build("div", a, b)), db))
         case "pow":
             less = number(b.label - 1) if b.op == "number" else build("sub", b, ONE)
             by_exponent = build("where", build("eq", a, ZERO), ZERO, times(node, build("log", a)))
@@ -76,7 +83,7 @@ def _rule(node: Node, inner: list[Node], product: str) -> Node:
         case "sup" | "inf":
             attained = build("eq", a, node)
             return build("div", build("mean", times(attained, da)), build("mean", attained))
-        case "lt" | "le" | "eq" | "ne" | "and" | "or" | "not":
+        case "lt" | "le" | "eq" | "ne" | "and" | "or" | "not" | "floor":
             return ZERO
     slope = {
         "sin": build("cos", a),

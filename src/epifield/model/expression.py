@@ -4,27 +4,34 @@ Equal expressions are one object, so definitions that reuse each other stay smal
 structure can key a cache. Nothing is simplified beyond zeros and ones: what runs is what was written.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 from weakref import WeakValueDictionary
 
-FUNCTIONS = ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs")
+import numpy as np
+
+from . import series
+
+FUNCTIONS = ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs", "floor")
 REDUCTIONS = ("integral", "mean", "sup", "inf")
 COMPARISONS = ("lt", "le", "eq", "ne")
 NONLOCAL = ("kernel", *REDUCTIONS)
+# The leaves of a limit that can be empty.
+DENSITIES = ("state", "empty", *NONLOCAL)
 
 
 class Node:
-    """An operation on other nodes, or a leaf: number, name, constant, data, state, coordinate, time.
+    """An operation on other nodes, or a leaf: number, date, name, constant, data, state, coordinate, time.
 
-    `label` holds a number's value, or the name of a leaf or a kernel.
+    `label` holds a number's value, or the name of a leaf or a kernel. Within a `limit`, the leaf `empty`
+    is a compartment that has been set to 0.
     """
 
     __slots__ = ("__weakref__", "args", "has_state", "has_time", "label", "op")
 
     def __init__(self, op: str, args: tuple["Node", ...], label: Any) -> None:
         self.op, self.args, self.label = op, args, label
-        self.has_state: bool = op == "state" or any(arg.has_state for arg in args)
+        self.has_state: bool = op in ("state", "empty") or any(arg.has_state for arg in args)
         self.has_time: bool = op == "time" or any(arg.has_time for arg in args)
 
     def __repr__(self) -> str:
@@ -65,9 +72,11 @@ def build(op: str, *args: Node, label: Any = None) -> Node:
         return ZERO
     if op in ("mul", "times") and ONE in args:
         return last if first is ONE else first
-    if op in ("div", "ratio", "pow") and last is ONE:
+    if op in ("div", "ratio", "quotient", "pow") and last is ONE:
         return first
-    if op in ("ratio", "neg", "sqrt", "abs", "tanh", "sin", *NONLOCAL) and first is ZERO:
+    if op == "limit" and not first.has_state:
+        return first
+    if op in ("ratio", "quotient", "neg", "sqrt", "abs", "tanh", "sin", *NONLOCAL) and first is ZERO:
         return ZERO
     if op == "pow" and first is ZERO and last.op == "number" and last.label > 0:
         return ZERO
@@ -110,7 +119,41 @@ def rewrite(root: Node, change: Callable[[Node, tuple[Node, ...]], Node | None])
 
 
 def substitute(root: Node, replacements: Mapping[Node, Node]) -> Node:
-    return rewrite(root, lambda node, args: replacements.get(node))
+    """Replace nodes. Within a limit, a compartment that is set to 0 still falls to it from above."""
+    emptied = {
+        old: verbatim("empty", label=old.label)
+        for old, new in replacements.items()
+        if old.op == "state" and new is ZERO
+    }
+
+    def replace(node: Node, args: tuple[Node, ...]) -> Node | None:
+        if node.op != "limit" or not emptied:
+            return replacements.get(node)
+        kept = substitute(node.args[0], {**replacements, **emptied})
+        return ZERO if args[0] is ZERO and _vanishes(kept) else build("limit", kept)
+
+    return rewrite(root, replace)
+
+
+def limit_parts(formula: Node, given: Collection[Node] = ()) -> tuple[list[Node], list[Node]]:
+    """What the limit of a formula takes as known, and the steps from there."""
+
+    def is_leaf(node: Node) -> bool:
+        return not node.has_state or node.op not in series.RULES or node in given
+
+    order = walk([formula], is_leaf)
+    return [node for node in order if is_leaf(node)], [node for node in order if not is_leaf(node)]
+
+
+def _vanishes(formula: Node) -> bool:
+    """Whether an empty factor wins, as in I*min(1, c/I) and not in I*(c/I), at some values of the rest."""
+    known, steps = limit_parts(formula)
+    trials = np.random.default_rng(0).lognormal(size=(len(known), 16))
+    values = {
+        n: np.full_like(v, n.label) if n.op == "number" else v for n, v in zip(known, trials, strict=True)
+    }
+    empty = {n: np.full(16, True) for n in known if leaves(n, "empty") and not leaves(n, "state")}
+    return not steps or not series.limit(steps, values, empty).any()
 
 
 def leaves(root: Node, op: str) -> list[Any]:

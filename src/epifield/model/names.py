@@ -1,5 +1,6 @@
 """What each name in a formula stands for."""
 
+import datetime
 import graphlib
 import math
 import unicodedata
@@ -9,9 +10,13 @@ from functools import reduce
 from ..errors import InputError, at, suggestion
 from .expression import FUNCTIONS, REDUCTIONS, TIME, ZERO, Node, build, leaves, number, rewrite, verbatim
 from .parser import KEYWORDS, is_name, normalise
+from .quotients import with_limits
 
-CALLS = dict.fromkeys(FUNCTIONS + REDUCTIONS, 1) | {"where": 3, "min": 2, "max": 2}
-RESERVED = ("pi", "x", "y", "z", "t", *KEYWORDS, *CALLS)
+CALLS = dict.fromkeys(FUNCTIONS + REDUCTIONS, 1) | {"where": 3, "min": 2, "max": 2, "mod": 2}
+# Users may take these names too, and every new function belongs here. A bare name is then theirs, and so is a
+# call with one argument if they have such a kernel.
+UNRESERVED = ("floor", "mod")
+RESERVED = ("pi", "x", "y", "z", "t", *KEYWORDS, *(name for name in CALLS if name not in UNRESERVED))
 
 _CALL_HINTS = {
     "ln": "Write log(...) for the natural logarithm.",
@@ -32,6 +37,10 @@ def own_name(text: object) -> str:
     return name
 
 
+def calls_kernel(call: Node, kernels: Collection[str]) -> bool:
+    return call.op == "call" and call.label in kernels and len(call.args) == 1
+
+
 def spelled_out(name: str) -> str:
     """β1 and beta_1 both give 'beta1', so that a pasted formula finds its parameters."""
     letters = []
@@ -49,8 +58,14 @@ class Names:
     part of the model's structure. The others are written out in place.
     """
 
-    def __init__(self, compartments: Collection[str], coordinates: Collection[str], kernels: Collection[str]):
-        self.kernels = kernels
+    def __init__(
+        self,
+        compartments: Collection[str],
+        coordinates: Collection[str],
+        kernels: Collection[str],
+        start: datetime.datetime | None = None,
+    ):
+        self.kernels, self.start = kernels, start
         self.meaning = {"pi": number(math.pi), "t": TIME}
         self.meaning |= {name: verbatim("coordinate", label=name) for name in coordinates}
         self.meaning |= {name: verbatim("state", label=name) for name in compartments}
@@ -91,17 +106,26 @@ class Names:
         plain = rewrite(formula, self._resolve_node)
         if not plain.has_state:
             return plain
+        if division == "ratio":
+            return with_limits(plain)
 
         def divide(node: Node, args: tuple[Node, ...]) -> Node | None:
             if node.op != "div":
                 return None
-            if division == "ratio":
-                return build("ratio", *args)
             return build("where", build("eq", args[0], ZERO), ZERO, build("div", *args))
 
         return rewrite(plain, divide)
 
     def _resolve_node(self, node: Node, args: tuple[Node, ...]) -> Node | None:
+        if node.op == "date":
+            if self.start is None:
+                raise InputError(
+                    f"the date {node.label:%Y-%m-%d} needs the date of t = 0",
+                    "Add start = 2020-02-24, say, under [time]. To subtract, put spaces around the -.",
+                )
+            return number((node.label - self.start) / datetime.timedelta(days=1))
+        if calls_kernel(node, self.kernels):
+            return build("kernel", *args, label=node.label)
         if node.op == "call":
             return self._call(node.label, args)
         if node.op != "name":
@@ -141,11 +165,12 @@ class Names:
         if len(args) != wanted:
             remedy = {
                 "where": "Write where(condition, a, b).",
+                "mod": "Write mod(a, b) for the remainder of a/b.",
                 "min": "Write min(a, b); the least value over the domain is inf(...).",
                 "max": "Write max(a, b); the greatest value over the domain is sup(...).",
             }.get(name, f"Write {name}(a), and decimals with a point.")
             raise InputError(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(args)}", remedy)
-        return build(name, *args) if name in CALLS else build("kernel", *args, label=name)
+        return build(name, *args)
 
 
 def _find(name: str, known: Collection[str]) -> str | None:

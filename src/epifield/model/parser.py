@@ -1,5 +1,6 @@
 """The grammar of formulas and flows. A user's text never reaches Python's own parser."""
 
+import datetime
 import math
 import re
 import unicodedata
@@ -23,8 +24,16 @@ _TYPOGRAPHY = str.maketrans(
 )
 _SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _NAME = r"[^\W\d]\w*"
+# Whatever looks like a date is read as one or refused, so that none is taken for arithmetic.
+_YEAR = "(?:1[6-9]|2[01])[0-9]{2}"
+_DAY = (
+    rf"(?:{_YEAR}-[0-9]{{1,2}}-[0-9]{{1,2}}|[0-9]{{4}}-(?:0[1-9]|1[0-2])-[0-3][0-9]"
+    rf"|[0-9]{{1,2}}-[0-9]{{1,2}}-{_YEAR})"
+)
+_DATE = rf"{_DAY}(?:[T ][0-9]{{2}}:[0-9]{{2}}(?::[0-9]{{2}}(?:\.[0-9]+)?)?Z?)?(?![\w.])"
 _TOKEN = re.compile(
-    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{_NAME})"
+    rf"(?P<date>{_DATE}|'{_DATE}'|\"{_DATE}\")"
+    rf"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{_NAME})"
     r"|(?P<sign>\*\*|<=|>=|==|!=|[-+*/^(),<>])|(?P<other>\S)"
 )
 _NOT_CODE = "A formula is mathematics, not Python code: numbers, names, + - * / ^ and the listed functions."
@@ -35,7 +44,7 @@ _HINTS = (
         "=": "Compare with ==. A formula is only the right-hand side of its definition.",
         "|": "Write abs(...) for an absolute value, and 'or' between conditions.",
         "&": "Write 'and' between conditions.",
-        "%": "Write a percentage as a fraction: 0.05 for 5%.",
+        "%": "Write a percentage as a fraction: 0.05 for 5%. A remainder is mod(a, b).",
         "√": "Write sqrt(...).",
         "∫": "Write integral(...), or K(...) with a kernel from [kernels].",
         "\\": "Write plain text, not LaTeX: beta*S*I/N.",
@@ -122,7 +131,7 @@ class _Parser:
             remedy = _NOT_CODE
         elif word in _HINTS:
             remedy = _HINTS[word]
-        elif kind in ("name", "number") or word == "(":
+        elif kind in ("name", "number", "date") or word == "(":
             remedy = "Write * between factors, as in 2*beta*S."
         else:
             remedy = "A number, a name or a bracket must stand here." if kind == "sign" else _NOT_CODE
@@ -181,8 +190,22 @@ class _Parser:
         base = self.atom()
         return verbatim("pow", base, self.nested(self.factor)) if self.take("^", "**") else base
 
+    def date(self, word: str) -> Node:
+        padded = re.sub(r"-([0-9])(?![0-9])", r"-0\1", word.strip("'\"Z"))
+        try:
+            moment = datetime.datetime.fromisoformat(padded)
+        except ValueError:
+            self.fail(
+                f"{word} is not a date",
+                "Write year, month and day: 2020-02-24. For a subtraction, put spaces around the -.",
+            )
+        self.position += 1
+        return verbatim("date", label=moment)
+
     def atom(self) -> Node:
         kind, word, _ = self.tokens[self.position]
+        if kind == "date":
+            return self.date(word)
         if kind == "number":
             if math.isinf(float(word)):
                 self.fail("the number is too large", "Numbers must be below 1e308.")

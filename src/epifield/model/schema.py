@@ -5,6 +5,8 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import limits
 from ..errors import InputError, at, suggestion
 from .expression import ONE, REDUCTIONS, Node, build, number, verbatim, walk
@@ -50,6 +52,10 @@ def choice(value: object, options: Collection[str], what: str) -> str:
 
 def is_array(value: object) -> bool:
     return getattr(value, "ndim", 0) > 0
+
+
+def is_date(value: object) -> bool:
+    return isinstance(value, datetime.date | np.datetime64)
 
 
 def read_model(tables: Mapping[str, Any], origin: str, folder: Path, scaled: Mapping[str, float]) -> Model:
@@ -111,7 +117,10 @@ class _Reader:
         self.kernels = self.named("kernels", [*self.compartments, *raw])
         domain = self.tables.get("domain", {})
         coordinates = ("x", "y", "lon", "lat") if "map" in domain else [a for a in "xyz" if a in domain]
-        self.names = Names(self.compartments, coordinates, self.kernels)
+        with self.entry("[time] start"):
+            time = self.tables.get("time", {})
+            start = _date(time["start"]) if "start" in time else None
+        self.names = Names(self.compartments, coordinates, self.kernels, start)
         self.names.define(
             {
                 name: build("mul", number(scaled.get(name, 1)), self.parsed(value, f"[parameters] {name}"))
@@ -139,7 +148,7 @@ class _Reader:
             movement=dict(self.movement(*item) for item in self.tables.get("movement", {}).items()),
             initial=dict(self.initial(*item) for item in self.tables.get("initial", {}).items()),
             measures={name: self.measure(name, value) for name, value in self.named("measures").items()},
-            schedule=self.schedule(self.tables.get("time", {})),
+            schedule=self.schedule(time),
             reported=self.reported(),
             used=frozenset(self.names.used),
         )
@@ -163,6 +172,8 @@ class _Reader:
         with self.entry(entry):
             if isinstance(value, str):
                 return parse(value.strip())
+            if is_date(value):
+                return verbatim("date", label=_date(value))
             is_source = isinstance(value, Mapping) and entry.startswith(("[parameters]", "[initial]"))
             if is_source or is_array(value):
                 self.data[entry] = value
@@ -311,13 +322,14 @@ class _Reader:
                 raise InputError("both save and end or every are given", "Keep save, or keep end and every.")
             if "every" in table:
                 check_keys(table, table, ("end",))
-        with self.entry("[time] start"):
-            start = _date(table["start"]) if "start" in table else None
         save = (
             self.several(table["save"], "[time] save", None, "Write [0, 5, 10].") if "save" in table else ()
         )
         return Schedule(
-            save, self.optional(table, "end", "[time] "), self.optional(table, "every", "[time] "), start
+            save,
+            self.optional(table, "end", "[time] "),
+            self.optional(table, "every", "[time] "),
+            self.names.start,
         )
 
 

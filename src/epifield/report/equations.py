@@ -13,7 +13,7 @@ from ..model.model import Model
 from ..model.names import own_name
 from ..model.parser import parse, parse_flow
 from ..model.scenario import Scenario
-from ..model.schema import is_array
+from ..model.schema import is_array, is_date
 from .mathml import (
     ATOM,
     PRODUCT,
@@ -57,7 +57,7 @@ def equations(scenario: Scenario, dimension: int) -> list[Line]:
             ("−", [flow for flow in model.flows if flow.source == name]),
         ):
             for flow in flows:
-                terms += _terms(parse_flow(flow.text)[2], flow.text.partition(":")[2], way)
+                terms += _terms(parse_flow(flow.text)[2], flow.text.partition(":")[2], model, way)
         left = _derivative(symbol(name), tables["model"].get("time_order", 1), model, dimension)
         lines.append((_math(left), _joined(terms or [("+", numeral(0))])))
     return lines
@@ -67,18 +67,23 @@ def definitions(scenario: Scenario, table: str) -> list[Line]:
     """The entries of [parameters], [initial] or [measures]."""
     start = fenced("<mn>0</mn>") if table == "initial" else ""
     entries = _named(scenario.to_dict(), table)
-    return [(_math(symbol(name).markup + start), _value(value)) for name, value in entries.items()]
+    return [
+        (_math(symbol(name).markup + start), _value(value, scenario._model))
+        for name, value in entries.items()
+    ]
 
 
 def kernels(scenario: Scenario, dimension: int) -> list[Line]:
-    lines = []
+    model, lines = scenario._model, []
     for name, table in _named(scenario.to_dict(), "kernels").items():
         profile = table.get("profile") or _PROFILES[table["shape"]].format(dimension=dimension)
         right = Markup("{}, with {}{}").format(
-            _value(profile, "∝"), _math("<mi>r</mi>"), _joined([("+", _scaled_distance(table["scale"]))])
+            _value(profile, model, "∝"),
+            _math("<mi>r</mi>"),
+            _joined([("+", _scaled_distance(table["scale"], model))]),
         )
         if table.get("shape") == "power":
-            right += Markup(" and {}{}").format(_math("<mi>tail</mi>"), _value(table["tail"]))
+            right += Markup(" and {}{}").format(_math("<mi>tail</mi>"), _value(table["tail"], model))
         lines.append((_math(symbol(name).markup + fenced(_X)), right))
     return lines
 
@@ -105,7 +110,7 @@ def _joined(terms: list[tuple[str, Math | str]], relation: str = "=") -> Markup:
     return Markup("<wbr>").join(parts)
 
 
-def _terms(formula: Node, text: str, way: str = "+") -> list[tuple[str, Math | str]]:
+def _terms(formula: Node, text: str, model: Model, way: str = "+") -> list[tuple[str, Math | str]]:
     """The terms of a formula's outermost sum, with their signs if the whole has the sign `way`."""
     opposite, found = {"+": "−", "−": "+"}, []
     while formula.op in ("add", "sub"):
@@ -115,15 +120,17 @@ def _terms(formula: Node, text: str, way: str = "+") -> list[tuple[str, Math | s
     try:
         if len(found) > 100:
             raise TooLong
-        typeset_terms = [(mark, typeset(term)) for mark, term in reversed(found)]
+        typeset_terms = [(mark, typeset(term, model.kernels)) for mark, term in reversed(found)]
     except TooLong:
         return [(way, text)]
     return [(mark, term.within(PRODUCT)) for mark, term in typeset_terms]
 
 
-def _value(value: Any, relation: str = "=") -> Markup:
+def _value(value: Any, model: Model, relation: str = "=") -> Markup:
+    if is_date(value):
+        value = str(value).partition("+")[0]
     if isinstance(value, str):
-        return _joined(_terms(parse(value.strip()), value), relation)
+        return _joined(_terms(parse(value.strip()), value, model), relation)
     if is_array(value) or (isinstance(value, Mapping) and "values" in value):
         return escape(" is given as an array")
     if isinstance(value, Mapping):
@@ -133,30 +140,32 @@ def _value(value: Any, relation: str = "=") -> Markup:
     return _joined([("+", numeral(float(value)))], relation)
 
 
-def _part(value: Any) -> Math:
+def _part(value: Any, model: Model) -> Math:
     """A number or formula that stands inside a larger expression."""
     if is_array(value):
         return Math("<mtext>array</mtext>", is_wordy=True)
     try:
-        return typeset(parse(value.strip())) if isinstance(value, str) else numeral(float(value))
+        return (
+            typeset(parse(value.strip()), model.kernels) if isinstance(value, str) else numeral(float(value))
+        )
     except TooLong:
         return Math("<mtext>(see the scenario)</mtext>", is_wordy=True)
 
 
-def _scaled_distance(scale: Any) -> Math:
-    return Math(f"<mfrac>{fenced(_X, '|', '|')}{_part(scale).markup}</mfrac>")
+def _scaled_distance(scale: Any, model: Model) -> Math:
+    return Math(f"<mfrac>{fenced(_X, '|', '|')}{_part(scale, model).markup}</mfrac>")
 
 
 def _derivative(u: Math, order: Any, model: Model, dimension: int) -> str:
     if model.time_order is not ONE:
-        caputo = f"<mi>D</mi><mi>t</mi>{_part(order).markup}<mprescripts/><mrow/><mtext>C</mtext>"
+        caputo = f"<mi>D</mi><mi>t</mi>{_part(order, model).markup}<mprescripts/><mrow/><mtext>C</mtext>"
         return product(Math(f"<mmultiscripts>{caputo}</mmultiscripts>"), u).markup
     d = f'<mi mathvariant="normal">{"∂" if dimension else "d"}</mi>'
     return f"<mfrac>{row(d, u.markup)}{row(d, '<mi>t</mi>')}</mfrac>"
 
 
 def _movement(u: Math, table: Mapping[str, Any], model: Model) -> tuple[str, Math | str]:
-    rate = _part(table["rate"])
+    rate = _part(table["rate"], model)
     if table["law"] in ("fick", "fokker-planck") and isinstance(table["rate"], int | float):
         spread = Math(row(_LAPLACIAN.markup, u.markup), is_wordy=u.is_wordy)
         return "+", spread if table["rate"] == 1 else product(rate, spread)
@@ -167,7 +176,7 @@ def _movement(u: Math, table: Mapping[str, Any], model: Model) -> tuple[str, Mat
         return "+", Math(row(_LAPLACIAN.markup, fenced(product(rate, u).markup)))
     if table["law"] == "levy":
         operator = Math(row(sign("−"), product(rate, _LAPLACIAN).markup), SUM).within(ATOM)
-        return "−", product(Math(f"<msup>{operator.markup}{_part(table['power']).markup}</msup>"), u)
+        return "−", product(Math(f"<msup>{operator.markup}{_part(table['power'], model).markup}</msup>"), u)
     kernel = symbol(own_name(table["kernel"])).markup
     if model.domain.edge == "absorbing":
         return "+", product(rate, Math(row(kernel, sign("∗"), u.markup, sign("−"), u.markup), SUM))

@@ -1,11 +1,14 @@
 """A parsed formula as MathML, with the brackets that it needs and no others."""
 
+import datetime
 import re
 import unicodedata
+from collections.abc import Collection
 from html import escape
 from typing import NamedTuple
 
-from ..model.expression import FUNCTIONS, Node, walk
+from ..model.expression import Node, walk
+from ..model.names import calls_kernel
 
 # How tightly each kind of expression binds.
 OR, AND, COMPARISON, SUM, PRODUCT, FRACTION, POWER, ATOM = range(8)
@@ -89,6 +92,10 @@ def numeral(value: float) -> Math:
     return Math(markup, SUM if value < 0 else PRODUCT, starts_with_digit=True)
 
 
+def date(moment: datetime.date) -> Math:
+    return Math(f"<mtext>{moment.isoformat().removesuffix('T00:00:00')}</mtext>", is_wordy=True)
+
+
 def product(left: Math, right: Math) -> Math:
     left, right = left.within(PRODUCT), right.within(PRODUCT)
     is_wordy = left.is_wordy or right.is_wordy
@@ -98,23 +105,27 @@ def product(left: Math, right: Math) -> Math:
     return Math(row(left.markup, between, right.markup), PRODUCT, is_wordy, left.starts_with_digit)
 
 
-def typeset(formula: Node) -> Math:
+def typeset(formula: Node, kernels: Collection[str] = ()) -> Math:
     """A formula straight from the parser, whose names are not resolved."""
     done: dict[Node, Math] = {}
     for node in walk([formula]):
-        done[node] = _node(node, done)
+        done[node] = _node(node, done, kernels)
         if len(done[node].markup) > _LONGEST:
             raise TooLong
     return done[formula]
 
 
-def _node(node: Node, done: dict[Node, Math]) -> Math:
+def _node(node: Node, done: dict[Node, Math], kernels: Collection[str]) -> Math:
     args = [done[arg] for arg in node.args]
     match node.op:
         case "number":
             return numeral(node.label)
         case "name":
             return symbol(node.label)
+        case "date":
+            return date(node.label)
+        case "call" if calls_kernel(node, kernels):
+            return Math(row(symbol(node.label).markup, sign("∗"), args[0].within(POWER).markup), SUM)
         case "call":
             return _call(node.label, args)
         case "mul":
@@ -143,6 +154,8 @@ def _call(name: str, args: list[Math]) -> Math:
             return Math(f"<msqrt>{first.markup}</msqrt>", POWER)
         case "abs":
             return Math(fenced(first.markup, "|", "|"))
+        case "floor":
+            return Math(fenced(first.markup, "⌊", "⌋"))
         case "integral":
             return integral(first.within(PRODUCT).markup)
         case "where":
@@ -152,6 +165,4 @@ def _call(name: str, args: list[Math]) -> Math:
             )
             rows = "".join(f"<mtr><mtd>{value.markup}</mtd><mtd>{when}</mtd></mtr>" for value, when in cases)
             return Math(fenced(f"<mtable>{rows}</mtable>", "{", "}"))
-    if name in (*FUNCTIONS, "min", "max", "mean", "sup", "inf"):
-        return Math(row(f"<mi>{name}</mi>", fenced(sign(",").join(arg.markup for arg in args))))
-    return Math(row(symbol(name).markup, sign("∗"), first.within(POWER).markup), SUM)
+    return Math(row(f"<mi>{escape(name)}</mi>", fenced(sign(",").join(arg.markup for arg in args))))

@@ -9,7 +9,7 @@ from .scope import Scope
 
 
 def check_flows(scope: Scope, t: float, state: np.ndarray) -> None:
-    """Refuse a rate that is NaN or infinite at this state. Only 0/0 in an empty cell may count as 0."""
+    """Refuse a rate that is NaN or infinite at this state. A quotient by 0 must have a finite limit."""
     model = scope.model
 
     def strict(node: Node, args: tuple[Node, ...]) -> Node | None:

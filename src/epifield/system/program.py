@@ -5,12 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..model.expression import Node, walk
+from ..model import series
+from ..model.expression import DENSITIES, Node, limit_parts, walk
 
 if TYPE_CHECKING:
     from .scope import Scope
 
 Value = Any  # A NumPy number, or an array over the cells.
+
+# Below this a density counts as empty if its formula overflows, as the slope of K/I soon does.
+_NEXT_TO_EMPTY = 1e-75
 
 
 def _ratio(a: Value, b: Value) -> Value:
@@ -34,6 +38,31 @@ def _where(condition: Value, a: Value, b: Value) -> Value:
     return np.where(np.isnan(condition), np.nan, chosen) if np.isnan(condition).any() else chosen
 
 
+def _either(a: Value, b: Value) -> Value:
+    a, b = np.abs(np.sign(a)), np.abs(np.sign(b))
+    return np.where((a == 1) | (b == 1), 1.0, a + b)
+
+
+def _limit(known: list[Node], steps: list[Node]) -> Callable[..., Value]:
+    """From a formula's plain value and those of its leaves, the value with limits where it was no number."""
+
+    def mend(plain: Value, *values: Value) -> Value:
+        if not steps or np.isfinite(plain).all():
+            return plain
+        result, *fields = (np.ravel(value) for value in np.broadcast_arrays(plain, *values))
+        result = result.copy()
+        densities = {n: v for n, v in zip(known, fields, strict=True) if n.has_state and n.op in DENSITIES}
+        for least in (0.0, _NEXT_TO_EMPTY):
+            empty = {node: np.abs(field) <= least for node, field in densities.items()}
+            cells = np.flatnonzero(~np.isfinite(result) & np.any(list(empty.values()), axis=0))
+            if len(cells):
+                there = {node: field[cells] for node, field in zip(known, fields, strict=True)}
+                result[cells] = series.limit(steps, there, {node: e[cells] for node, e in empty.items()})
+        return result.reshape(np.shape(plain))
+
+    return mend
+
+
 OPERATIONS: dict[str, Callable[..., Value]] = {
     "times": _times,
     "add": np.add,
@@ -41,6 +70,9 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "mul": np.multiply,
     "div": np.divide,
     "ratio": _ratio,
+    "quotient": np.divide,
+    "mod": np.mod,
+    "floor": np.floor,
     "neg": np.negative,
     "pow": lambda a, b: a**b,
     "min": np.minimum,
@@ -53,7 +85,7 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "ne": _condition(np.not_equal),
     "not": _condition(np.equal),
     "and": lambda a, b: np.where((a == 0) | (b == 0), 0.0, np.abs(np.sign(a) * np.sign(b))),
-    "or": lambda a, b: np.fmax(np.abs(np.sign(a)), np.abs(np.sign(b))),
+    "or": _either,
     "mean": np.mean,
     "sup": np.max,
     "inf": np.min,
@@ -78,19 +110,23 @@ class Program:
         order = walk(outputs, stop=lambda node: is_fixed(node) or node in given)
         slot = {node: index for index, node in enumerate(order)}
         self._start = [scope.fixed(node) if is_fixed(node) else None for node in order]
+        for node in (node for node in order if node.op == "empty"):
+            self._start[slot[node]] = np.float64(0)
         self._outputs = [slot[node] for node in outputs]
         self._given = [(slot[node], index) for index, node in enumerate(given) if node in slot]
         self._time = [slot[node] for node in order if node.op == "time"]
         rows = {name: row for row, name in enumerate(scope.model.compartments)}
         self._states = [(slot[node], rows[node.label]) for node in order if node.op == "state"]
         steps = [node for node in order if node.args and not is_fixed(node) and node not in given]
-        last_use = {arg: node for node in steps for arg in node.args if arg not in outputs}
+        limits = {node: limit_parts(node.args[0], given) for node in steps if node.op == "limit"}
+        needs = {node: [*node.args, *(limits[node][0] if node in limits else ())] for node in steps}
+        last_use = {arg: node for node in steps for arg in needs[node] if arg not in outputs}
         self._steps = [
             (
                 slot[node],
-                scope.operation(node),
-                [slot[arg] for arg in node.args],
-                [slot[arg] for arg in node.args if last_use.get(arg) is node],
+                _limit(*limits[node]) if node in limits else scope.operation(node),
+                [slot[arg] for arg in needs[node]],
+                [slot[arg] for arg in needs[node] if last_use.get(arg) is node],
             )
             for node in steps
         ]

@@ -17,20 +17,23 @@ _TEMPLATES = {
     "pow": "{0} ** {1}",
     "min": "np.minimum({0}, {1})",
     "max": "np.maximum({0}, {1})",
-    "where": "{1} if {0} != 0.0 else {2}",
-    "lt": "1.0 if {0} < {1} else 0.0",
-    "le": "1.0 if {0} <= {1} else 0.0",
-    "eq": "1.0 if {0} == {1} else 0.0",
-    "ne": "1.0 if {0} != {1} else 0.0",
-    "and": "1.0 if ({0} != 0.0) & ({1} != 0.0) else 0.0",
-    "or": "1.0 if ({0} != 0.0) | ({1} != 0.0) else 0.0",
-    "not": "1.0 if {0} == 0.0 else 0.0",
+    "mod": "np.mod({0}, {1})",
+    # As in NumPy's path, a condition hides no NaN unless its other side decides it.
+    "where": "({1} if {0} != 0.0 else {2}) if {0} == {0} else np.nan",
+    **{
+        name: f"(1.0 if {{0}} {sign} {{1}} else 0.0) if ({{0}} == {{0}}) & ({{1}} == {{1}}) else np.nan"
+        for name, sign in {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}.items()
+    },
+    "and": "0.0 if ({0} == 0.0) | ({1} == 0.0) else 1.0 if ({0} == {0}) & ({1} == {1}) else np.nan",
+    "or": "1.0 if (abs({0}) > 0.0) | (abs({1}) > 0.0) else abs({0} + {1})",
+    "not": "1.0 if {0} == 0.0 else 0.0 if {0} == {0} else np.nan",
     **{name: f"np.{name}({{0}})" for name in FUNCTIONS},
 }
 
 
 def _is_input(node: Node) -> bool:
-    return not node.has_state or node.op in NONLOCAL
+    """What NumPy works out for the loop: all that needs other cells, or a limit."""
+    return not node.has_state or node.op in (*NONLOCAL, "limit")
 
 
 def compile_reactions(rates: list[Node], names: tuple[str, ...], is_signed: bool) -> tuple[int, list[Node]]:
