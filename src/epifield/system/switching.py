@@ -5,12 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.expression import COMPARISONS, NONLOCAL, ZERO, Node, build, walk
+from ..errors import InputError
+from ..model.expression import COMPARISONS, NONLOCAL, ONE, TIME, ZERO, Node, build, walk
 from .program import Program, is_fixed, pick
+from .pulses import PulseSearch
 from .scope import Scope
 
 _SAMPLES = 8193
 _PROBE_CELLS = 8
+# Each stop takes a step at least, and the integrator allows two million.
+_MOST_STOPS = 1_000_000
+_JUMPS = (*COMPARISONS, "floor")
 
 Curve = Callable[[np.ndarray], np.ndarray]
 
@@ -28,45 +33,113 @@ def switches_only(scope: Scope, formulas: Sequence[Node]) -> bool:
             even[node] = np.ndim(scope.fixed(node)) == 0
         else:
             even[node] = node.op not in ("state", *NONLOCAL) and all(even[arg] for arg in node.args)
-    outside = walk(formulas, lambda node: not node.has_time or (node.op in COMPARISONS and even[node]))
+    outside = walk(formulas, lambda node: not node.has_time or (node.op in _JUMPS and even[node]))
     return not any(node.op == "time" for node in outside)
 
 
 def find_stops(scope: Scope, formulas: Sequence[Node], end: float) -> Stops:
-    """Look at each part that depends on time, inner ones first.
+    """Samples in a few cells propose stops, and bounds over all times and cells add those still missing."""
+    parts = _parts(formulas)
+    searches = [PulseSearch(scope, node, end, _is_even_switch(scope, node)) for node in _pulsing(parts)]
+    times, missed = np.linspace(0, end, _SAMPLES), list[float]()
+    while True:
+        switches, peaks = _sampled(scope, parts, times)
+        stops = Stops(_distinct(switches, end, 1e-14), _distinct(peaks, end, 1e-6))
+        found: list[float] = []
+        for search in searches:
+            found += search.missed(np.unique([0, end, *stops.switches, *stops.peaks, *missed, *found]))
+        missed = sorted({*missed, *found})
+        _admit(len(missed))
+        if not found or not any(search.is_strict for search in searches):
+            return Stops(stops.switches, sorted({*stops.peaks, *missed}))
+        # A switch that holds in all cells at once is wanted exactly.
+        times = np.union1d(times, missed)
+
+
+def _parts(formulas: Sequence[Node]) -> list[Node]:
+    """All that depends on time but not on the state or on other cells, inner parts first.
+
+    In S*(t > a)*(t < b) the product of the two conditions is a part too.
+    """
+    factor: dict[Node, Node] = {}
+    for node in walk(formulas, lambda node: not node.has_time):
+        if node.has_time and not node.has_state:
+            factor[node] = node
+        elif node.has_time and node.op in ("mul", "and", "ratio", "quotient"):
+            first, second = (factor.get(arg, ONE) for arg in node.args)
+            factor[node] = build("mul" if node.op in ("mul", "and") else "div", first, second)
+    return [
+        node
+        for node in walk(factor.values(), is_fixed)
+        if node.has_time
+        and node.args
+        and not any(n.op in NONLOCAL and n.has_time for n in walk([node], is_fixed))
+    ]
+
+
+def _pulsing(parts: list[Node]) -> list[Node]:
+    """The parts that may have a short pulse of their own: not one function of a + b t, nor a multiple."""
+    straight, found = {TIME}, []
+    for node in parts:
+        timed = [arg for arg in node.args if arg.has_time]
+        is_multiple = len(timed) == 1 and (
+            node.op in ("add", "sub", "neg", "mul") or (node.op in ("div", "ratio") and node.args[0].has_time)
+        )
+        if not straight.issuperset(timed):
+            found += [] if is_multiple else [node]
+        elif is_multiple or node.op in ("add", "sub"):
+            straight.add(node)
+    return found
+
+
+def _is_even_switch(scope: Scope, node: Node) -> bool:
+    return node.op in _JUMPS and np.ndim(Program(scope, [node])(0.0)[0]) == 0
+
+
+def _sampled(scope: Scope, parts: list[Node], times: np.ndarray) -> tuple[list[float], list[float]]:
+    """The switches and the peaks that these samples lead to.
 
     The peaks of an inner part, such as |t − 50|, join the samples for the outer ones, so that
     |t − 50| < 1e-6 is found however long the run.
     """
-    parts = [node for node in walk(formulas, lambda node: not node.has_time) if node.has_time and node.args]
-    parts = [
-        node
-        for node in parts
-        if not node.has_state and not any(n.op in NONLOCAL for n in walk([node], is_fixed))
-    ]
-    times, switches, peaks = np.linspace(0, end, _SAMPLES), set(), set()
+    switches, peaks = set[float](), set[float]()
     for node in parts:
-        condition = _condition(node)
-        formulas = [node] if condition is None else [build("sub", *condition.args), condition]
-        program = Program(scope, formulas)
-        for cell in _probes(scope, node) if np.ndim(program(0.0)[0]) else [0]:
+        shape, branch = _shape_and_branch(node)
+        program = Program(scope, [shape, branch or ZERO])
+        for cell in _probes(scope, node) if any(map(np.ndim, program(0.0))) else [0]:
             found = _extremes(_curve(program, 0, cell), times)
             peaks.update(found.tolist())
             times = np.union1d(times, found)
-            if condition is not None:
-                switches.update(_changes(_curve(program, 1, cell), times).tolist())
-                # A sample inside each interval between switches, for a condition further out.
+            while branch and (new := set(_changes(_curve(program, 1, cell), times).tolist()) - switches):
+                switches |= new
+                _admit(len(switches))
+                # Samples at both ends of each span between switches and inside, where more may hide.
                 ordered = np.array(sorted(switches))
-                times = np.union1d(times, np.append(ordered, (ordered[1:] + ordered[:-1]) / 2))
-    jumps = _distinct(sorted(switches), end, 1e-14)
-    return Stops(jumps, _distinct(sorted(peaks), end, 1e-6))
+                inside = (ordered[1:] + ordered[:-1]) / 2
+                times = np.union1d(times, np.concatenate([ordered, np.nextafter(ordered, 0), inside]))
+    # The top of a sawtooth is a switch already.
+    jumps, tops = np.array([*sorted(switches), np.inf]), np.array(sorted(peaks))
+    near = jumps[np.searchsorted(jumps, tops * (1 - 1e-12))] <= tops * (1 + 1e-12)
+    return jumps[:-1].tolist(), tops[~near].tolist()
 
 
-def _condition(node: Node) -> Node | None:
-    """The comparison at which a formula jumps or has a corner."""
+def _shape_and_branch(node: Node) -> tuple[Node, Node | None]:
+    """The formula whose peaks matter, and one whose value changes where `node` jumps or has a corner."""
+    if node.op in ("floor", "mod"):
+        turns = node.args[0] if node.op == "floor" else build("div", *node.args)
+        return turns, build("floor", turns)
     if node.op in ("min", "max", "abs"):
-        return build("lt", node.args[0], ZERO if node.op == "abs" else node.args[1])
-    return node if node.op in COMPARISONS else None
+        node = build("lt", node.args[0], ZERO if node.op == "abs" else node.args[1])
+    return (build("sub", *node.args), node) if node.op in COMPARISONS else (node, None)
+
+
+def _admit(count: float) -> None:
+    if count > _MOST_STOPS:
+        raise InputError(
+            f"the rates switch or peak more than {_MOST_STOPS:,} times in this run",
+            "Shorten the run, or replace the fastest change by its average.",
+            "[time]",
+        )
 
 
 def _curve(program: Program, output: int, cell: int) -> Curve:
@@ -82,21 +155,25 @@ def _probes(scope: Scope, node: Node) -> list[int]:
     for field in fields:
         firsts = np.unique(field, return_index=True)[1]
         # A date that differs by region has few values, and each of them counts.
-        count = len(firsts) if len(firsts) <= 16 * _PROBE_CELLS and node.op in COMPARISONS else _PROBE_CELLS
+        count = len(firsts) if len(firsts) <= 16 * _PROBE_CELLS and node.op in _JUMPS else _PROBE_CELLS
         cells.update(pick(firsts, np.linspace(0, len(firsts) - 1, count).astype(int)).tolist())
     return sorted(cells)
 
 
-def _changes(condition: Curve, times: np.ndarray) -> np.ndarray:
-    """Where a condition flips, by bisection down to neighbouring floats."""
-    values = np.nan_to_num(condition(times))
-    at = np.flatnonzero(values[1:] != values[:-1])
-    low, high = times[at], times[at + 1]
-    for _ in range(60 if len(at) else 0):
+def _changes(branch: Curve, times: np.ndarray) -> np.ndarray:
+    """Where a condition or a whole number changes, by bisection down to neighbouring floats."""
+    values = np.nan_to_num(branch(times))
+    low, high, before, after = times[:-1], times[1:], values[:-1], values[1:]
+    for _ in range(60):
+        low, high, before, after = (side[before != after] for side in (low, high, before, after))
+        _admit(len(low))
+        if not len(low):
+            break
         middle = (low + high) / 2
-        same = condition(middle) == values[at]
-        low, high = np.where(same, middle, low), np.where(same, high, middle)
-    return high
+        between = np.nan_to_num(branch(middle))
+        low, high = np.append(low, middle), np.append(middle, high)
+        before, after = np.append(before, between), np.append(between, after)
+    return high[before != after]
 
 
 def _extremes(curve: Curve, times: np.ndarray) -> np.ndarray:
