@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -10,6 +11,8 @@ from ..errors import ComputationError, InputError, quietly, warn
 from ..model.expression import Node, walk
 from ..model.model import Model
 from ..space.grid import Grid
+from ..system.scope import Scope
+from ..system.subcell import rough_coefficients
 from ..system.system import System, discretise
 from .course import check_tolerance
 
@@ -52,9 +55,12 @@ def refine(
     factor = 1.0
     while grid.size * (4 * factor) ** grid.dimension > most:
         factor /= 2
+
+    def change(near: Solution, other: System) -> np.ndarray:
+        return read(solve(other, near)) - read(near)
+
     solutions: list[Solution] = []
     widths, rows = [], []
-    stairs = _staircases(model)
     while True:
         with quietly():
             level = system if factor == 1 else discretise(model, factor)
@@ -66,21 +72,16 @@ def refine(
             values, errors, lead = _extrapolate(
                 np.array(widths), np.array(rows), is_smooth=grid.geography is None
             )
-            if stairs and (is_last or worst(values, errors) <= tol):
-                with quietly():
-                    wide, narrow = (
-                        read(solve(discretise(model, factor, dilation=d), solutions[-1])) - rows[-1]
-                        for d in (1, -1)
-                    )
-                # Along a curve the misplaced cells mostly cancel. Along a line of the grid they cannot.
-                errors += (np.abs(wide) + np.abs(narrow) if min(stairs) == 1 else np.abs(wide + narrow)) / 2
+            if is_last or worst(values, errors) <= tol:
+                unseen = _within_cells(level, partial(change, solutions[-1]))
+                errors += unseen
             if is_last or worst(values, errors) <= tol:
                 break
         factor *= 2
     if (reached := worst(values, errors)) > tol:
         cause = (
             " A step in a coefficient, or a curved or absorbing edge, converges slowly."
-            if stairs or not lead.all()
+            if np.any(unseen) or not lead.all()
             else ""
         )
         warn(
@@ -112,23 +113,39 @@ def _extrapolate(
     return rows[-1] + lead * changes[-1], errors + _NOISE * np.abs(rows[-1]), lead
 
 
+def _within_cells(system: System, change: Callable[[System], np.ndarray]) -> np.ndarray | float:
+    """The error from steps and spots within cells, in which two grids can agree.
+
+    Each such coefficient is taken where it is highest in those cells, and where it is lowest. The outline of
+    `inside` is moved likewise. `change` gives the effect on the results. Smooth formulas cost no solve.
+    """
+    model, grid = system.model, system.grid
+    errors: np.ndarray | float = 0.0
+    with quietly():
+        for rough in rough_coefficients(system.scope):
+            for offsets in filter(np.any, (rough.highest, rough.lowest)):
+                scope = Scope(model, grid, corner=offsets * np.array(grid.spacing)[:, None])
+                errors += rough.weight * np.abs(change(System(model, scope, system.refinement)))
+        if stairs := _staircases(model):
+            wide, narrow = (change(discretise(model, system.refinement, dilation=d)) for d in (1, -1))
+            # Along a curve the misplaced cells mostly cancel. Along a line of the grid they cannot.
+            errors += (np.abs(wide) + np.abs(narrow) if min(stairs) == 1 else np.abs(wide + narrow)) / 2
+    return errors
+
+
 def _staircases(model: Model) -> set[int]:
-    """For each condition in space, the number of coordinates that it involves."""
+    """For each condition in the outline of the domain, the number of coordinates that it involves."""
+    if model.domain.inside is None:
+        return set()
     axes: dict[Node, frozenset[str]] = {}
-    inside = [model.domain.inside] if model.domain.inside else []
-    for node in walk(
-        [
-            *model.constants.values(),
-            *model.dynamics(),
-            *model.initial.values(),
-            *model.measures.values(),
-            *inside,
-        ]
-    ):
+    counts: dict[Node, set[int]] = {}
+    for node in walk([*model.constants.values(), model.domain.inside]):
         own = [node.label] if node.op == "coordinate" else []
         parts = [model.constants[node.label]] if node.op == "constant" else node.args
         axes[node] = frozenset(own).union(*(axes[part] for part in parts))
-    return {len(found) for node, found in axes.items() if node.op in ("lt", "le") and found}
+        steps = {len(axes[node])} if node.op in ("lt", "le") and axes[node] else set()
+        counts[node] = steps.union(*(counts[part] for part in parts))
+    return counts[model.domain.inside]
 
 
 def on_other_grid(
@@ -137,7 +154,7 @@ def on_other_grid(
     """A cheap estimate of the absolute grid errors in `values`: how they change with cells twice as wide.
 
     At second order that is three times the error, and at first order the error itself. A grid too small
-    to coarsen is refined instead. None if the other solve fails.
+    to coarsen is refined instead. What lies within cells is added. None if another solve fails.
     """
     grid: Grid = system.grid
     if grid.dimension == 0:
@@ -145,6 +162,7 @@ def on_other_grid(
     factor = 0.5 if min(grid.shape) >= 16 or grid.size > 5000 else 2.0
     try:
         with quietly(), np.errstate(invalid="ignore"):
-            return np.abs(solve(discretise(system.model, factor)) - values) * max(factor, 1.0)
+            errors = np.abs(solve(discretise(system.model, factor)) - values) * max(factor, 1.0)
+            return errors + _within_cells(system, lambda other: solve(other) - values)
     except (ComputationError, InputError):
         return None

@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any
@@ -24,11 +24,12 @@ class Scope:
 
     Without a grid it gives only the numbers that define one. A condition in space is decided at each
     cell's centre. With `dilation` 1 it holds if it does anywhere in the cell, and with -1 only if it does
-    throughout: the difference shows what its staircase outline costs in accuracy.
+    throughout: the difference shows what its staircase outline costs in accuracy. `corner` moves the points
+    at which formulas are taken, by a number or a field along each axis.
     """
 
     def __init__(
-        self, model: Model, grid: Grid | None, dilation: int = 0, corner: tuple[float, ...] = ()
+        self, model: Model, grid: Grid | None, dilation: int = 0, corner: Iterable[Value] = ()
     ) -> None:
         self.model, self._grid, self._dilation = model, grid, dilation
         self._offsets = dict(zip(AXES, corner, strict=False))
