@@ -5,7 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
@@ -36,11 +36,39 @@ def _blas(scipy_loaded: bool) -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+class _BlasLimit:
+    """The limit belongs to the process, so the first caller to come sets it and the last to go lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._callers = threading.Lock(), 0
+        self._limits, self._limited = ExitStack(), set[bool]()
+
+    def enter(self) -> None:
+        with self._lock:
+            if (has_scipy := "scipy.linalg" in sys.modules) not in self._limited:
+                self._limits.enter_context(_blas(has_scipy).limit(limits=1))
+                self._limited.add(has_scipy)
+            self._callers += 1
+
+    def leave(self) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limits.close()
+                self._limited.clear()
+
+
+_blas_limit = _BlasLimit()
+
+
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Idle BLAS threads spin, which starves our own threads and slows small products tenfold."""
-    with _blas("scipy.linalg" in sys.modules).limit(limits=1):
+    _blas_limit.enter()
+    try:
         yield
+    finally:
+        _blas_limit.leave()
 
 
 @cache

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import ComputationError, EpifieldError, InputError, quietly, warn
+from ..errors import ComputationError, InputError, quietly, warn
 from ..model.scenario import Scenario
 from ..progress import progress
 from ..space.grid import Grid
@@ -112,7 +112,7 @@ class Search:
         finished = run_tasks(climb, tasks, self.workers, self.scheduler)
         with closing(finished), progress("Fitting", len(tasks)) as update:
             for index, outcome in finished:
-                if not isinstance(outcome, Summit | EpifieldError):
+                if not isinstance(outcome, Summit | ComputationError):
                     raise outcome
                 outcomes[index] = outcome
                 update(len(outcomes))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares, lsq_linear
 
-from ..errors import ComputationError, EpifieldError, quietly
+from ..errors import ComputationError, EpifieldError, InputError, quietly
 from ..threads import serial_blas
 from .fit_problem import MARGIN, Problem
 from .likelihood import best_dispersion, deviance_residuals, log_probability, weights
@@ -122,6 +122,7 @@ def climb(task: tuple[Problem, np.ndarray]) -> Summit:
     problem, candidates = task
     land = Landscape(problem)
     with quietly(), serial_blas():
+        _check_worker(problem)
         position = max(np.clip(candidates, 10 * MARGIN, 1 - 10 * MARGIN), key=land.height)
         if land.point(position) is None:
             raise ComputationError(f"the simulation fails at the start: {land.failure}")
@@ -132,6 +133,18 @@ def climb(task: tuple[Problem, np.ndarray]) -> Summit:
             if land.height(position) - before < _GAIN or land.promise(position) < _GAIN:
                 return Summit(position, land.height(position), land.steps)
     raise ComputationError(f"the likelihood was still rising after {_ROUNDS} rounds of the optimiser")
+
+
+def _check_worker(problem: Problem) -> None:
+    """The first guess was accepted where the fit was posed, so a refusal here is about this machine."""
+    try:
+        problem.system(problem.guess)
+    except InputError as error:
+        raise InputError(
+            f"on a worker, {error.cause}",
+            f"Every worker needs the same packages, and the data files at the same paths. {error.remedy}",
+            error.place,
+        ) from None
 
 
 def _ascend(land: Landscape, origin: np.ndarray) -> np.ndarray:

@@ -7,9 +7,9 @@ import time
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, wait
-from contextlib import closing
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from numbers import Integral
 from typing import Any, TypeVar
@@ -90,12 +90,13 @@ def _on_cores(calls: list[Any], count: int) -> _Reports:
     try:
         while waiting or busy:
             while waiting and len(busy) < count:
-                pool = idle.pop() if idle else ProcessPoolExecutor(1, **_worker_options())
-                try:
-                    busy[pool.submit(_in_worker, calls[waiting[0]])] = waiting[0], pool
-                    waiting.popleft()
-                except BrokenExecutor:  # It died between two tasks.
-                    pool.shutdown(kill_workers=True)
+                with _interrupts_held():
+                    pool = idle.pop() if idle else ProcessPoolExecutor(1, **_worker_options())
+                    try:
+                        busy[pool.submit(_in_worker, calls[waiting[0]])] = waiting[0], pool
+                        waiting.popleft()
+                    except BrokenExecutor:  # It died between two tasks.
+                        pool.shutdown(kill_workers=True)
             for future in wait(busy, return_when=FIRST_COMPLETED).done:
                 (index, pool), error = busy.pop(future), future.exception()
                 if not isinstance(error, BrokenExecutor):
@@ -111,6 +112,29 @@ def _on_cores(calls: list[Any], count: int) -> _Reports:
     finally:
         for pool in [*idle, *(pool for _, pool in busy.values())]:
             pool.shutdown(kill_workers=True)
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Put Ctrl-C off until a worker is launched. It inherits the block, and so is deaf while it imports."""
+    heard: list[int] = []
+    with ExitStack() as undo:
+        if threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGINT):
+            usual = signal.signal(signal.SIGINT, lambda number, frame: heard.append(number))
+            undo.callback(signal.signal, signal.SIGINT, usual)
+        if hasattr(signal, "pthread_sigmask"):
+            from multiprocessing import resource_tracker
+
+            from loky.backend import resource_tracker as loky_tracker
+
+            # Each of these lifts the block when it first starts.
+            resource_tracker.ensure_running()
+            loky_tracker.ensure_running()
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+            undo.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
+        yield
+    if heard:
+        signal.raise_signal(signal.SIGINT)
 
 
 def _worker_options() -> dict[str, Any]:

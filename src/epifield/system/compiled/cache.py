@@ -1,26 +1,51 @@
 """Compiling the source of a loop, and keeping the result on disk."""
 
 import hashlib
-import importlib.util
 import os
 import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
+
+from numba import types
+from numba.core import config
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
+
+from ...errors import EpifieldError
+from ...files.output import write_text
 
 _MODULE = """\
 import numpy as np
-from numba import cfunc, types
-
-SIGNATURE = types.void(types.intp, types.CPointer(types.CPointer(types.float64)))
 
 
-@cfunc(SIGNATURE, cache={cached}, error_model="numpy")
 def react(cells, rows):
 {pointers}
     for i in range(cells):
 {body}
 """
+_SIGNATURE = (types.intp, types.CPointer(types.CPointer(types.float64))), types.void
+_turn = threading.RLock()
+
+
+class _ForgivingCache(FunctionCache):
+    """A cache only saves time: what is damaged is compiled again, and what cannot be saved is not."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(sig, data)
 
 
 def cache_folder() -> Path:
@@ -30,24 +55,38 @@ def cache_folder() -> Path:
     return Path(usual or os.path.expanduser("~/.cache")) / "epifield"
 
 
-@cache
+def cached(compiled: Any, function: Callable[..., Any]) -> Any:
+    """Let Numba keep a function in our folder. With nowhere to keep it, each process compiles its own."""
+    # Numba has no argument for the folder. It reads its setting once, as a cache is made.
+    settings = vars(config)
+    with _turn, suppress(OSError, RuntimeError):
+        usual = settings["CACHE_DIR"]
+        if os.environ.get("EPIFIELD_CACHE") or not usual:
+            settings["CACHE_DIR"] = str(cache_folder().absolute())
+        try:
+            compiled._cache = _ForgivingCache(function)
+        finally:
+            settings["CACHE_DIR"] = usual
+    return compiled
+
+
 def load_loop(pointers: str, body: str) -> Any:
-    source = _MODULE.format(pointers=pointers, body=body, cached=True)
+    # Callers hold only the loop's address, so two threads must get the one loop that is remembered.
+    with _turn:
+        return _compile(_MODULE.format(pointers=pointers, body=body))
+
+
+@cache
+def _compile(source: str) -> Any:
     name = "epifield_reactions_" + hashlib.sha256(source.encode()).hexdigest()[:24]
-    path = cache_folder() / f"{name}.py"
-    try:
-        if not path.exists() or path.read_text(encoding="ascii") != source:
+    path = cache_folder().absolute() / f"{name}.py"
+    # Numba caches only what has a source file.
+    with suppress(OSError, EpifieldError):
+        if not path.exists() or path.read_text(encoding="ascii", errors="replace") != source:
             path.parent.mkdir(parents=True, exist_ok=True)
-            draft = path.with_suffix(f".{os.getpid()}")
-            draft.write_text(source, encoding="ascii")
-            draft.replace(path)
-        specification = importlib.util.spec_from_file_location(name, path)
-        assert specification is not None and specification.loader is not None
-        module = sys.modules[name] = importlib.util.module_from_spec(specification)
-        specification.loader.exec_module(module)
-        return module.react
-    except (OSError, RuntimeError):
-        # With nowhere to keep it, each process compiles its own.
-        space: dict[str, Any] = {}
-        exec(_MODULE.format(pointers=pointers, body=body, cached=False), space)
-        return space["react"]
+            write_text(path, source)
+    module = sys.modules[name] = ModuleType(name)
+    exec(compile(source, path, "exec"), vars(module))
+    loop = cached(CFunc(module.react, _SIGNATURE, {}, {"error_model": "numpy"}), module.react)
+    loop.compile()
+    return loop

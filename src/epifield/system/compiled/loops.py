@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, prange, types
+from numba import njit, types
 from numba.extending import intrinsic
+
+from .cache import cached
 
 # The plan's header. Its inputs and laws follow.
 REACT, COUNT, INPUTS, SLABS, WIDTH, SIZE, WRAPS, MASK, HEADER = range(9)
@@ -22,7 +24,11 @@ LAW = FIRST_LINK + 3 * MOST_LINKS
 
 # Smaller values become 0, since arithmetic near underflow is a hundred times slower.
 _TINY = 1e-150
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+
+def _loop(function: Any) -> Any:
+    return cached(njit(**_OPTIONS)(function), function)
 
 
 # Numba supplies the first argument of an intrinsic itself, which a type checker cannot know.
@@ -56,6 +62,27 @@ def _call(context: Any, function: Any, cells: Any, rows: Any) -> Any:
 
 
 @_intrinsic
+def _count_up(context: Any, counter: Any) -> Any:
+    """Add 1 to the integer at an address, atomically, and give what it was."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = builder.inttoptr(args[0], args[0].type.as_pointer())
+        return builder.atomic_rmw("add", pointer, args[0].type(1), "seq_cst")
+
+    return types.int64(types.int64), generate
+
+
+@_intrinsic
+def _count(context: Any, counter: Any) -> Any:
+    """Read such an integer, and see all that was written before it was raised."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load_atomic(builder.inttoptr(args[0], args[0].type.as_pointer()), "acquire", 8)
+
+    return types.int64(types.int64), generate
+
+
+@_intrinsic
 def _widest_vectors(context: Any) -> Any:
     """Let the calling function use 512-bit vectors where the processor has them. LLVM's default is 256."""
 
@@ -66,7 +93,7 @@ def _widest_vectors(context: Any) -> Any:
     return types.void(), generate
 
 
-@njit(**_OPTIONS)
+@_loop
 def _weighted(source: int, weight: int, target: int, width: int) -> int:
     u, w, v = floats(source), floats(weight), floats(target)
     for i in range(width):
@@ -74,7 +101,7 @@ def _weighted(source: int, weight: int, target: int, width: int) -> int:
     return target
 
 
-@njit(**_OPTIONS)
+@_loop
 def _diffuse(
     plan: int, law: int, slab: int, before: int, here: int, after: int, out: int, spare: int
 ) -> None:
@@ -126,7 +153,7 @@ def _diffuse(
             gain[i] -= w[i] * u[i]
 
 
-@njit(**_OPTIONS)
+@_loop
 def _slope(
     plan: int, slab: int, before: int, here: int, after: int, pitch: int, out: int, out_pitch: int, spare: int
 ) -> None:
@@ -149,7 +176,7 @@ def _slope(
             _diffuse(plan, law, slab, before + at, here + at, after + at, out + row * out_pitch, spare)
 
 
-@njit(**_OPTIONS)
+@_loop
 def _slope_of_field(plan: int, slab: int, state: int, out: int, out_pitch: int, spare: int) -> None:
     head = integers(plan)
     slabs, step = head[SLABS], 8 * head[WIDTH]
@@ -168,7 +195,7 @@ def _slope_of_field(plan: int, slab: int, state: int, out: int, out_pitch: int, 
     )
 
 
-@njit(**_OPTIONS)
+@_loop
 def slopes(plan: int, state: int, out: int, spare: int, first: int, last: int) -> None:
     """The rates on these slabs."""
     head = integers(plan)
@@ -176,7 +203,7 @@ def slopes(plan: int, state: int, out: int, spare: int, first: int, last: int) -
         _slope_of_field(plan, slab, state, out + 8 * head[WIDTH] * slab, 8 * head[SIZE], spare)
 
 
-@njit(**_OPTIONS)
+@_loop
 def _sum(out: int, base: int, terms: int, weights: int, count: int, width: int) -> None:
     """out = base + the weighted sum of up to six terms. Terms past `count` repeat one, with weight 0."""
     _widest_vectors()
@@ -193,7 +220,7 @@ def _sum(out: int, base: int, terms: int, weights: int, count: int, width: int) 
             y[i] = 0.0 if abs(value) < _TINY else value
 
 
-@njit(**_OPTIONS)
+@_loop
 def _weighted_sum(out: int, terms: np.ndarray, weights: np.ndarray, at: int, width: int) -> None:
     """Of four or eight arrays, each from the byte `at` on."""
     _widest_vectors()
@@ -222,12 +249,12 @@ def _weighted_sum(out: int, terms: np.ndarray, weights: np.ndarray, at: int, wid
             y[i] = 0.0 if abs(value) < _TINY else value
 
 
-@njit(**_OPTIONS)
+@_loop
 def combine(out: int, terms: np.ndarray, weights: np.ndarray, first: int, last: int) -> None:
     _weighted_sum(out + 8 * first, terms, weights, 8 * first, last - first)
 
 
-@njit(**_OPTIONS)
+@_loop
 def add_jumps(
     out: np.ndarray, rate: float, arrivals: np.ndarray, leaving: np.ndarray, field: np.ndarray
 ) -> None:
@@ -235,7 +262,7 @@ def add_jumps(
         out[i] += rate * (arrivals[i] - leaving[i] * field[i])
 
 
-@njit(**_OPTIONS)
+@_loop
 def summarise(value: int, terms: np.ndarray, weights: np.ndarray, size: int) -> tuple[float, float, float]:
     """The greatest size of a weighted sum of arrays, and the least and greatest value of another."""
     work = np.zeros((5, 512))
@@ -248,7 +275,7 @@ def summarise(value: int, terms: np.ndarray, weights: np.ndarray, size: int) -> 
     return work[2].max(), work[3].min(), work[4].max()
 
 
-@njit(**_OPTIONS)
+@_loop
 def _record(error: int, value: int, out: int, extremes: int, pitch: int, width: int) -> None:
     """Keep the new values, and for each column the worst error and the least and greatest value."""
     _widest_vectors()
@@ -263,7 +290,7 @@ def _record(error: int, value: int, out: int, extremes: int, pitch: int, width: 
         high[i] = y[i] if y[i] > high[i] else high[i]
 
 
-@njit(**_OPTIONS)
+@_loop
 def runge_kutta(
     plans: np.ndarray,
     tableau: np.ndarray,
@@ -338,7 +365,7 @@ def runge_kutta(
                 _record(error, here + row * pitch, new_state + row * field + at, record, pitch, width)
 
 
-@njit(**_OPTIONS)
+@_loop
 def _chebyshev_stage(
     plan: int, weights: int, fields: tuple[int, int, int, int], spare: int, rates: int, first: int, last: int
 ) -> None:
@@ -357,30 +384,33 @@ def _chebyshev_stage(
                 y2[i] = 0.0 if abs(value) < _TINY else value
 
 
-@njit(parallel=True, **_OPTIONS)
+@_loop
 def chebyshev(
-    plans: np.ndarray,
+    plan: int,
     weights: np.ndarray,
-    fields: np.ndarray,
-    spares: np.ndarray,
-    rates: np.ndarray,
+    fields: tuple[int, int, int, int],
     cuts: np.ndarray,
+    counters: np.ndarray,
+    give_way: int,
+    spare: int,
+    rates: int,
 ) -> None:
-    """Stages of a three-term recurrence. Each overwrites the stage before last, and swaps it to the front.
+    """Stages of a three-term recurrence. Each overwrites the stage before last.
 
-    A stage is too short to hand to Python's threads, so this uses Numba's.
+    A stage is too short to hand to Python's threads, and Numba's own are not safe beside the user's threads
+    and forks. So any number of threads call this at once. Each takes the next part of a stage, and waits
+    until the stage before is whole. `counters` begin at 0, and count the parts taken and the parts done.
     """
-    for stage in range(len(plans)):
-        plan, row = plans[stage], np.int64(weights.ctypes.data) + 40 * stage
-        latest, earlier, state, slope = fields[0], fields[1], fields[2], fields[3]
-        for part in prange(len(spares)):
-            _chebyshev_stage(
-                plan,
-                row,
-                (latest, earlier, state, slope),
-                spares[part],
-                rates[part],
-                cuts[part],
-                cuts[part + 1],
-            )
-        fields[0], fields[1] = earlier, latest
+    taken, parts = np.int64(counters.ctypes.data), len(cuts) - 1
+    done = taken + 8
+    even, odd, state, slope = fields
+    while True:
+        stage, part = divmod(_count_up(taken), parts)
+        if stage >= len(weights):
+            return
+        while _count(done) < stage * parts:
+            _call(give_way, 0, 0)
+        ordered = (odd, even, state, slope) if stage % 2 else fields
+        row = np.int64(weights.ctypes.data) + 40 * stage
+        _chebyshev_stage(plan, row, ordered, spare, rates, cuts[part], cuts[part + 1])
+        _count_up(done)

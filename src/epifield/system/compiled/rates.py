@@ -1,10 +1,11 @@
 """A system's rates, and whole steps, through the compiled loops."""
 
+import ctypes
+import sys
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numba
 import numpy as np
 
 from ...solvers.dynamics import Trial
@@ -20,6 +21,11 @@ if TYPE_CHECKING:
 
 # Handing work to a thread takes some 50 µs, which fewer values do not repay.
 _THREADED_SIZE = 100_000
+# The system's function with which a waiting thread offers its core to another.
+if sys.platform == "win32":
+    _GIVE_WAY = ctypes.cast(ctypes.windll.kernel32.SwitchToThread, ctypes.c_void_p).value
+else:
+    _GIVE_WAY = ctypes.cast(ctypes.CDLL(None).sched_yield, ctypes.c_void_p).value
 
 
 class _Sweeper:
@@ -177,12 +183,17 @@ class FusedSteps:
         sweeper, layout = self._sweeper, self._layout
         state, slope = layout.spread(state), layout.spread(slope)
         stages = combine(weights[0, 2:4], (state, slope)), padded(*state.shape, fill=state)
-        fields = np.array([address(array) for array in (*stages, state, slope)])
         rates = padded(len(sweeper.spares), self._count * layout.width + 8)
-        work = sweeper.spares, np.array([address(part) for part in rates]), sweeper.cuts
-        numba.set_num_threads(min(len(rates), numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
         batch = len(times) if sweeper.system.switches_only else 1
         for first in range(1, len(times), batch):
-            plan, rows = sweeper.plan(times[first]), weights[first : first + batch]
-            loops.chebyshev(np.full(len(rows), plan.address), rows, fields, *work)
+            fields = tuple(map(address, (stages[(first - 1) % 2], stages[first % 2], state, slope)))
+            self._stages(sweeper.plan(times[first]), weights[first : first + batch], fields, rates)
         return layout.gather(stages[(len(times) - 1) % 2])
+
+    def _stages(self, plan: Plan, weights: np.ndarray, fields: tuple[int, ...], rates: np.ndarray) -> None:
+        sweeper = self._sweeper
+        shared = plan.address, weights, fields, sweeper.cuts, np.zeros(2, np.int64), _GIVE_WAY
+        sweeper.in_parts(
+            lambda part, *cut: loops.chebyshev(*shared, sweeper.spares[part], address(rates[part])),
+            len(weights) * self._count * self._layout.size > _THREADED_SIZE,
+        )
