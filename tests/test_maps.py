@@ -1,5 +1,8 @@
 """Polygon files become equal-area grids."""
 
+import shutil
+import zipfile
+
 import numpy as np
 import pytest
 from geodata import COUNTRY, ITALY, country, grid_of, needs_real_data, rectangle, write_map
@@ -177,3 +180,39 @@ def test_italy_keeps_its_area_and_provinces(cell_size):
     grid = grid_of(ITALY / "provinces.geojson", cell_size, regions="prov_istat_code")
     assert grid.size * grid.cell_volume == pytest.approx(302_000, rel=cell_size / 1000)
     assert (grid.geography.shares.sum(axis=1) > 0).sum() == 107
+
+
+def write_layer(path):
+    import pyogrio
+
+    meta, _, geometry, columns = pyogrio.raw.read(write_map(path.with_name("source"), COUNTRY).read_bytes())
+    pyogrio.raw.write(path, geometry, columns, meta["fields"], crs=meta["crs"], geometry_type="Polygon")
+    path.with_name("source").unlink()
+
+
+@pytest.mark.parametrize("name", ["m.geojson", "m.shp", "m.gpkg"])
+@pytest.mark.parametrize("within", [None, "plain", "."])
+def test_a_map_is_read_from_any_folder_and_from_anywhere_in_a_zip(tmp_path, name, within):
+    expected, folder = country(tmp_path), tmp_path / "data" / "plain"
+    folder.mkdir(parents=True)
+    write_layer(folder / name)
+    (folder / f"._{name}").write_bytes(b"\0\5")
+    (folder / "about.json").write_text("{}")
+    if within:
+        shutil.make_archive(tmp_path / "m", "zip", folder if within == "." else folder.parent, within)
+        name = shutil.move(tmp_path / "m.zip", folder / "m.zip").name
+    grid = grid_of(folder.rename(tmp_path / "new! maps;1") / name, regions="name")
+    assert grid.geography.regions == expected.geography.regions
+    np.testing.assert_allclose(grid.geography.lon, expected.geography.lon)
+
+
+def test_a_zip_with_several_maps_asks_which(tmp_path):
+    with zipfile.ZipFile(tmp_path / "m.zip", "w") as archive:
+        for year, features in (("2020", COUNTRY), ("2021", COUNTRY[:2])):
+            archive.write(write_map(tmp_path / "m.geojson", features), f"{year}/m.geojson")
+    with pytest.raises(InputError, match=r"2020/m\.geojson.*2021/m\.geojson"):
+        grid_of(tmp_path / "m.zip")
+    assert grid_of(tmp_path / "m.zip", layer="2021/m.geojson", regions="name").geography.regions == (
+        "001",
+        "NA",
+    )

@@ -6,10 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import numpy as np
 
 from ..errors import InputError, require, suggestion
+from .layers import layers_of
 from .projection import LON_LAT, equal_area, projection, system_of_file
 from .spelling import counted, fold, listing, text_of
 
@@ -68,10 +70,12 @@ def _read_features(path: Path, spec: Mapping[str, Any]) -> tuple[np.ndarray, lis
         with warnings.catch_warnings():
             # GDAL remarks on open rings and the like, which are repaired here.
             warnings.simplefilter("ignore")
-            layer = _layer(path.name, pyogrio.list_layers(path), spec.get("layer"))
-            meta, _, geometry, columns = pyogrio.raw.read(path, layer=layer, force_2d=True)
+            layers = layers_of(path)
+            kinds = [(name, layer.kind) for name, layer in layers.items()]
+            layer = layers[_layer(path.name, kinds, spec.get("layer"))]
+            meta, _, geometry, columns = pyogrio.raw.read(layer.source, layer=layer.name, force_2d=True)
             shapes = shapely.from_wkb(geometry, on_invalid="fix")
-    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, UnicodeError) as error:
+    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, UnicodeError, BadZipFile) as error:
         reason = str(error).replace(str(path), path.name).split(";")[0][:200]
         raise InputError(
             f"{path.name} cannot be read as a map: {reason}",
@@ -88,7 +92,7 @@ def _read_features(path: Path, spec: Mapping[str, Any]) -> tuple[np.ndarray, lis
     return shapes, [text_of(name) for name in columns[fields.index(found[0])]], meta["crs"]
 
 
-def _layer(file: str, layers: np.ndarray, wanted: object) -> str:
+def _layer(file: str, layers: list[tuple[str, str | None]], wanted: object) -> str:
     names = [name for name, kind in layers if kind]
     if wanted is not None:
         if wanted not in names:
