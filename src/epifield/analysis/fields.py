@@ -57,7 +57,9 @@ def dataset(
 
     gap = np.full((1, 2), np.nan)
     points = np.concatenate([part for line in grid.geography.borders for part in (line, gap)] or [gap])
-    return georeference(result, grid).assign(borders=(("border_point", "border_axis"), points))
+    # A compartment keeps its name. None can have a space in it.
+    dims = [name.replace("_", " ") if name in result else name for name in ("border_point", "border_axis")]
+    return georeference(result, grid).assign(borders=(dims, points))
 
 
 def field_dataset(

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import ComputationError, noting, warn
+from ..files.folder import writing
+from ..files.identity import Inputs
 from ..model.scenario import Scenario
 from ..system.system import System, discretise
 from ..threads import serial_blas
@@ -40,11 +42,13 @@ class Run(Result):
     folder: Path | None = None
 
     def to_dict(self) -> dict[str, Any]:
+        # The simulation's notes are among the run's.
+        course = {key: value for key, value in simulation_dict(self.simulation).items() if key != "notes"}
         return {
             "title": self.scenario.title,
             "r0": self.r0.to_dict(),
             "equilibrium": self.equilibrium and self.equilibrium.to_dict(),
-            "simulation": simulation_dict(self.simulation),
+            "simulation": course,
             "notes": self.notes,
             "folder": self.folder and str(self.folder),
         }
@@ -61,14 +65,21 @@ def run(
     """R0, the equilibrium and the simulation. With a folder `out`, also the report, figures and fields."""
     from ..report import export
 
-    folder = None if out is None else Path(out)
+    with writing(out, "run", overwrite, resume):
+        inputs = Inputs(scenario)
+        result = _run(scenario, cumulative, None if out is None else Path(out))
+        inputs.confirm()
+        if result.folder is not None:
+            export.export(result, result.folder)
+    return result
+
+
+def _run(scenario: Scenario, cumulative: str | Sequence[str], folder: Path | None) -> Run:
     heard: list[str] = []
     with noting(heard):
         system, schedule = discretise(scenario._model), scenario._model.schedule
         if has_times := bool(schedule.save or schedule.end):
-            admit(system, len(saved_times(system)), in_memory=out is None)
-        if folder is not None:
-            export.reserve(folder, "run", overwrite or resume)
+            admit(system, len(saved_times(system)), in_memory=folder is None)
         reproduction = r0(scenario)
         try:
             steady: Equilibrium | None = equilibrium(scenario)
@@ -81,14 +92,15 @@ def run(
             heard.append(
                 f"The scenario gives no times, so the simulation runs to t = {end:g}. Set them under [time]."
             )
-        simulation = simulate(scenario, cumulative=cumulative, out=out, resume=resume, overwrite=overwrite)
+        simulation = simulate(scenario, cumulative=cumulative, out=folder)
+        # A resumed simulation brings notes of its own.
+        said_now = {" ".join(note.split()) for note in heard}
+        heard += [note for note in simulation.attrs.get("notes", "").splitlines() if note not in said_now]
         result = Run(scenario, reproduction, steady, simulation, folder=folder)
         with serial_blas():
             _estimate_errors(result, system)
     said = reproduction.notes + (steady.notes if steady else [])
     result.notes = [note for note in dict.fromkeys(heard) if note not in said]
-    if folder is not None:
-        export.export(result, folder)
     return result
 
 

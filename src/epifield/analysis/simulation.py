@@ -3,13 +3,14 @@
 import math
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .. import limits
-from ..errors import InputError, at, warn
+from ..errors import InputError, at, noting, quietly, warn
+from ..files.folder import writing
+from ..files.identity import Inputs
 from ..model.model import route_among
 from ..model.scenario import Scenario
 from ..model.variants import counter_name, with_counters
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 TOLERANCE = 1e-5
+# Two solves of one problem differ by fewer tolerances than this, whatever steps they take.
+_SAME_COURSE = 100
 
 
 def simulate(
@@ -41,22 +44,24 @@ def simulate(
     and `resume` continues a run that was cut short.
     """
     check_tolerance(tol, 1e-11)
-    if resume and out is None:
-        raise InputError(
-            "there is nothing to resume from", "Name the folder of the earlier run with out.", "resume"
-        )
     with at("cumulative"):
         wanted = [cumulative] if isinstance(cumulative, str) else cumulative
         routes = list(dict.fromkeys(route_among(scenario._model.flows, text) for text in wanted))
-    with serial_blas():
+    notes: list[str] = []
+    with writing(out, "simulation", overwrite, resume) as claim, noting(notes), serial_blas():
+        inputs = Inputs(scenario)
         system = discretise(with_counters(scenario._model, routes))
         times, recorder = saved_times(system), Recorder(system, routes)
         admit(system, len(times), in_memory=out is None)
         run = integrator(system, system.initial, times, tol, system.time_order)
         from ..files.stream import InMemory, OnDisk
 
-        blank = recorder.blank(scenario, times).assign_attrs(tolerance=tol)
-        store = InMemory(blank) if out is None else OnDisk(blank, Path(out), run, resume, overwrite)
+        inputs.confirm()
+        blank = recorder.blank(scenario, times).assign_attrs(tolerance=tol, inputs=inputs.identity())
+        store = InMemory(blank, notes) if claim is None else OnDisk(blank, notes, claim, run, inputs)
+        if isinstance(store, OnDisk) and store.is_unchecked and store.saved:
+            with store.result() as earlier, at(str(out)):
+                _check_beginning(earlier.isel(time=slice(min(store.saved, 2))), system, times, tol)
         with store, progress("Simulating", times[-1]) as update:
 
             def watch(t: float) -> None:
@@ -67,6 +72,26 @@ def simulate(
                 run.advance(t, watch)
                 store.append(recorder.record(t, run.state))
         return store.result()
+
+
+def _check_beginning(earlier: "xr.Dataset", system: System, times: np.ndarray, tol: float) -> None:
+    """Where a saved run has no record of its data, they must at least give its first saved times again."""
+    with quietly():
+        fresh = discretise(system.model)
+        run = integrator(fresh, fresh.initial, times, tol, fresh.time_order)
+        for index, t in enumerate(earlier["time"].values):
+            run.advance(t)
+            for name, row in zip(fresh.names, run.state, strict=True):
+                gap = np.nanmax(np.abs(earlier[name][index].values - boxed(fresh.grid, row)))
+                if gap > _SAME_COURSE * tol * max(np.abs(row).max(), np.nanmax(np.abs(earlier[name]))):
+                    raise InputError(
+                        f"the run saved there has other data: {name} differs at t = {t:g}",
+                        "Resume with the same data, or use --overwrite.",
+                    )
+    warn(
+        f"The run that was resumed has no record of its data files. They give the same course up to "
+        f"t = {t:g}, and are taken to be unchanged."
+    )
 
 
 def admit(system: System, times: int, in_memory: bool) -> None:
@@ -155,4 +180,5 @@ def simulation_dict(result: "xr.Dataset") -> dict[str, Any]:
     summary["tolerance"] = result.attrs["tolerance"]
     if "error" in result.attrs:
         summary["error"] = result.attrs["error"]
+    summary["notes"] = result.attrs.get("notes", "").splitlines()
     return finite(summary)

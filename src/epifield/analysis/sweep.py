@@ -12,7 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import EpifieldError, InputError, quietly, warn
-from ..files.sweep_folder import Journal, fingerprint
+from ..files.folder import Claim, writing
+from ..files.identity import Inputs
+from ..files.sweep_folder import Journal
 from ..model.expression import REDUCTIONS, Node, walk
 from ..model.model import Model
 from ..model.parser import normalise
@@ -35,6 +37,8 @@ _TAKEN = {"r0", "growth_rate", "kind", "stable", "failure", "warnings", *_BY_LAB
 _LONGEST_RUN, _RUN_CELLS, _FEWEST_TASKS = 10, 100_000, 4
 # Starting workers takes a second or two, which a small sweep would never win back.
 _SMALL_CELLS, _SMALL_SECONDS = 5_000, 3.0
+# Two solves of one point agree far better than this, relatively.
+_SAME_POINT = 1e-4
 
 
 def sweep(
@@ -56,25 +60,40 @@ def sweep(
     With a folder `out`, finished points are kept there, and `resume` continues a sweep that was cut short.
     """
     check_workers(workers, scheduler)
-    if resume and out is None:
-        raise InputError(
-            "there is nothing to resume from", "Name the folder of the earlier run with out.", "resume"
-        )
     axes = read_axes(scenario, vary)
+    with writing(out, "sweep", overwrite, resume) as claim:
+        result = _sweep(scenario, axes, equilibrium, workers, scheduler, claim)
+        if out is not None:
+            from ..report.sweep_tables import export
+
+            export(result, Path(out), scenario)
+    return result
+
+
+def _sweep(
+    scenario: Scenario,
+    axes: list[Axis],
+    equilibrium: bool,
+    workers: int | None,
+    scheduler: str | None,
+    claim: Claim | None,
+) -> "xr.Dataset":
+    inputs = Inputs(scenario, ({e: value} for axis in axes for e in axis.entries for value in axis.values))
     shape = tuple(len(axis.values) for axis in axes)
     system = _sample(scenario, axes)
     notes = _notes(scenario, axes, system, equilibrium)
     cells = system.grid.size if system else 1
 
     journal, records = None, {}
-    if out is not None:
-        variants = ({entry: value} for axis in axes for entry in axis.entries for value in axis.values)
-        identity = fingerprint(scenario, variants, [[axis.name for axis in axes], bool(equilibrium)])
-        journal = Journal(Path(out), identity, resume, overwrite)
+    if claim is not None:
+        journal = Journal(claim, inputs, [[axis.name for axis in axes], bool(equilibrium)])
         # What failed may have lacked only memory, so it is tried again.
         records = {index: record for index, record in journal.earlier.items() if "failure" not in record}
 
     solve = partial(solve_points, scenario, equilibrium)
+    if journal and records and not journal.is_checked:
+        index = min(records)
+        _check_point(records[index], solve([settings_at(axes, map(int, np.unravel_index(index, shape)))])[0])
     runs = [left for run in _runs(axes, cells) if (left := [i for i in run if i not in records])]
     start_here = workers is None and scheduler is None and cells <= _SMALL_CELLS
     with progress("Sweeping", math.prod(shape)) as update:
@@ -89,6 +108,7 @@ def sweep(
                         continue
                     found = [{"failure": reason(outcome)}] if isinstance(outcome, Exception) else outcome
                     finished = dict(zip(runs[task], found, strict=True))
+                    inputs.confirm()
                     records |= finished
                     if journal:
                         journal.add(finished)
@@ -98,11 +118,21 @@ def sweep(
     result = _dataset(scenario, axes, [records[index] for index in range(len(records))], equilibrium)
     result.attrs["notes"] = "\n".join(notes)
     _warn_of_points(result)
-    if out is not None:
-        from ..report.sweep_tables import export
-
-        export(result, Path(out), scenario)
     return result
+
+
+def _check_point(earlier: Record, again: Record) -> None:
+    """Where a saved sweep has no record of its data, they must at least give its first point again."""
+    old, new = (np.array([r.get("r0"), *r.get("totals", {}).values()], float) for r in (earlier, again))
+    if old.shape != new.shape or not np.allclose(old, new, _SAME_POINT, 0, equal_nan=True):
+        raise InputError(
+            "the sweep saved there has other data: its first point comes out differently",
+            "Resume with the same data, choose another folder, or use --overwrite.",
+        )
+    warn(
+        "The sweep that was resumed has no record of some data files. They give the same first point, "
+        "and are taken to be unchanged."
+    )
 
 
 def _sample(scenario: Scenario, axes: list[Axis]) -> System | None:

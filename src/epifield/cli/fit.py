@@ -1,9 +1,11 @@
 """The command that fits one scenario to case counts, or ranks several."""
 
 import argparse
+from contextlib import ExitStack
 from pathlib import Path
 
 from ..errors import InputError
+from ..files.folder import writing
 from .common import Answer, add_scenario_arguments, add_worker_arguments, scenario_from
 
 
@@ -39,14 +41,16 @@ def execute(args: argparse.Namespace) -> Answer:
     names = [Path(source).stem for source in args.scenario]
     if len({name.casefold() for name in names}) < len(names):
         names = [f"{name}-{number}" for number, name in enumerate(names, 1)]
-    if args.out is not None:
-        fit_files.reserve(args.out, names if len(names) > 1 else (), args.overwrite)
-    if len(scenarios) == 1:
-        result = fit(scenarios[0], **options)
+    with ExitStack() as held:
+        held.enter_context(writing(args.out, "fit" if len(names) == 1 else "ranking", args.overwrite))
+        if len(names) == 1:
+            result = fit(scenarios[0], **options)
+            if args.out is not None:
+                fit_files.export_fit(result, args.out)
+            return Answer(result.to_dict, result.__repr__)
+        for name in names:
+            held.enter_context(writing(args.out and args.out / name, "fit", args.overwrite))
+        ranking = rank(dict(zip(names, scenarios, strict=True)), **options)
         if args.out is not None:
-            fit_files.export_fit(result, args.out)
-        return Answer(result.to_dict, result.__repr__)
-    ranking = rank(dict(zip(names, scenarios, strict=True)), **options)
-    if args.out is not None:
-        fit_files.export_ranking(ranking, args.out)
-    return Answer(ranking.to_dict, ranking.__repr__)
+            fit_files.export_ranking(ranking, args.out)
+        return Answer(ranking.to_dict, ranking.__repr__)

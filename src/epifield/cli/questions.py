@@ -7,6 +7,7 @@ from typing import Any
 
 import epifield as ef
 
+from ..files.folder import writing
 from .common import Answer, add_scenario_arguments, scenario_from
 
 _TOLERANCES = {
@@ -52,16 +53,11 @@ def execute(args: argparse.Namespace) -> Answer:
         folder = _default_folder(Path(args.scenario).stem, reuse=args.resume or args.overwrite)
     if command in ("run", "simulate"):
         options |= {"out": folder, "resume": args.resume, "overwrite": args.overwrite}
-    exports = folder is not None and command != "run"
-    if exports:
-        export.reserve(
-            folder,
-            "simulation" if command == "simulate" else command,
-            args.overwrite or options.get("resume", False),
-        )
-    result: Any = getattr(ef, command)(scenario, **options)
-    if exports:
-        export.export(result, folder, scenario)
+    kind = "simulation" if command == "simulate" else command
+    with writing(folder, kind, args.overwrite, options.get("resume", False)):
+        result: Any = getattr(ef, command)(scenario, **options)
+        if folder is not None and command != "run":
+            export.export(result, folder, scenario)
     status = int(command == "run" and result.equilibrium is None)
     return Answer(lambda: export.as_json(result), lambda: describe(result), status)
 

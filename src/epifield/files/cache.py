@@ -4,19 +4,28 @@ import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from pathlib import Path
 from typing import Generic, TypeVar
 
-from ..errors import InputError, suggestion, warn
+from ..errors import InputError, require, suggestion, warn
+from ..model.scenario import file_path
 
 Result = TypeVar("Result")
+
+# What GDAL reads beside a file: under its name with another ending, and under its whole name with one more.
+_SHAPEFILE = (".dbf", ".prj", ".cpg", ".shx")
+_RASTER = (".tfw", ".tifw", ".pgw", ".jgw", ".wld", ".prj", ".hdr")
+_BESIDE = {".shp": _SHAPEFILE, ".tab": (".dat", ".map", ".id"), ".mif": (".mid",)}
+_APPENDED = ("-wal", ".aux.xml", ".msk")
+_ALONE = (".csv", ".tsv", ".xlsx", ".json", ".geojson", ".zip")
 
 
 def data_file(name: object, folder: Path) -> Path:
     """The file that a scenario in `folder` means by `name`."""
     if not isinstance(name, str | os.PathLike) or not str(name).strip():
         raise InputError(f"{name!r:.60} is not the name of a file", "Give a path in quotes.")
-    path = folder / os.path.expanduser(str(name).replace("\\", "/"))
+    path = file_path(str(name), folder)
     if os.path.exists(path):
         return path
     remedy = f"Paths are relative to the scenario, so it was looked for at {path}."
@@ -28,15 +37,25 @@ def data_file(name: object, folder: Path) -> Path:
     raise InputError(f"there is no file '{name}'", remedy)
 
 
+def parts_of(path: Path) -> list[Path]:
+    """The file, and those that are read with it."""
+    suffix = path.suffix.lower()
+    if os.path.isdir(path):
+        return sorted(path.glob("*"))
+    if suffix in _ALONE or not os.path.exists(path):
+        return [path]
+    endings = [spelled for end in _BESIDE.get(suffix, _RASTER) for spelled in (end, end.upper())]
+    beside = [*map(path.with_suffix, endings), *(Path(f"{path}{end}") for end in _APPENDED)]
+    if suffix == ".vrt":
+        with suppress(OSError), require("rasterio", "maps").open(path) as mosaic:
+            beside += map(Path, mosaic.files[1:])
+    return [path, *filter(os.path.exists, beside)]
+
+
 def version(path: Path) -> Hashable:
     """Changes whenever the file does, or a file that belongs to it."""
-    paths = [str(path)]
-    if path.suffix.lower() == ".shp":
-        paths += [paths[0][:-3] + end for end in ("dbf", "prj", "cpg", "DBF", "PRJ", "CPG")]
-    elif path.suffix.lower() == ".gpkg":
-        paths.append(f"{path}-wal")
-    found = [os.stat(name) for name in paths if os.path.exists(name)]
-    return os.path.abspath(path), *((stat.st_ino, stat.st_size, stat.st_mtime_ns) for stat in found)
+    found = [os.stat(part) for part in parts_of(path) if os.path.exists(part)]
+    return os.path.abspath(path), *((s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for s in found)
 
 
 class Cache(Generic[Result]):

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,24 +22,25 @@ def write_geotiff(path: str | os.PathLike[str], grid: Grid, bands: Mapping[str, 
     # The same projection in metres: GDAL complains when it opens a GeoTIFF in km.
     system = rasterio.CRS.from_wkt(_geography(grid).crs).to_dict() | {"units": "m"}
     side, top = 1000 * grid.spacing[0], 1000 * (grid.low[1] + grid.shape[1] * grid.spacing[1])
-    with rasterio.open(
-        path,
-        "w",
-        driver="GTiff",
-        width=grid.shape[0],
-        height=grid.shape[1],
-        count=len(bands),
-        dtype="float64",
-        nodata=np.nan,
-        crs=rasterio.CRS.from_dict(system),
-        transform=rasterio.Affine(side, 0, 1000 * grid.low[0], 0, -side, top),
-        compress="deflate",
-        interleave="band",
-        bigtiff="if_safer",
-    ) as file:
-        for band, (name, field) in enumerate(bands.items(), 1):
-            file.write(grid.to_box(np.asarray(field, dtype=float), fill=np.nan).T[::-1], band)
-            file.set_band_description(band, name)
+    # By way of memory, since GDAL only logs a write that fails.
+    with rasterio.MemoryFile() as memory:
+        with memory.open(
+            driver="GTiff",
+            width=grid.shape[0],
+            height=grid.shape[1],
+            count=len(bands),
+            dtype="float64",
+            nodata=np.nan,
+            crs=rasterio.CRS.from_dict(system),
+            transform=rasterio.Affine(side, 0, 1000 * grid.low[0], 0, -side, top),
+            compress="deflate",
+            interleave="band",
+            bigtiff="if_safer",
+        ) as file:
+            for band, (name, field) in enumerate(bands.items(), 1):
+                file.write(grid.to_box(np.asarray(field, dtype=float), fill=np.nan).T[::-1], band)
+                file.set_band_description(band, name)
+        Path(path).write_bytes(memory.getbuffer())
 
 
 def georeference(dataset: "xr.Dataset", grid: Grid) -> "xr.Dataset":

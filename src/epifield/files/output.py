@@ -1,8 +1,8 @@
-"""Writing files so that nothing is lost: whole or not at all, and never over earlier results unasked."""
+"""Writing files so that nothing is lost: each is there whole, or not at all."""
 
 import errno
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Final
@@ -13,19 +13,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 ENGINE: Final = "h5netcdf"
-
-
-def claim(folder: Path, names: Iterable[str], overwrite: bool) -> None:
-    """Make sure, before any work is done, that these files may be written in the folder."""
-    taken = [name for name in names if (folder / name).exists()]
-    if taken and not overwrite:
-        raise InputError(
-            f"{taken[0]} is already there, from an earlier run",
-            "Choose another folder, or add --overwrite to replace it, or --resume if that run was cut short.",
-            str(folder),
-        )
-    with disk_errors(folder):
-        folder.mkdir(parents=True, exist_ok=True)
+# Bytes written at a time: enough to keep a disk busy, and little memory.
+_BLOCK = 2**18
 
 
 @contextmanager
@@ -57,6 +46,22 @@ def replacing(path: Path) -> Iterator[Path]:
         finally:
             if draft.exists():
                 draft.unlink()
+
+
+def take_room(path: Path, size: int) -> None:
+    """Make a file of this size that really has its room on the disk, as one that is only extended has not."""
+    with open(path, "wb") as file:
+        if hasattr(os, "posix_fallocate"):
+            try:
+                os.posix_fallocate(file.fileno(), 0, size)
+                return
+            except OSError as error:
+                if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
+                    raise
+        for start in range(0, size, _BLOCK):
+            file.write(bytes(min(_BLOCK, size - start)))
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def write_text(path: Path, text: str) -> None:

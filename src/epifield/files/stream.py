@@ -6,6 +6,7 @@ before the first step, filled with NaN, and afterwards only its numbers are over
 
 import hashlib
 import os
+import shutil
 import time
 import zipfile
 from collections.abc import Mapping
@@ -16,12 +17,17 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from .output import ENGINE, claim, disk_errors, replacing
+from .folder import Claim
+from .identity import Inputs
+from .output import ENGINE, disk_errors, replacing, take_room
+from .ownership import COURSE, checkpoint_in
+from .stored_course import open_course
 
-RESULT, CHECKPOINT = "simulation.nc", "checkpoint.npz"
 CHECKPOINT_FORMAT = 1
 # A checkpoint is written every second, unless that would take more than this share of the time.
 _CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 1.0, 0.05
+# Bytes that are ample for HDF5's own records of a file, and of each variable.
+_FILE_ROOM, _VARIABLE_ROOM = 100_000, 2_000
 
 
 class Resumable(Protocol):
@@ -34,9 +40,16 @@ def _streamed(blank: xr.Dataset) -> list[str]:
     return [str(name) for name, variable in blank.data_vars.items() if "time" in variable.dims]
 
 
+def _lines(notes: list[str]) -> str:
+    """Each note once, on a line of its own."""
+    return "\n".join(dict.fromkeys(" ".join(note.split()) for note in notes))
+
+
 class InMemory:
-    def __init__(self, blank: xr.Dataset) -> None:
-        self.saved, self._blank = 0, blank
+    """`notes` is a list that grows during the run."""
+
+    def __init__(self, blank: xr.Dataset, notes: list[str]) -> None:
+        self.saved, self._blank, self._notes = 0, blank, notes
         self._arrays = {name: np.empty(blank[name].shape) for name in _streamed(blank)}
 
     def __enter__(self) -> Self:
@@ -56,42 +69,53 @@ class InMemory:
     def result(self) -> xr.Dataset:
         return self._blank.assign(
             {name: self._blank[name].variable.copy(data=a) for name, a in self._arrays.items()}
-        )
+        ).assign_attrs(notes=_lines(self._notes))
 
 
 class OnDisk:
-    """The checkpoint beside the file exists for as long as the run is unfinished."""
+    """The checkpoint beside the file exists for as long as the run is unfinished.
+
+    `is_unchecked` says that the run which is resumed has data files, and kept no record of them.
+    """
 
     def __init__(
-        self, blank: xr.Dataset, folder: Path, run: Resumable, resume: bool, overwrite: bool
+        self, blank: xr.Dataset, notes: list[str], claim: Claim, run: Resumable, inputs: Inputs
     ) -> None:
-        self._path, self._checkpoint, self._run = folder / RESULT, folder / CHECKPOINT, run
+        self._path, self._checkpoint, self._run = claim.folder / COURSE, checkpoint_in(claim.folder), run
         self._names, self._due, self.saved = _streamed(blank), 0.0, 0
+        self._notes, self._stored_notes, self.is_unchecked = notes, _lines(notes), False
         self._start = hashlib.sha256(run.checkpoint()["state"].tobytes()).hexdigest()
-        if resume and self._path.exists():
-            self._resume(blank)
-        else:
-            claim(folder, [RESULT], overwrite)
-            with replacing(self._path) as draft:
-                _lay_out(draft, blank, self._names)
-                self._write_checkpoint()
+        if claim.resumes:
+            self._resume(blank, inputs)
+            return
+        with replacing(self._path) as draft:
+            _lay_out(draft, blank.assign_attrs(notes=self._stored_notes), self._names)
+            self._write_checkpoint()
+            claim.discard_earlier()
 
-    def _resume(self, blank: xr.Dataset) -> None:
+    def _resume(self, blank: xr.Dataset, inputs: Inputs) -> None:
         place, remedy = (
             str(self._path.parent),
-            "Resume with the same scenario and settings, or use --overwrite.",
+            "Resume with the same scenario, data and settings, or use --overwrite.",
         )
         try:
             with xr.open_dataset(self._path, engine=ENGINE) as earlier:
-                same = _streamed(earlier) == self._names and all(
-                    _comparable(earlier.attrs.get(key)) == _comparable(blank.attrs[key])
-                    for key in ("scenario", "tolerance")
-                )
+                if "inputs" in earlier.attrs:
+                    same = earlier.attrs["inputs"] == blank.attrs["inputs"]
+                else:
+                    same, self.is_unchecked = inputs.has_text(earlier.attrs["scenario"]), bool(inputs.files)
+                same &= _streamed(earlier) == self._names
+                same &= earlier.attrs["tolerance"] == blank.attrs["tolerance"]
+                self._stored_notes = earlier.attrs.get("notes", "")
                 is_whole = not earlier["totals"].isnull().any()
             if not same:
                 raise InputError(
-                    "the run saved there has another scenario, tolerance or cumulative flow", remedy, place
+                    "the run saved there has another scenario, other data, or another tolerance or "
+                    "cumulative flow",
+                    remedy,
+                    place,
                 )
+            self._notes[:0] = self._stored_notes.splitlines()
             if not self._checkpoint.exists():
                 self.saved = blank.sizes["time"] if is_whole else 0
                 return
@@ -108,6 +132,7 @@ class OnDisk:
                 f"the earlier run cannot be read ({error})", "Start again with --overwrite.", place
             ) from None
         self.saved = int(saved["saved"])
+        self._notes += str(saved.get("notes", "")).splitlines()
         self._run.resume(saved)
 
     def __enter__(self) -> Self:
@@ -123,7 +148,19 @@ class OnDisk:
         with disk_errors(self._path), self._file:
             self._sync()
         if failure is None:
+            self._store_notes()
             self._checkpoint.unlink(missing_ok=True)
+
+    def _store_notes(self) -> None:
+        """Notes that came up on the way change the file's structure, so that is done in a copy."""
+        import h5py
+
+        if (notes := _lines(self._notes)) != self._stored_notes:
+            with replacing(self._path) as draft:
+                take_room(draft, self._path.stat().st_size + len(notes) + _FILE_ROOM)
+                shutil.copyfile(self._path, draft)
+                with h5py.File(draft, "r+") as file:
+                    file.attrs["notes"] = notes
 
     def _sync(self) -> None:
         self._file.flush()
@@ -132,7 +169,7 @@ class OnDisk:
     def _write_checkpoint(self) -> None:
         contents: dict[str, Any] = {"format": CHECKPOINT_FORMAT, "saved": self.saved, "start": self._start}
         with replacing(self._checkpoint) as draft:
-            contents.update(self._run.checkpoint())
+            contents.update(self._run.checkpoint(), notes=_lines(self._notes))
             np.savez(draft, **contents)
 
     def keep_checkpoint(self) -> None:
@@ -153,26 +190,15 @@ class OnDisk:
         self.saved += 1
 
     def result(self) -> xr.Dataset:
-        return xr.open_dataset(self._path, engine=ENGINE, cache=False)
-
-
-def _comparable(value: Any) -> Any:
-    """A scenario's text as its tables, so that the order of its settings does not matter."""
-    import tomllib
-
-    return tomllib.loads(value) if isinstance(value, str) else value
+        return open_course(self._path)
 
 
 def _lay_out(path: Path, blank: xr.Dataset, names: list[str]) -> None:
     import h5netcdf
 
     # Take the room first, since HDF5 does not fail cleanly on a full disk.
-    with open(path, "wb") as file:
-        size = blank.nbytes + 2 * len(blank.attrs["scenario"]) + 100_000
-        if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(file.fileno(), 0, size)
-        else:
-            file.truncate(size)
+    texts = 2 * sum(len(str(value)) for value in blank.attrs.values())
+    take_room(path, blank.nbytes + texts + _FILE_ROOM + _VARIABLE_ROOM * len(blank.variables))
     blank.drop_vars(names).to_netcdf(path, engine=ENGINE)
     with h5netcdf.File(path, "a") as file:
         for name in names:

@@ -1,7 +1,7 @@
 """The scenario: all that a user says about one model, from a file or in code."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -95,6 +95,11 @@ class Scenario:
         """The text of a scenario file. Its paths are relative to `folder`, or else absolute."""
         import tomli_w
 
+        return tomli_w.dumps(self._plain(lambda name: _path_from(file_path(name, self._folder), folder)))
+
+    def _plain(self, write_path: Callable[[str], str]) -> dict[str, Any]:
+        """The tables in the values that TOML has."""
+
         def plain(key: str, value: Any) -> Any:
             if isinstance(value, Mapping):
                 return {name: plain(name, item) for name, item in value.items()}
@@ -114,14 +119,19 @@ class Scenario:
         for source in [tables.get("domain"), tables.get("observed"), *sources]:
             for key in PATH_KEYS:
                 if isinstance(source, dict) and isinstance(source.get(key), str):
-                    source[key] = _path_from(self._folder / source[key], folder)
-        return tomli_w.dumps(tables)
+                    source[key] = write_path(source[key])
+        return tables
 
     def __repr__(self) -> str:
         model = self._model
         laws = ", ".join(f"{name} by {move.law}" for name, move in model.movement.items())
         lines = [f"Scenario: {self.title}", *(f"  {flow.text}" for flow in model.flows)]
         return "\n".join([*lines, f"  movement: {laws or 'none'}"])
+
+
+def file_path(name: str, folder: Path) -> Path:
+    """Where a scenario in `folder` means by `name`, on whichever system it was written."""
+    return folder / os.path.expanduser(name.replace("\\", "/"))
 
 
 def _is_top_level(name: str, value: Any) -> bool:

@@ -12,18 +12,9 @@ from ..analysis.fields import provenance
 from ..analysis.main_job import Run
 from ..analysis.reproduction import Reproduction
 from ..analysis.simulation import simulation_dict
-from ..files.output import claim, disk_errors, replacing, write_netcdf, write_text
+from ..files.output import replacing, write_netcdf, write_text
 from ..model.scenario import Scenario
 from ..space.grid import Grid
-
-_ENDINGS = (".json", ".png", ".nc", ".tif", ".csv", "-regions.csv")
-
-
-def reserve(folder: Path, kind: str, overwrite: bool) -> None:
-    """Check before the work that its files would replace nothing."""
-    kinds = ["run", "r0", "equilibrium", "simulation"] if kind == "run" else [kind]
-    names = [stem + ending for stem in kinds for ending in _ENDINGS]
-    claim(folder, names + ["report.html"] * (kind == "run"), overwrite)
 
 
 def as_json(result: Any) -> dict[str, Any]:
@@ -50,11 +41,6 @@ def export(result: Any, folder: Path, scenario: Scenario | None = None) -> None:
 def _export_run(run: Run, folder: Path) -> None:
     from .page import page, pictures
 
-    if run.equilibrium is None:
-        # One left by an overwritten run would pass for this run's.
-        with disk_errors(folder):
-            for ending in (".json", ".png", ".nc", ".tif", "-regions.csv"):
-                (folder / f"equilibrium{ending}").unlink(missing_ok=True)
     for part in (run.r0, run.equilibrium, run.simulation):
         if part is not None:
             _write_numbers(part, folder, run.scenario)
@@ -74,6 +60,7 @@ def _stem(result: Any) -> str:
 
 def _write_numbers(result: Any, folder: Path, scenario: Scenario) -> None:
     stem = _stem(result)
+    # The JSON file goes first, since it shows that the others are ours.
     write_json(folder / f"{stem}.json", scenario, as_json(result))
     if stem == "simulation":
         _write_course(result, folder, scenario)

@@ -1,7 +1,6 @@
 """The files that --out writes for a fit and for a ranking."""
 
 import json
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -9,24 +8,9 @@ import numpy as np
 from ..analysis.fields import provenance
 from ..analysis.fit import Fit
 from ..analysis.rank import Ranking
-from ..errors import InputError
-from ..files.output import claim, disk_errors, replacing, write_text
+from ..files.output import disk_errors, replacing, write_text
 from ..files.tables import write_csv
 from .export import write_json
-
-_FIT = ("fit.json", "fit.toml", "fit.csv", "fit.png")
-_RANKING = ("ranking.json", "ranking.png")
-
-
-def reserve(folder: Path, ranked: Iterable[str], overwrite: bool) -> None:
-    """Check before the work that its files would replace nothing. Each ranked scenario has a folder."""
-    inner = [f"{name}/{file}" for name in ranked for file in _FIT]
-    try:
-        claim(folder, [*_RANKING, *inner] if inner else _FIT, overwrite)
-    except InputError as error:
-        if "--resume" in error.remedy:
-            error.remedy = "Choose another folder, or add --overwrite to replace it."
-        raise
 
 
 def export_fit(result: Fit, folder: Path) -> None:
