@@ -48,13 +48,12 @@ def system_of(rate, cells=None, **tables):
         ("where(I > 0, I*I/I, 0)", 0, 1),
     ],
 )
-@pytest.mark.parametrize("density", [0.0, 1e-320])
-def test_rates_and_slopes_take_their_limits(rate, value, slope, density):
+def test_rates_and_slopes_take_their_limits(rate, value, slope):
     system = system_of(rate)
     state = np.array([[3.0], [0.0]])
     assert system.rates(0.0, state)[0, 0] == pytest.approx(value, abs=1e-12)
     assert system.jacobian(0.0, state).dense[0, 1] == pytest.approx(slope, abs=1e-12)
-    state[1] = density
+    state[1] = 1e-320
     assert np.isfinite(system.rates(0.0, state)).all()
 
 
@@ -65,6 +64,7 @@ def test_rates_and_slopes_take_their_limits(rate, value, slope, density):
         ("I/N", 0, 0),
         ("I*(1 + S/N*min(1, a/I))", 0, 1),
         ("I/N*min(I + S, K)", 0, 1),
+        ("min(I, K*I/N)", 0, 1),
         ("(1 - exp(-a*N))/N", 2, -2),
     ],
 )
@@ -80,6 +80,8 @@ def test_an_empty_cell(rate, value, slope):
         "a*S*I/N",
         "S*(a*I/N)",
         "a/N*S*I",
+        "a*S*J(I)/J(N)",
+        "S*J(I/N)",
         "S*I/(1 + a*I^2)",
         "I/(K + I)",
         "where(N > 0, S*I/N, 0)",
@@ -87,7 +89,8 @@ def test_an_empty_cell(rate, value, slope):
     ],
 )
 def test_the_usual_quotients_need_no_series(rate):
-    assert not any(node.op == "limit" for node in walk(system_of(rate).model.dynamics()))
+    system = system_of(rate, cells=4, kernels={"J": {"shape": "gaussian", "scale": 0.2}})
+    assert not any(node.op == "limit" for node in walk(system.model.dynamics()))
 
 
 def test_a_rate_without_a_finite_limit_is_refused():

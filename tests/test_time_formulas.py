@@ -41,6 +41,7 @@ def stops_of(rate, cells=None, end=365):
         ("(tanh(20*(t - 10 - 300*x)) - tanh(20*(t - 10.5 - 300*x)))", 20, 1),
         ("(1 + tanh(20*(t - 10 - 300*x)))*(1 - tanh(20*(t - 11 - 300*x)))/4", 20, 1),
         ("(mod(t - 90*x, 365/2) < 0.25)", 12, 0.5),
+        ("exp(-((abs(t - 100 - 150*x) - 41)/0.1)^2)/0.1/sqrt(pi)", 20, 2),
         ("(mod(t, 7) < 0.01)", None, 0.53),
         ("floor(t/100)/1000", None, 0.495),
         ("mod(-t, 73)/73/365", None, 0.5),
@@ -54,6 +55,12 @@ def test_a_stop_falls_in_the_window_of_each_of_many_cells():
     stops = np.sort(np.concatenate(stops_of("(t > 300*x)*(t < 300*x + 0.01)", 3000)))
     opens = 300 * (np.arange(3000) + 0.5) / 3000
     assert (stops[np.searchsorted(stops, opens - 1e-9)] <= opens + 0.01 + 1e-9).all()
+
+
+def test_a_pulse_at_a_stop_does_not_hide_its_twin():
+    stops = np.concatenate(stops_of("exp(-((abs(t - 100 - 150*x) - 41)/0.001)^2)", 300))
+    peaks = 100 + 150 * (np.arange(300) + 0.5) / 300 + np.array([[-41.0], [41.0]])
+    assert np.abs(peaks[..., None] - stops).min(axis=-1).max() < 0.002
 
 
 def test_more_switches_than_samples_are_all_found():
@@ -85,8 +92,10 @@ def test_bounds_hold_the_values_of_random_formulas():
         known = {n: np.float64(n.label if n.op == "number" else 2) for n in order if not n.args}
         steps, start = [node for node in order if node.args], rng.uniform(-3, 3, 20)
         end = start + 10 ** rng.uniform(-2, 0.5, 20)
-        low, high = enclose(steps, {node: (v, v) for node, v in known.items()} | {TIME: (start, end)})
-        values = evaluate(steps, known | {TIME: np.linspace(start, end, 30)})
+        low, high = enclose(steps, {node: (v, v) for node, v in known.items()} | {TIME: (start, end)})[
+            order[-1]
+        ]
+        values = evaluate(steps, known | {TIME: np.linspace(start, end, 30)})[order[-1]]
         is_defined = np.isfinite(values).all(axis=0)
         assert not (is_defined & ((values < low - 1e-9) | (values > high + 1e-9))).any()
         checked += (is_defined & np.isfinite(low) & np.isfinite(high)).sum()

@@ -41,6 +41,10 @@ def _ratios_suffice(formula: Node) -> bool:
     doubtful = {n for n in local if n.op == "ratio" and n.args[1].has_state and n.args[1] not in positive}
     if not doubtful:
         return True
+    # A share that stays finite loses to an amount that vanishes, as in min(I, beds*I/N).
+    contests = [n for n in local if n.op in ("min", "max") and all(arg.has_state for arg in n.args)]
+    if doubtful.intersection(walk(contests)):
+        return False
     members = _members(walk([formula]))
     totals = {node: members.get(node.args[1], frozenset()) for node in doubtful}
     factors: dict[Node, set[Node]] = {}
@@ -53,7 +57,7 @@ def _ratios_suffice(formula: Node) -> bool:
     above = {
         members.get(arg)
         for node in local
-        if node.op not in COMPARISONS
+        if node.op not in (*COMPARISONS, *NONLOCAL)
         for arg in node.args[: 1 if node.op == "ratio" else None]
         if arg.op == "add" and node.op != "add"
     }

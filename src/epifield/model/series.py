@@ -140,7 +140,9 @@ def _taylor(a: Series, derivatives: Sequence[np.ndarray]) -> Series:
 
 
 def _exp(a: Series) -> Series:
-    extreme = _vague(np.ones(len(a.order)), -np.sign(a.terms[0]) * _FLAT)
+    # The exponential of a logarithm is a power of ε, but which one has been lost.
+    is_logarithm = a.order > -_TERMS * _SLOW
+    extreme = _vague(np.where(is_logarithm, np.nan, 1.0), -np.sign(a.terms[0]) * _FLAT)
     return _choose(a.order < 0, extreme, _taylor(a, [np.exp(a.value)] * _TERMS))
 
 

@@ -14,24 +14,24 @@ from .program import OPERATIONS, Value
 Interval = tuple[Value, Value]
 
 
-def evaluate(steps: Sequence[Node], known: Mapping[Node, Value]) -> Value:
-    """The value of the last step, from those of the leaves."""
+def evaluate(steps: Sequence[Node], known: Mapping[Node, Value]) -> dict[Node, Value]:
+    """The value of each step, from those of the leaves."""
     values = dict(known)
     with np.errstate(all="ignore"):
         for node in steps:
             values[node] = OPERATIONS[node.op](*(values[arg] for arg in node.args))
-    return values[steps[-1]]
+    return values
 
 
-def enclose(steps: Sequence[Node], known: Mapping[Node, Interval]) -> Interval:
-    """The least and the greatest that the last step can be, from the ranges of the leaves."""
+def enclose(steps: Sequence[Node], known: Mapping[Node, Interval]) -> dict[Node, Interval]:
+    """The least and the greatest that each step can be, from the ranges of the leaves."""
     ranges = dict(known)
     with np.errstate(all="ignore"):
         for node in steps:
             args = [ranges[arg] for arg in node.args]
             is_square = node.op == "mul" and node.args[0] is node.args[1]
             ranges[node] = _power(args[0], (2.0, 2.0)) if is_square else _rule(node.op, args)
-    return ranges[steps[-1]]
+    return ranges
 
 
 def _rule(op: str, args: list[Interval]) -> Interval:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 Value = Any  # A NumPy number, or an array over the cells.
 
-# Below this a density counts as empty if its formula overflows, as the slope of K/I soon does.
+# Below this a density counts as empty if its formula gives no number: the slope of K/I soon overflows.
 _NEXT_TO_EMPTY = 1e-75
 
 
@@ -52,8 +52,8 @@ def _limit(known: list[Node], steps: list[Node]) -> Callable[..., Value]:
         result, *fields = (np.ravel(value) for value in np.broadcast_arrays(plain, *values))
         result = result.copy()
         densities = {n: v for n, v in zip(known, fields, strict=True) if n.has_state and n.op in DENSITIES}
-        for least in (0.0, _NEXT_TO_EMPTY):
-            empty = {node: np.abs(field) <= least for node, field in densities.items()}
+        for is_empty in (lambda u: u == 0, lambda u: u < _NEXT_TO_EMPTY):
+            empty = {node: is_empty(field) for node, field in densities.items()}
             cells = np.flatnonzero(~np.isfinite(result) & np.any(list(empty.values()), axis=0))
             if len(cells):
                 there = {node: field[cells] for node, field in zip(known, fields, strict=True)}

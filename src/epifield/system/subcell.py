@@ -75,7 +75,7 @@ class _Coefficient:
     """One formula, anywhere within the cells. Data, kernels and reductions keep their value in each."""
 
     def __init__(self, scope: Scope, formula: Node) -> None:
-        self.grid, self.centre = scope.grid, scope.fixed(formula)
+        self._formula, self.grid, self.centre = formula, scope.grid, scope.fixed(formula)
         varying: dict[Node, None] = {}
         for node in walk([formula]):
             if _is_axis(node) or (node.op not in NONLOCAL and any(arg in varying for arg in node.args)):
@@ -93,12 +93,13 @@ class _Coefficient:
         return values
 
     def at(self, cells: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        return evaluate(self._steps, self._leaves_at(cells, offsets))
+        return evaluate(self._steps, self._leaves_at(cells, offsets))[self._formula]
 
     def _most(self, cells: np.ndarray, low: np.ndarray, high: np.ndarray, sign: int) -> np.ndarray:
         """An upper bound on the formula times `sign`, over a box in each cell."""
         lows, highs = self._leaves_at(cells, low), self._leaves_at(cells, high)
-        return sign * enclose(self._steps, {node: (lows[node], highs[node]) for node in lows})[sign > 0]
+        ranges = enclose(self._steps, {node: (lows[node], highs[node]) for node in lows})
+        return sign * ranges[self._formula][sign > 0]
 
     def roughness(self) -> Roughness | None:
         grid = self.grid
