@@ -10,12 +10,20 @@ import numpy as np
 
 from .dynamics import LOCAL_SHARE, Dynamics, Norm, Trial
 
+# The authors' damping, which keeps the stability polynomial below 0.95 and costs 2% of the interval.
 _DAMPING = 2 / 13
+# Round-off within a step grows as the square of the stages.
 _MOST_STAGES = 1000
+# The stages that a step needs are the root of this times h times the spectral radius: 1 / 0.65.
+_STAGES_SQUARED = 1.54
+# The local tolerance is this times tol^1.5, which meets that of the other methods at tol = 1e-3.
+_TOLERANCE_SCALE = 10
+# No error estimate is cleaner than this.
+_LEAST_TOLERANCE = 1e-13
 
 
 def stage_count(h: float, stiffness: float) -> int:
-    return max(2, 1 + int(math.sqrt(1 + 1.54 * h * stiffness)))
+    return max(2, 1 + int(math.sqrt(1 + _STAGES_SQUARED * h * stiffness)))
 
 
 @lru_cache(maxsize=256)
@@ -46,10 +54,10 @@ class Chebyshev:
 
     def local_tolerance(self, tolerance: float) -> float:
         # At order 2 the result's error goes as the local one to the power 2/3.
-        return max(min(10 * tolerance**1.5, LOCAL_SHARE * tolerance), 1e-13)
+        return max(min(_TOLERANCE_SCALE * tolerance**1.5, LOCAL_SHARE * tolerance), _LEAST_TOLERANCE)
 
     def longest_step(self, stiffness: float) -> float:
-        return 0.64 * _MOST_STAGES**2 / stiffness if stiffness else np.inf
+        return (_MOST_STAGES - 1) ** 2 / _STAGES_SQUARED / stiffness if stiffness else np.inf
 
     def attempt(self, t: float, state: np.ndarray, h: float, stiffness: float, norm: Norm) -> Trial:
         dynamics = self._dynamics
@@ -67,6 +75,7 @@ class Chebyshev:
                 before, value = value, dynamics.combine(weight, value, before, state, first, slope)
         last = dynamics.rates(t + h, value)
         self._next = value, last
+        # The authors' estimate: the defect of the trapezoid rule, times 4/5.
         return dynamics.trial(value, np.array([0.8, -0.8, 0.4 * h, 0.4 * h]), state, value, first, last)
 
     def accept(self) -> None:

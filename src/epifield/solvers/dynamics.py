@@ -18,10 +18,14 @@ class LinearSolver(Protocol):
 
 
 class Survey(NamedTuple):
-    """Rates that bound a step: the fastest reaction, and the growth of seeds too small for the error test."""
+    """Rates that bound a step: the fastest reaction, and the growth and decay of seeds in cells too faint
+    for the error test. `sinking` marks the rows that are about to underflow in such a cell.
+    """
 
     speed: float
     hidden_growth: float
+    hidden_decay: float
+    sinking: np.ndarray
 
 
 class DiagonalForm(NamedTuple):
@@ -82,8 +86,8 @@ class Dynamics(Protocol):
     def emptied(self, t: float, state: np.ndarray, speed: float) -> np.ndarray:
         """The state with 0 for each row that a layer drains faster than `speed`. The same object if none."""
 
-    def growth_rates(self, t: float, state: np.ndarray) -> np.ndarray:
-        """For each seeded row, the fastest rate at which the reactions amplify it, in any cell."""
+    def regrowth_rates(self, t: float, state: np.ndarray) -> np.ndarray:
+        """For each seeded row, how fast the reactions would amplify it where it has underflowed."""
 
     def describe(self, row: int, cell: int) -> str: ...
 

@@ -1,4 +1,7 @@
-"""Explicit Runge-Kutta steps, for problems that are not stiff or only mildly so."""
+"""Explicit Runge-Kutta steps, for problems that are not stiff or only mildly so.
+
+The pairs are "first same as last": a step's last slope is the next step's first.
+"""
 
 import numpy as np
 

@@ -1,6 +1,7 @@
 """Krogstad's exponential Runge-Kutta method of order 4, where movement is diagonal in a transform.
 
-Movement is integrated exactly, so only the reactions limit the step.
+Movement is integrated exactly, so only the reactions limit the step. The method is ETDRK4-B of Krogstad
+(2005), "Generalized integrating factor methods for stiff PDEs".
 """
 
 import math
@@ -10,12 +11,19 @@ import numpy as np
 from ..threads import in_threads
 from .dynamics import LOCAL_SHARE, DiagonalForm, Dynamics, Norm, Trial
 
+# Below this |z| the recurrence for φ cancels three digits, and nine terms of its series are exact.
+_SERIES_RADIUS = 0.1
+# A mode that falls by more powers of e is gone, and arithmetic near underflow is slow.
+_DEEPEST_DECAY = 200
+# Fewer cells do not repay handing each row to a thread.
+_THREADED_CELLS = 8000
+
 
 def _phi(z: np.ndarray) -> tuple[np.ndarray, ...]:
     """exp(z) and φ1, φ2, φ3, where φ(k+1) = (φk − 1/k!) / z."""
-    small = z > -0.1
+    small = z > -_SERIES_RADIUS
     inverse = 1 / np.where(small, -1.0, z)
-    exp = np.exp(np.maximum(z, -200))
+    exp = np.exp(np.maximum(z, -_DEEPEST_DECAY))
     phi1 = (exp - 1) * inverse
     phi2 = (phi1 - 1) * inverse
     phi3 = (phi2 - 0.5) * inverse
@@ -101,7 +109,7 @@ class Exponential:
 
     def __init__(self, dynamics: Dynamics, form: DiagonalForm, cells: int) -> None:
         self._dynamics = dynamics
-        self._threaded = cells > 8000 and len(form.symbols) > 1
+        self._threaded = cells > _THREADED_CELLS and len(form.symbols) > 1
         self._rows = [_Row(form, row) for row in range(len(dynamics.names))]
         self._state: np.ndarray | None = None
 

@@ -7,28 +7,66 @@ from typing import NoReturn
 import numpy as np
 
 from ..errors import ComputationError, warn
-from .choice import Chooser, Outlook
+from .choice import Chooser, StepEstimate
 from .dynamics import UNDERFLOW_MARGIN, Dynamics, Stepper, Survey, Trial
 from .exponential import Exponential
 from .implicit import ESDIRK
 from .memory import Memory, exponential_sum
+from .troughs import TroughWatch
 
-_HUGE = 1e150
-_ROUND_OFF = 1e-14
-_MOST_STEPS = 2_000_000
-# The pace is judged over this many steps: more than a fall to the bottom of a trough takes.
-_PACE_STEPS = 5000
-# Steps this far below the time scale of the Jacobian are not explained by it, at any tolerance.
-_UNEXPLAINED = 1e-3
-# A layer's relative width, as a share of the tolerance. It stays well above round-off, and is thin enough
-# at any tolerance for a steady state within it to be good to seven digits.
+# Step sizes. The controller is the elementary one of Hairer, Nørsett and Wanner (Solving Ordinary
+# Differential Equations I, II.4), with its usual safety factor and bounds on the change of one step.
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.1, 5.0
+# The factor after a step that gave no error estimate at all.
+_FAILURE_FACTOR = 0.25
+# A step is not lengthened by less than this if that would cost a factorisation or new exponentials.
+_WORTHWHILE_FACTOR = 1.2
+# Steps that lengthen by more than this have not yet shown what their method can do.
+_GROWING_FACTOR = 1.3
+# A step may stretch this much to land on a stop. Within this many steps of one, they are made equal.
+_STRETCH, _EQUAL_STEPS = 1.02, 8
+# The first step, as a share of the time scale. With memory the solution starts as a power of t.
+_FIRST_STEP, _FIRST_STEP_WITH_MEMORY = 0.02, 1e-6
+# The error of the memory kernel: a share of the tolerance, capped since more terms cost little.
+_KERNEL_SHARE, _KERNEL_ERROR = 0.03, 1e-6
+# The error of each order of method on y' = y is about this times h^(order + 1).
+_ERROR_CONSTANTS = {2: 0.07, 4: 3e-3, 5: 6e-4}
+# Errors at a front are taken to add up over at most this many powers of e: thirty orders of magnitude.
+_MOST_GROWTH = 70
+# A survey costs about a step. The gap between two starts short and widens, unless the step grows fourfold.
+_FIRST_GAP, _GAP_INCREASE, _LONGEST_GAP, _REVIEW_FACTOR = 8, 4, 60, 4
+
+# The error norm. A row that cannot amplify itself is followed down to this share of its peak.
+_UNSEEDED_DEPTH = 1e-8
+# Steps below this share of the time mean that a row is heading for zero in finite time.
+_VANISHING_STEP = 1e-9
+# For this share of the time scale, a row that was empty is measured against this share of the least other.
+_YOUTH, _YOUNG_SIZE = 0.1, 1e-3
+
+# Switches on the state. A layer's relative width is a share of the tolerance. It stays well above
+# round-off, and is always thin enough for a steady state within it to be good to seven digits.
 _LAYER_SHARE, _LAYER_RANGE = 0.01, (1e-12, 1e-7)
 # Look this many steps ahead for a switch, since stages can cross one that no step's end does.
 _LOOK_AHEAD = 2
 # A decay this many times as fast as any reaction is the work of a layer.
 _DRAINING = 1e3
-# The error of each order of method on y' = y is about this times h^(order + 1).
-_ERROR_CONSTANTS = {2: 0.07, 4: 3e-3, 5: 6e-4}
+
+# Failure. The square of a larger value would overflow.
+_HUGE = 1e150
+_ROUND_OFF = 1e-14
+# A run that fails after growing this much has blown up.
+_BLOWN_UP = 1e4
+# The rejections of one step, which shorten it by a hundred orders of magnitude; the steps to one target.
+_MOST_FAILURES, _MOST_STEPS = 200, 2_000_000
+# The pace is judged over this many steps: more than a fall to the bottom of a trough takes.
+_PACE_STEPS = 5000
+# Steps this far below the time scale of the Jacobian are not explained by it, at any tolerance.
+_UNEXPLAINED = 1e-3
+
+
+def _time_scale(rate: float, order: float) -> float:
+    """The time in which a rate acts under a derivative of this order, kept within the range of floats."""
+    return math.exp(min(max(-math.log(rate) / order, -200), 200)) if rate > 0 else math.inf
 
 
 class Integrator:
@@ -36,6 +74,7 @@ class Integrator:
 
     The error is measured against each row's own largest value, so a seed of 1e-9 beside a population of
     1e9 is followed as closely. Rates jump at `switches` and peak at `peaks`: no step crosses either.
+    Where a switch on the state holds the course, `dynamics` is replaced by one with a layer there.
     With `order` below 1 the derivative is Caputo's, and `first_output` is the earliest time of interest.
     """
 
@@ -64,9 +103,9 @@ class Integrator:
         self._size = self._peak = np.abs(state).max(axis=1)
         self._chooser = Chooser(dynamics, tolerance)
         self._memory: Memory | None = None
-        self._lost_at = np.full(len(state), np.inf)
+        self._troughs = TroughWatch(len(state), horizon, tolerance)
         self._pace = self.steps, 0.0
-        self._has_warned_of_pace = False
+        self._limiting_row, self._has_warned_of_pace = 0, False
         self._restart(0.0)
 
     @property
@@ -79,7 +118,7 @@ class Integrator:
             "state": self.state,
             "peak": self._peak,
             "clock": np.array([self._origin, self._elapsed, self._h]),
-            "lost_at": self._lost_at,
+            "lost_at": self._troughs.lost_at.copy(),
         }
         if self.dynamics.widths.any():
             saved["widths"] = self.dynamics.widths
@@ -95,7 +134,7 @@ class Integrator:
         if "terms" in saved:
             self._memory = Memory(self._reference, saved["weights"], saved["rates"], saved["terms"])
         self.state, self._peak = saved["state"], saved["peak"]
-        self._lost_at = np.array(saved.get("lost_at", self._lost_at))
+        self._troughs.lost_at = np.array(saved.get("lost_at", self._troughs.lost_at))
         if "widths" in saved:
             self._use_layers(saved["widths"])
         self._size = np.abs(self.state).max(axis=1)
@@ -110,20 +149,22 @@ class Integrator:
         self._next_switch = float(self._switches[self._switches > origin][0])
         end = min(self._next_switch, self._horizon)
         dynamics.between(origin, max(end, origin))
-        self._h, self._review_gap = math.inf, 8
+        self._h, self._review_gap = math.inf, _FIRST_GAP
         self._review()
         speed = self._survey.speed
-        reaction_time = math.exp(min(max(-math.log(speed) / self._order, -200), 200)) if speed else math.inf
-        self._settling = min(reaction_time, self._first_output) or 1.0
+        self._settling = min(_time_scale(speed, self._order), self._first_output) or 1.0
         self._last_empty = np.full(len(self._size), -np.inf)
         if self._order == 1:
-            self._h = 0.02 * self._settling
+            self._h = _FIRST_STEP * self._settling
             self._stepper: Stepper = self._chooser.first(self.time, self.state, speed, end - origin)
             return
-        self._h = 1e-6 * self._settling
+        self._h = _FIRST_STEP_WITH_MEMORY * self._settling
         if self._memory is None:
             terms = exponential_sum(
-                self._order, self._h, self._horizon or 1.0, min(0.03 * self._tolerance, 1e-6)
+                self._order,
+                self._h,
+                self._horizon or 1.0,
+                min(_KERNEL_SHARE * self._tolerance, _KERNEL_ERROR),
             )
             self._memory = Memory(self.state, *terms)
         self._stepper = ESDIRK(dynamics, self._memory)
@@ -131,8 +172,8 @@ class Integrator:
     def _review(self) -> None:
         with np.errstate(all="ignore"):
             self._survey: Survey = self.dynamics.survey(self.time, self.state)
-        self._review_step, self._review_h = self.steps + self._review_gap, 4 * self._h
-        self._review_gap = min(self._review_gap + 4, 60)
+        self._review_step, self._review_h = self.steps + self._review_gap, _REVIEW_FACTOR * self._h
+        self._review_gap = min(self._review_gap + _GAP_INCREASE, _LONGEST_GAP)
 
     def advance(
         self, target: float, watch: Callable[[float], None] | None = None, budget: float = math.inf
@@ -186,47 +227,23 @@ class Integrator:
     def _reaction_time(self) -> float:
         return 1 / max(self._survey.speed, self._horizon**-self._order)
 
-    def _check_troughs(self) -> None:
-        """Note each seeded row that underflows, and warn once if it could have grown back by the end."""
-        sunk = self.dynamics.seeded & (self._size > 0) & (self._size < self._underflow)
-        sunk &= self._peak * self._tolerance > self._underflow
-        self._lost_at[sunk & (self._lost_at == np.inf)] = self.time
-        # A row that is fed again from elsewhere no longer depends on what was lost.
-        self._lost_at[(self._size > self._tolerance * self._peak)] = np.inf
-        lost = np.isfinite(self._lost_at)
-        if self.trough or not lost.any():
-            return
-        growth = self.dynamics.growth_rates(self.time, self.state)
-        for row in np.flatnonzero(lost).tolist():
-            depth = math.log(self._tolerance * self._peak[row]) - math.log(self._underflow)
-            if growth[row] * (self._horizon - self._lost_at[row]) > depth:
-                warn(
-                    f"{self.dynamics.names[row]} fell below {self._underflow:.0e} in a trough at "
-                    f"t = {self._lost_at[row]:.6g}, too little to follow, and can grow again at "
-                    f"t = {self.time:.6g}. Its return may be missing or mistimed. "
-                    "A small steady import would set the depth of the trough."
-                )
-                self._lost_at[lost] = np.nan
-                return
-
     def _use_layers(self, widths: np.ndarray) -> None:
         self.dynamics = self.dynamics.with_layers(widths)
         self._chooser = Chooser(self.dynamics, self._tolerance)
 
-    def _meet_switches(self, h: float) -> bool:
+    def _meet_switches(self, h: float) -> None:
         """If a switch is about to hold the course, give it a layer, and go on with implicit steps."""
         widths, has_memory = self.dynamics.widths, self._memory is not None
         if not widths.size or (widths.all() and isinstance(self._stepper, ESDIRK)):
-            return False
+            return
         reach = _LOOK_AHEAD * h**self._order
         sizes = self.dynamics.holding(self.time, self.state, reach, self._reaction_time, has_memory)
-        if is_new := bool(sizes[widths == 0].any()):
+        if sizes[widths == 0].any():
             share = float(np.clip(_LAYER_SHARE * self._tolerance, *_LAYER_RANGE))
             self._use_layers(np.where(widths > 0, widths, share * sizes))
         elif isinstance(self._stepper, ESDIRK) or not (sizes.any() or self._is_sliding()):
-            return False
+            return
         self._stepper = ESDIRK(self.dynamics, self._memory)
-        return is_new
 
     def _is_sliding(self) -> bool:
         if not self.dynamics.widths.any():
@@ -240,34 +257,36 @@ class Integrator:
     def _set_floor(self, h: float) -> None:
         """The least size against which each row's error is measured."""
         # A seeded row is followed deep into a trough, unless it is heading for zero in finite time.
-        follow = self.dynamics.seeded & (h > 1e-9 * self._elapsed)
+        follow = self.dynamics.seeded & (h > _VANISHING_STEP * self._elapsed)
         self._floor = np.maximum(
-            self._size, np.maximum(self._peak * np.where(follow, self.trough, 1e-8), self._underflow)
+            self._size,
+            np.maximum(self._peak * np.where(follow, self.trough, _UNSEEDED_DEPTH), self._underflow),
         )
         # A row that has just begun to fill has no size of its own yet.
         self._last_empty[self._peak == 0] = self._elapsed
-        young = self._elapsed + h - self._last_empty < 0.1 * self._settling
+        young = self._elapsed + h - self._last_empty < _YOUTH * self._settling
         if young.any() and (known := self._size[~young & (self._size > 0)]).size:
-            self._floor[young] += 1e-3 * known.min()
+            self._floor[young] += _YOUNG_SIZE * known.min()
 
-    def _hidden_growth_limit(self, stepper: Stepper) -> float:
-        """A seed far below its row's largest value escapes the error test, so keep its growth resolved."""
-        growth = self._survey.hidden_growth
-        if growth <= 0:
-            return math.inf
+    @property
+    def _hidden_rate(self) -> float:
+        # With memory nothing decays exponentially, so there are no deep troughs.
+        follows_troughs = not self.trough and self._order == 1
+        return max(self._survey.hidden_growth, self._survey.hidden_decay if follows_troughs else 0.0)
+
+    def _hidden_limit(self, stepper: Stepper) -> float:
+        """A seed far below its row's largest value escapes the error test, so keep its change resolved."""
         allowed = stepper.local_tolerance(self._tolerance) / _ERROR_CONSTANTS[stepper.order]
-        return allowed ** (1 / (stepper.order + 1)) * math.exp(
-            min(max(-math.log(growth) / self._order, -200), 200)
-        )
+        return allowed ** (1 / (stepper.order + 1)) * _time_scale(self._hidden_rate, self._order)
 
     def _ceiling(self, stepper: Stepper, span: float) -> float:
         """The longest step worth changing to this stepper for. At a front, errors add up over the whole
         span.
         """
-        growth = self._survey.hidden_growth
+        growth = self._hidden_rate
         if growth <= 0:
             return self._longest_gap
-        allowed = self._tolerance / _ERROR_CONSTANTS[stepper.order] / min(max(growth * span, 1), 70)
+        allowed = self._tolerance / _ERROR_CONSTANTS[stepper.order] / min(max(growth * span, 1), _MOST_GROWTH)
         return min(allowed ** (1 / stepper.order) / growth, self._longest_gap)
 
     def _step(self, stop: float) -> None:
@@ -275,13 +294,13 @@ class Integrator:
         failures = 0
         while True:
             stepper, t, room = self._stepper, self.time, stop - self._elapsed
-            h = min(self._h, self._hidden_growth_limit(stepper), room)
+            h = min(self._h, self._hidden_limit(stepper), room)
             bound = max(self.dynamics.movement_bound(t), self.dynamics.movement_bound(t + h))
             stiffness = bound + self._survey.speed
             h = min(h, stepper.longest_step(stiffness))
             # Equal steps to the stop, so that none is a sliver.
-            lands = room <= 1.02 * h
-            h = room if lands else room / math.ceil(room / h) if room < 8 * h else h
+            lands = room <= _STRETCH * h
+            h = room if lands else room / math.ceil(room / h) if room < _EQUAL_STEPS * h else h
             self._allowed = stepper.local_tolerance(self._tolerance)
             self._set_floor(h)
             trial = stepper.attempt(t, self.state, h, stiffness, self._norm)
@@ -290,32 +309,40 @@ class Integrator:
                 break
             failures += 1
             self._h = h * (
-                max(0.1, 0.85 * ratio ** (-1 / stepper.estimate_order)) if ratio < math.inf else 0.25
+                max(_LEAST_FACTOR, _SAFETY * ratio ** (-1 / stepper.estimate_order))
+                if ratio < math.inf
+                else _FAILURE_FACTOR
             )
             if failures == 2:
                 self._review()
             self._meet_switches(h)
-            if self._h < 1e-15 * self._elapsed or failures > 200:
+            if self._h < _ROUND_OFF / 10 * self._elapsed or failures > _MOST_FAILURES:
                 self._fail(trial)
         stepper.accept()
         self.methods.add(type(stepper).__name__.lower())
-        self.state, self._elapsed = state, stop if lands else self._elapsed + h
-        self._size = np.maximum(trial.high, -trial.low)
-        self._peak = np.maximum(self._peak, self._size)
+        self._elapsed = stop if lands else self._elapsed + h
+        self._take(state, np.maximum(trial.high, -trial.low))
+        if self._peak.max() > _HUGE or (h < _ROUND_OFF * self._elapsed and not lands):
+            self._fail(trial)
+        factor = _SAFETY * max(ratio, _ROUND_OFF) ** (-1 / stepper.estimate_order)
+        wanted = h * min(factor, 1.0 if failures else _MOST_FACTOR)
+        if lands and not failures:
+            wanted = max(wanted, min(self._h, h * factor))
+        # Steps of one length share their factorisations and exponentials.
+        self._h = (
+            h if isinstance(stepper, ESDIRK | Exponential) and h < wanted < _WORTHWHILE_FACTOR * h else wanted
+        )
+        self._reconsider(wanted, stiffness, is_growing=factor > _GROWING_FACTOR)
+
+    def _take(self, state: np.ndarray, size: np.ndarray) -> None:
+        self.state, self._size, self._peak = state, size, np.maximum(self._peak, size)
         if self._memory is None and self.dynamics.widths.any():
             # A jump empties a compartment in finite time, where its layer would leave a seed.
             self.state = self.dynamics.emptied(self.time, state, _DRAINING / self._reaction_time)
         self.steps += 1
-        self._check_troughs()
-        if self._peak.max() > _HUGE or (h < 1e-14 * self._elapsed and not lands):
-            self._fail(trial)
-        factor = 0.85 * max(ratio, 1e-12) ** (-1 / stepper.estimate_order)
-        wanted = h * min(factor, 1.0 if failures else 5.0)
-        if lands and not failures:
-            wanted = max(wanted, min(self._h, h * factor))
-        # Steps of one length share their factorisations and exponentials.
-        self._h = h if isinstance(stepper, ESDIRK | Exponential) and h < wanted < 1.2 * h else wanted
-        self._reconsider(wanted, stiffness, is_growing=factor > 1.3)
+        if not (self.trough or self.dynamics.is_signed):
+            sunk = self.dynamics.seeded & (self._size > 0) & (self._size < self._underflow)
+            self._troughs.check(self.dynamics, self.time, self.state, self._peak, sunk | self._survey.sinking)
 
     def _judge(self, trial: Trial | None, t: float, h: float) -> tuple[float, np.ndarray | None]:
         """The error over what is allowed, and the new state if the step is good."""
@@ -334,7 +361,6 @@ class Integrator:
         return (math.inf if state is None else ratio), state
 
     def _reconsider(self, wanted: float, stiffness: float, is_growing: bool) -> None:
-        dynamics = self.dynamics
         span = min(self._next_switch, self._horizon) - self.time
         if (
             self.steps >= self._review_step
@@ -342,11 +368,11 @@ class Integrator:
         ):
             self._review()
             self._meet_switches(self._h)
-            if isinstance(self._stepper, Exponential) and not dynamics.diagonal_form(self.time, self.state):
-                self._stepper = self._chooser.first(self.time, self.state, self._survey.speed, span)
+        if isinstance(self._stepper, Exponential) and not self.dynamics.diagonal_form(self.time, self.state):
+            self._stepper = self._chooser.first(self.time, self.state, self._survey.speed, span)
         if self._memory is None and not (isinstance(self._stepper, ESDIRK) and self._is_sliding()):
-            most = min(self._hidden_growth_limit(self._stepper), self._longest_gap)
-            outlook = Outlook(
+            most = min(self._hidden_limit(self._stepper), self._longest_gap)
+            estimate = StepEstimate(
                 min(wanted, most),
                 stiffness,
                 self._survey.speed,
@@ -354,13 +380,13 @@ class Integrator:
                 is_growing and wanted < most,
                 lambda other: self._ceiling(other, span),
             )
-            self._stepper = self._chooser.next(self._stepper, outlook)
+            self._stepper = self._chooser.next(self._stepper, estimate)
 
     def _fail(self, trial: Trial | None) -> NoReturn:
         names, start = self.dynamics.names, np.abs(self._reference).max()
         rates = self.dynamics.rates(self.time * (1 + 1e-9), self.state)
         row = int(self._size.argmax())
-        if self._size[row] > 1e4 * start:
+        if self._size[row] > _BLOWN_UP * start:
             raise ComputationError(
                 f"The solution blows up at t = {self.time:.6g}: "
                 f"{names[row]} has reached {self._size[row]:.3g}. "

@@ -1,7 +1,7 @@
 """Caputo memory as a sum of exponentials, so that neither a step nor its storage grows with the history.
 
 D^α u = F means u = u(0) + k * F with k(t) = t^(α−1) / Γ(α). Writing k as Σ c exp(−γ t) turns this into
-u = u(0) + Σ z, where each z' = c F − γ z is an ordinary equation.
+u = u(0) + Σ z, where each z' = c F − γ z is an ordinary equation: the kernel's diffusive representation.
 """
 
 import math
@@ -17,6 +17,7 @@ def exponential_sum(
     k(t) = (sin πα / π) ∫ exp(−γ t) γ^−α dγ, by the trapezoid rule in log γ. Each of the two tails is a
     geometric series, and becomes one term that keeps its first two moments.
     """
+    # The rule's error is some 30 exp(−π² / step), as its integrand is analytic in a strip of half-width π/2.
     step = math.pi**2 / math.log(30 / tolerance)
     slowest, fastest = math.sqrt(tolerance) / longest, math.log(1 / tolerance) / shortest
     rates = slowest * np.exp(step * np.arange(math.ceil(math.log(fastest / slowest) / step) + 1))

@@ -9,13 +9,18 @@ from ..errors import ComputationError
 if TYPE_CHECKING:
     from .system import System
 
+# What round-off can leave: in a sum over the cells, in the reactions (where terms cancel), and in movement.
+_SUM_NOISE, _REACTION_NOISE, _MOVEMENT_NOISE = 1e-13, 1e-9, 1e-14
+# A rate below this is what is left of a compartment that has died out.
+_NO_RATE = 1e-200
+
 
 def without_negatives(system: "System", t: float, state: np.ndarray) -> np.ndarray | None:
     """Each compartment pays for its own negative values, so that nobody is created. None if one cannot."""
     clipped = np.maximum(state, 0)
     _refuse_draining(system, t, clipped, state < 0)
     wanted, found = state.sum(axis=1), clipped.sum(axis=1)
-    if (wanted < -1e-13 * np.abs(wanted).max()).any():
+    if (wanted < -_SUM_NOISE * np.abs(wanted).max()).any():
         return None
     clipped *= np.divide(np.maximum(wanted, 0), found, out=np.ones(len(found)), where=found > 0)[:, None]
     return system.with_totals_of(state, clipped)
@@ -23,8 +28,9 @@ def without_negatives(system: "System", t: float, state: np.ndarray) -> np.ndarr
 
 def _refuse_draining(system: "System", t: float, state: np.ndarray, emptied: np.ndarray) -> None:
     rates = system.rates(t, state)
-    noise = 1e-9 * np.abs(rates).max(axis=1) + 1e-14 * system.movement_bound(t) * state.max(axis=1)
-    if (drained := emptied & (rates < -noise[:, None] - 1e-200)).any():
+    noise = _REACTION_NOISE * np.abs(rates).max(axis=1)
+    noise += _MOVEMENT_NOISE * system.movement_bound(t) * state.max(axis=1)
+    if (drained := emptied & (rates < -noise[:, None] - _NO_RATE)).any():
         row, cell = np.argwhere(drained)[0]
         name, grid = system.names[row], system.grid
         where = f" at {grid.describe(cell)}" if grid.dimension else ""

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 _SAMPLE, _SEED_SAMPLE = 2048, 100
 # Below this share of a lineage's largest density, the error test no longer sees a cell's relative error.
 _FAINT = 1e-3
+# More than a density can fall between two surveys.
+_NEAR_UNDERFLOW = 1e30
 
 
 def _thinned(cells: np.ndarray, count: int) -> np.ndarray:
@@ -25,42 +27,48 @@ def _thinned(cells: np.ndarray, count: int) -> np.ndarray:
 
 def survey(system: "System", t: float, state: np.ndarray) -> Survey:
     least = UNDERFLOW_MARGIN * system.smallest
-    faint = [] if system.is_signed else [(rows, _faint_cells(state, rows, least)) for rows in system.lineages]
-    seeds = []
-    if any(len(cells) for _, cells in faint):
+    seeds, sinking = [], np.zeros(len(state), dtype=bool)
+    if system.lineages and state.shape[1] > 1 and not system.is_signed:
         rates = system.rates(t, state)
-        for rows, cells in faint:
-            observed = sum(rates[row][cells] for row in rows) / np.asarray(
-                sum(state[row][cells] for row in rows)
-            )
-            growing = _thinned(np.flatnonzero(observed > 0), _SEED_SAMPLE)
-            seeds.append((rows, cells[growing], observed[growing]))
+        for rows in system.lineages:
+            density = state[rows].sum(axis=0)
+            observed = rates[rows].sum(axis=0) / np.where(density > least, density, np.inf)
+            rising = (observed > 0) & (density < _FAINT * density.max())
+            # A falling cell counts before it is faint, as it may be by the next survey.
+            falling = (observed < 0) & (density < density.max())
+            sinking[rows] |= (falling & (density < _NEAR_UNDERFLOW * least)).any()
+            cells = np.concatenate([_thinned(np.flatnonzero(way), _SEED_SAMPLE) for way in (rising, falling)])
+            seeds.append((rows, cells, observed[cells]))
     others = _thinned(np.arange(state.shape[1]), _SAMPLE), state.argmax(axis=1)
     sample = np.concatenate([*(cells for _, cells, _ in seeds), *others])
     blocks = system.linearisation.sample(system.clock(t), system.nonnegative(state), sample)
-    growth, first = 0.0, 0
+    growth, decay, first = 0.0, 0.0, 0
     for rows, cells, observed in seeds:
         # Inflow from fuller cells looks like growth too, but only the reactions make it exponential.
         among = {key: pick(value, slice(first, first + len(cells))) for key, value in blocks.items()}
-        possible = np.linalg.eigvals(stacked(among, rows, len(cells))).real.max(axis=1)
-        growth, first = float(np.minimum(observed, possible).max(initial=growth)), first + len(cells)
-    return Survey(reaction_speed(blocks), growth)
+        possible = _leading_rates(among, rows, len(cells))
+        growth = float(np.minimum(observed, possible).max(initial=growth))
+        decay = float(np.minimum(-observed, -possible).max(initial=decay))
+        first += len(cells)
+    return Survey(reaction_speed(blocks), growth, decay, sinking)
 
 
-def growth_rates(system: "System", t: float, state: np.ndarray) -> np.ndarray:
-    """For each row, the leading eigenvalue of its lineage's reactions in the best cell of a sample."""
-    sample = np.concatenate([_thinned(np.arange(state.shape[1]), _SAMPLE), state.argmax(axis=1)])
-    blocks = system.linearisation.sample(system.clock(t), system.nonnegative(state), sample)
+def regrowth_rates(system: "System", t: float, state: np.ndarray) -> np.ndarray:
+    """For each row, how fast the reactions would amplify its lineage where that has underflowed."""
     rates = np.zeros(len(state))
-    # A strain comes after the infected as a whole, and overrides them.
     for rows in system.lineages:
-        rates[rows] = np.linalg.eigvals(stacked(blocks, rows, len(sample))).real.max()
+        cells = _thinned(
+            np.flatnonzero(state[rows].max(axis=0) < UNDERFLOW_MARGIN * system.smallest), _SAMPLE
+        )
+        if len(cells):
+            blocks = system.linearisation.sample(system.clock(t), system.nonnegative(state), cells)
+            rates[rows] = np.maximum(rates[rows], _leading_rates(blocks, rows, len(cells)).max())
     return rates
 
 
-def _faint_cells(state: np.ndarray, rows: list[int], least: float) -> np.ndarray:
-    density = sum(state[row] for row in rows)
-    return np.flatnonzero((density > least) & (density < _FAINT * np.max(density)))
+def _leading_rates(blocks: Blocks, rows: list[int], cells: int) -> np.ndarray:
+    matrices = stacked(blocks, rows, cells)
+    return matrices[:, 0, 0] if len(rows) == 1 else np.linalg.eigvals(matrices).real.max(axis=1)
 
 
 def reaction_speed(blocks: Blocks) -> float:

@@ -21,11 +21,13 @@ from .positivity import without_negatives
 from .program import Program, is_fixed
 from .scope import Scope
 from .sliding import Switches
-from .survey import growth_rates, survey
+from .survey import regrowth_rates, survey
 from .switching import switches_only
 
 # Loading compiled loops pays for this many values, or for a fifth of them if diffusion needs many steps.
-_COMPILED_SIZE = 100_000
+_COMPILED_SIZE, _DIFFUSION_GAIN, _MANY_STEPS = 100_000, 5, 300
+# Solves are cheap below these: cells in two or three dimensions, and unknowns of a dense matrix.
+_CHEAP_CELLS, _CHEAP_DENSE = 2000, 900
 # Floats lose digits below 2e-308.
 _SMALLEST = 1e-300
 # A transform's round-off, 1e-15 of the largest value, is a part in a million of values this slight.
@@ -149,8 +151,8 @@ class System:
     def compile_for(self, span: float) -> None:
         """Switch to compiled loops if a run this long repays them."""
         size = self.shape[0] * self.shape[1]
-        many_steps = self.only_diffuses and self.movement_bound(0.0) * span > 300
-        if self.compiled is None and size * (5 if many_steps else 1) >= _COMPILED_SIZE:
+        many_steps = self.only_diffuses and self.movement_bound(0.0) * span > _MANY_STEPS
+        if self.compiled is None and size * (_DIFFUSION_GAIN if many_steps else 1) >= _COMPILED_SIZE:
             from .compiled.rates import CompiledRates
 
             self.compiled = CompiledRates(self)
@@ -196,8 +198,8 @@ class System:
     def survey(self, t: float, state: np.ndarray) -> Survey:
         return survey(self, t, state)
 
-    def growth_rates(self, t: float, state: np.ndarray) -> np.ndarray:
-        return growth_rates(self, t, state)
+    def regrowth_rates(self, t: float, state: np.ndarray) -> np.ndarray:
+        return regrowth_rates(self, t, state)
 
     @property
     def smallest(self) -> float:
@@ -272,10 +274,12 @@ class System:
     @cached_property
     def has_cheap_solves(self) -> bool:
         """Whether a factorisation costs no more than a few dozen evaluations of the rates."""
-        if self.grid.dimension > 1 and self.grid.size >= 2000:
+        if self.grid.dimension > 1 and self.grid.size >= _CHEAP_CELLS:
             return False
         method = method_for(self.jacobian(0.0, self.initial))
-        return method in ("cells", "sparse") or (method == "dense" and self.shape[0] * self.shape[1] <= 900)
+        return method in ("cells", "sparse") or (
+            method == "dense" and self.shape[0] * self.shape[1] <= _CHEAP_DENSE
+        )
 
     def diagonal_form(self, t: float, state: np.ndarray) -> DiagonalForm | None:
         laws = {row: law for row, law in enumerate(self.laws(t)) if law is not None}
