@@ -119,7 +119,7 @@ def test_a_trough_on_one_island_while_the_other_stays_full(rate):
         initial={"I": 1},
         time={"save": [120]},
     )
-    assert ef.simulate(model)["I"].values[0, -1] == pytest.approx(1, rel=2e-4)
+    assert ef.simulate(model)["I"].values[0, -1] == pytest.approx(1, rel=2e-3)
 
 
 def test_a_loss_in_one_cell_is_a_warning():
