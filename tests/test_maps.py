@@ -216,3 +216,10 @@ def test_a_zip_with_several_maps_asks_which(tmp_path):
         "001",
         "NA",
     )
+
+
+def test_a_feature_with_a_misspelt_type_is_not_dropped_in_silence(tmp_path):
+    path = write_map(tmp_path / "m.geojson", COUNTRY)
+    path.write_text(path.read_text().replace('"Feature"', '"feature"', 1))
+    with pytest.raises(InputError, match=r"feature 1 of m\.geojson has the type 'feature'"):
+        grid_of(path)

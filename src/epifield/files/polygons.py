@@ -1,5 +1,6 @@
 """From a polygon file to valid outlines in an equal-area system, one for each region."""
 
+import json
 import warnings
 from collections import defaultdict
 from collections.abc import Mapping
@@ -81,6 +82,7 @@ def _read_features(path: Path, spec: Mapping[str, Any]) -> tuple[np.ndarray, lis
             f"{path.name} cannot be read as a map: {reason}",
             "Give GeoJSON in UTF-8, a GeoPackage, or a .shp file with its .shx, .dbf and .prj beside it.",
         ) from None
+    _check_all_read(path, len(shapes))
     if "regions" not in spec or not len(shapes):
         return shapes, [], meta["crs"]
     fields, wanted = list(meta["fields"]), str(spec["regions"])
@@ -90,6 +92,23 @@ def _read_features(path: Path, spec: Mapping[str, Any]) -> tuple[np.ndarray, lis
             f"the polygons of {path.name} have no property '{wanted}'", suggestion(wanted, fields)
         )
     return shapes, [text_of(name) for name in columns[fields.index(found[0])]], meta["crs"]
+
+
+def _check_all_read(path: Path, count: int) -> None:
+    """GDAL skips a feature whose type is misspelt without a word, which would cut a piece off the map."""
+    if not path.suffix.lower().endswith("json"):
+        return
+    try:
+        # Only the types are kept, so that the coordinates take no memory.
+        kinds = json.loads(path.read_bytes(), object_hook=lambda item: item.get("features", item.get("type")))
+    except ValueError:  # GDAL forgives more than strict JSON does.
+        return
+    if isinstance(kinds, list) and len(kinds) > count:
+        for number, kind in enumerate(kinds, 1):
+            if kind != "Feature":
+                raise InputError(
+                    f"feature {number} of {path.name} has the type {kind!r:.40}", 'Write "type": "Feature".'
+                )
 
 
 def _layer(file: str, layers: list[tuple[str, str | None]], wanted: object) -> str:
