@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from models import centres, movement_matrix, scenario
 from scipy import optimize, special
-from scipy.integrate import quad
+from scipy.integrate import quad, solve_ivp
 
 import epifield as ef
 from epifield.analysis.course import followed, integrator
@@ -184,3 +184,27 @@ def test_a_run_that_stalls_says_where():
     model = scenario(flows, "I", cells=2, initial={"I": "where(x < 0.5, 1e3, 1.5)"}, time={"save": [1e4]})
     with pytest.raises(ef.ComputationError, match=r"stalls at t = .*: I at x = "):
         ef.simulate(model, tol=1e-9)
+
+
+def test_a_lockdown_that_acts_through_a_latent_stage():
+    flows = ["S -> E: where(I > 30, 0.05, 0.3)*S*I/1000", "E -> I: E/3", "I -> R: 0.1*I"]
+    model = scenario(flows, "S E I R", initial={"S": 1000, "I": 1}, time={"save": [180]})
+
+    def rates(t, y, beta):
+        new = beta * y[0] * y[2] / 1000
+        return [-new, new - y[1] / 3, y[1] / 3 - 0.1 * y[2], 0.1 * y[2]]
+
+    def crossing(t, y, beta):
+        return y[2] - 30
+
+    # From one crossing to the next, until the swings are slight. After that, 3 recover each day.
+    t, y, crossing.terminal = 0, [1000, 0, 1, 0], True
+    for crossing.direction, beta in [(1, 0.3), (-1, 0.05)] * 30:
+        leg = solve_ivp(
+            rates, (t, 180), y, events=crossing, args=[beta], rtol=1e-10, atol=1e-10, max_step=0.1
+        )
+        t, y = leg.t[-1], leg.y[:, -1]
+    recovered = y[3] + 3 * (180 - t)
+    with pytest.warns(ef.EpifieldWarning, match="on and off ever faster"):
+        found = final(model, tol=1e-4)
+    assert found == pytest.approx([1001 - 39 - recovered, 9, 30, recovered], rel=2e-4)

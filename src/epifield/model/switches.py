@@ -9,7 +9,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from .expression import COMPARISONS, NONLOCAL, ONE, ZERO, Node, build, number, rewrite, substitute, walk
+from .derivative import variation
+from .expression import (
+    COMPARISONS,
+    NONLOCAL,
+    ONE,
+    ZERO,
+    Node,
+    build,
+    number,
+    rewrite,
+    state,
+    substitute,
+    walk,
+)
 from .model import Model
 
 _KEEP_SIGN = ("state", "add", "mul", "div", "ratio", *NONLOCAL)
@@ -31,6 +44,16 @@ class Switch(NamedTuple):
         if self.at_empty:
             return build("div", self.level, number(width))
         return build("add", build("div", _clipped(self.level), number(width)), number(0.5))
+
+    def leading(self, model: Model, time: float, most: float) -> "Switch":
+        """The switch that looks this time ahead, though it moves its level by `most` at most.
+
+        That damps a course that spirals into the switch, and changes nothing once it rests there.
+        """
+        rates = [substitute(rate, {self.condition: ZERO}) for rate in model.net_rates()]
+        slope = variation(self.level, dict(zip(map(state, model.compartments), rates, strict=True)))
+        lead = build("max", build("min", build("mul", number(time), slope), number(most)), number(-most))
+        return self._replace(level=build("add", self.level, lead))
 
 
 def find_switches(model: Model, is_zero: Callable[[Node], bool]) -> list[Switch]:
@@ -88,7 +111,8 @@ def _layered(rate: Node, switch: Switch, width: float) -> Node:
         if switch.level.op == "state" and switch.at_empty:
             # Only the jump is spread, so a rate that merely guards against 0 still holds for small amounts.
             jump = substitute(build("sub", upper, lower), {switch.level: ZERO})
-            return build("sub", upper, build("times", rest, jump))
+            smooth = build("add", lower, build("sub", build("sub", upper, lower), jump))
+            return build("add", smooth, build("times", share, jump))
         return build("add", build("times", share, upper), build("times", rest, lower))
 
     def within_reach(node: Node, args: tuple[Node, ...]) -> Node | None:

@@ -28,6 +28,16 @@ class Survey(NamedTuple):
     sinking: np.ndarray
 
 
+class Layers(NamedTuple):
+    """For each switch on the state: the width of the layer that stands for its jump, the time by which it
+    looks ahead, and the most by which that may move it. All are 0 for a switch that is as written.
+    """
+
+    widths: np.ndarray
+    lead_times: np.ndarray
+    lead_limits: np.ndarray
+
+
 class DiagonalForm(NamedTuple):
     """A transform in which movement is diagonal, and the eigenvalues for each row that moves."""
 
@@ -69,8 +79,13 @@ class Dynamics(Protocol):
         """Values below this may be lost to underflow."""
 
     @property
-    def widths(self) -> np.ndarray:
-        """For each switch on the state, the width of the layer that stands for its jump, or 0."""
+    def layers(self) -> Layers: ...
+
+    def switch_levels(self, t: float, state: np.ndarray) -> np.ndarray:
+        """For each switch, the difference that it tests. NaN unless that is one number of either sign."""
+
+    def switch_sizes(self, t: float, state: np.ndarray) -> np.ndarray:
+        """For each switch, the size of the two sides of that difference."""
 
     def holding(self, t: float, state: np.ndarray, h: float, scale: float, has_memory: bool) -> np.ndarray:
         """For each switch that would stop the course within the time `h`, the size of what it compares.
@@ -78,7 +93,7 @@ class Dynamics(Protocol):
         That size includes what flows in the time `scale`. It is 0 for the other switches.
         """
 
-    def with_layers(self, widths: np.ndarray) -> "Dynamics": ...
+    def with_layers(self, layers: Layers) -> "Dynamics": ...
 
     def layer_positions(self, t: float, state: np.ndarray) -> np.ndarray:
         """For each layer and cell: from 0 to 1 within the layer, and less or more on either side."""

@@ -87,7 +87,7 @@ class ESDIRK:
         self._solver: LinearSolver
         self._kappa = math.nan
         self._is_slow = False
-        self._has_layers = bool(dynamics.widths.any())
+        self._has_layers = bool(dynamics.layers.widths.any())
 
     def local_tolerance(self, tolerance: float) -> float:
         # Memory keeps the errors of past steps for longer.

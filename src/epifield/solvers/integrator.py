@@ -7,8 +7,9 @@ from typing import NoReturn
 import numpy as np
 
 from ..errors import ComputationError, warn
+from .chatter import ChatterWatch
 from .choice import Chooser, StepEstimate
-from .dynamics import UNDERFLOW_MARGIN, Dynamics, Stepper, Survey, Trial
+from .dynamics import UNDERFLOW_MARGIN, Dynamics, Layers, Stepper, Survey, Trial
 from .exponential import Exponential
 from .implicit import ESDIRK
 from .memory import Memory, exponential_sum
@@ -48,6 +49,8 @@ _YOUTH, _YOUNG_SIZE = 0.1, 1e-3
 _LAYER_SHARE, _LAYER_RANGE = 0.01, (1e-12, 1e-7)
 # Look this many steps ahead for a switch, since stages can cross one that no step's end does.
 _LOOK_AHEAD = 2
+# Looking ahead may move a switch by the tolerance, and never by more than this share.
+_LARGEST_LEAD = 1e-4
 # A decay this many times as fast as any reaction is the work of a layer.
 _DRAINING = 1e3
 
@@ -104,6 +107,7 @@ class Integrator:
         self._chooser = Chooser(dynamics, tolerance)
         self._memory: Memory | None = None
         self._troughs = TroughWatch(len(state), horizon, tolerance)
+        self._chatter = ChatterWatch(len(dynamics.layers.widths))
         self._pace = self.steps, 0.0
         self._limiting_row, self._has_warned_of_pace = 0, False
         self._restart(0.0)
@@ -120,8 +124,8 @@ class Integrator:
             "clock": np.array([self._origin, self._elapsed, self._h]),
             "lost_at": self._troughs.lost_at.copy(),
         }
-        if self.dynamics.widths.any():
-            saved["widths"] = self.dynamics.widths
+        if self.dynamics.layers.widths.any():
+            saved["layers"] = np.array(self.dynamics.layers)
         if self._memory is not None:
             saved |= {
                 "weights": self._memory.weights,
@@ -135,8 +139,8 @@ class Integrator:
             self._memory = Memory(self._reference, saved["weights"], saved["rates"], saved["terms"])
         self.state, self._peak = saved["state"], saved["peak"]
         self._troughs.lost_at = np.array(saved.get("lost_at", self._troughs.lost_at))
-        if "widths" in saved:
-            self._use_layers(saved["widths"])
+        if "layers" in saved:
+            self._use_layers(Layers(*saved["layers"]))
         self._size = np.abs(self.state).max(axis=1)
         origin, elapsed, h = saved["clock"].tolist()
         self._restart(origin, elapsed)
@@ -227,26 +231,52 @@ class Integrator:
     def _reaction_time(self) -> float:
         return 1 / max(self._survey.speed, self._horizon**-self._order)
 
-    def _use_layers(self, widths: np.ndarray) -> None:
-        self.dynamics = self.dynamics.with_layers(widths)
+    def _use_layers(self, layers: Layers) -> None:
+        self.dynamics = self.dynamics.with_layers(layers)
         self._chooser = Chooser(self.dynamics, self._tolerance)
 
     def _meet_switches(self, h: float) -> None:
         """If a switch is about to hold the course, give it a layer, and go on with implicit steps."""
-        widths, has_memory = self.dynamics.widths, self._memory is not None
+        widths, has_memory = self.dynamics.layers.widths, self._memory is not None
         if not widths.size or (widths.all() and isinstance(self._stepper, ESDIRK)):
             return
         reach = _LOOK_AHEAD * h**self._order
         sizes = self.dynamics.holding(self.time, self.state, reach, self._reaction_time, has_memory)
         if sizes[widths == 0].any():
-            share = float(np.clip(_LAYER_SHARE * self._tolerance, *_LAYER_RANGE))
-            self._use_layers(np.where(widths > 0, widths, share * sizes))
+            self._use_layers(self.dynamics.layers._replace(widths=self._widened(sizes)))
         elif isinstance(self._stepper, ESDIRK) or not (sizes.any() or self._is_sliding()):
             return
         self._stepper = ESDIRK(self.dynamics, self._memory)
 
+    def _widened(self, sizes: np.ndarray) -> np.ndarray:
+        """The widths of the layers, with a new one for each switch that has a size."""
+        widths = self.dynamics.layers.widths
+        return np.where(widths > 0, widths, sizes * np.clip(_LAYER_SHARE * self._tolerance, *_LAYER_RANGE))
+
+    def _damp_chatter(self) -> None:
+        """Once the swings about a switch are within the tolerance, go on with their average."""
+        dynamics, (widths, lead_times, lead_limits) = self.dynamics, self.dynamics.layers
+        if widths.all() or not self._chatter.note(dynamics.switch_levels(self.time, self.state)):
+            return
+        sizes = dynamics.switch_sizes(self.time, self.state)
+        limits = min(self._tolerance, _LARGEST_LEAD) * sizes
+        # Half a period of a parabolic swing, times its greatest slope, is four times its height.
+        periods = self._chatter.half_periods(self.time, limits / 4) * (widths == 0)
+        if not periods.any():
+            return
+        new = periods > 0
+        self._use_layers(Layers(self._widened(sizes * new), lead_times + periods, lead_limits + limits * new))
+        self._stepper = ESDIRK(self.dynamics, self._memory)
+        warn(
+            f"From t = {self.time:.6g} a rate switches on and off ever faster, every {periods.max():.2g}, "
+            "and the simulation goes on with its average. The compartments that its flow joins lose "
+            "a small, fading ripple, which can exceed the tolerance."
+        )
+
     def _is_sliding(self) -> bool:
-        if not self.dynamics.widths.any():
+        if self.dynamics.layers.lead_times.any():
+            return True
+        if not self.dynamics.layers.widths.any():
             return False
         positions = self.dynamics.layer_positions(self.time, self.state)
         return bool(((positions >= 0) & (positions < 1)).any())
@@ -336,7 +366,7 @@ class Integrator:
 
     def _take(self, state: np.ndarray, size: np.ndarray) -> None:
         self.state, self._size, self._peak = state, size, np.maximum(self._peak, size)
-        if self._memory is None and self.dynamics.widths.any():
+        if self._memory is None and self.dynamics.layers.widths.any():
             # A jump empties a compartment in finite time, where its layer would leave a seed.
             self.state = self.dynamics.emptied(self.time, state, _DRAINING / self._reaction_time)
         self.steps += 1
@@ -370,6 +400,8 @@ class Integrator:
             self._meet_switches(self._h)
         if isinstance(self._stepper, Exponential) and not self.dynamics.diagonal_form(self.time, self.state):
             self._stepper = self._chooser.first(self.time, self.state, self._survey.speed, span)
+        if self._memory is None:
+            self._damp_chatter()
         if self._memory is None and not (isinstance(self._stepper, ESDIRK) and self._is_sliding()):
             most = min(self._hidden_limit(self._stepper), self._longest_gap)
             estimate = StepEstimate(

@@ -1,7 +1,8 @@
 """Two explicit Runge-Kutta pairs for problems with diffusion, where stability limits most steps.
 
 Each takes six evaluations a step, its last slope being the next step's first. Their coefficients solve
-the order conditions for a chosen stability polynomial, with the leading error least.
+the order conditions for a chosen stability polynomial, with a small leading error, though not the least.
+studies/runge_kutta_pairs.py derives such pairs, and compares them with these.
 """
 
 from typing import NamedTuple

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..model.expression import Node, leaves
 from ..model.switches import Switch, find_switches
-from ..solvers.dynamics import Rates
+from ..solvers.dynamics import Layers, Rates
 from .program import Program, is_fixed
 from .scope import Scope
 
@@ -18,15 +18,22 @@ _NUDGE = 1e-6
 
 
 class Switches:
-    """A model's conditions on the state. `widths` are those of their layers, and 0 where there is none."""
+    """A model's conditions on the state. Each has a layer, or else a width of 0."""
 
-    def __init__(self, scope: Scope, widths: np.ndarray | None = None) -> None:
+    def __init__(self, scope: Scope, layers: Layers | None = None) -> None:
         def is_zero(node: Node) -> bool:
             return is_fixed(node) and not np.any(scope.fixed(node))
 
         self._scope = scope
-        self.all: list[Switch] = find_switches(scope.model, is_zero)
-        self.widths = np.zeros(len(self.all)) if widths is None else widths
+        written = find_switches(scope.model, is_zero)
+        self.layers = Layers(*np.zeros((3, len(written)))) if layers is None else layers
+        self.widths = self.layers.widths
+        self.all: list[Switch] = [
+            switch.leading(scope.model, time, most) if time else switch
+            for switch, time, most in zip(
+                written, self.layers.lead_times, self.layers.lead_limits, strict=True
+            )
+        ]
         self._at_empty = np.array([switch.at_empty for switch in self.all], dtype=bool)
 
     @cached_property
@@ -48,6 +55,10 @@ class Switches:
     def levels(self, t: float, state: np.ndarray) -> np.ndarray:
         return self._table(self._levels(t, state), state.shape[1])
 
+    def common_levels(self, t: float, state: np.ndarray) -> np.ndarray:
+        levels = self.levels(t, state)
+        return np.where((np.ptp(levels, axis=1) == 0) & ~self._at_empty, levels[:, 0], np.nan)
+
     def positions(self, t: float, state: np.ndarray) -> np.ndarray:
         """For each layer and cell: from 0 to 1 within the layer, and less or more on either side."""
         positions = self._table(self._positions(t, state), state.shape[1])
@@ -58,7 +69,7 @@ class Switches:
     def nearly_empty(self, t: float, state: np.ndarray) -> list[str]:
         """The compartments of each amount that lies within its layer in every cell."""
         layered = [switch for switch, width in zip(self.all, self.widths, strict=True) if width]
-        inside = (self.positions(t, state) < 1).all(axis=1)
+        inside = self.positions(t, state).max(axis=1) < 1
         amounts = [switch.level for switch, ok in zip(layered, inside, strict=True) if ok and switch.at_empty]
         return [name for amount in amounts for name in leaves(amount, "state")]
 
@@ -87,10 +98,10 @@ class Switches:
                 # A course that fades as it nears the switch, as in a plain decay, never gets there.
                 if holds and before > 0.5:
                     amounts = np.abs(state) + time_scale * np.abs(slopes).max(axis=0)
-                    sizes[index] = self._size(t, state, amounts)[index, cell]
+                    sizes[index] = self.sizes(t, state, amounts)[index, cell]
         return sizes
 
-    def _size(self, t: float, state: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    def sizes(self, t: float, state: np.ndarray, amounts: np.ndarray) -> np.ndarray:
         """How far these amounts of each compartment would move the levels, whatever their signs."""
         here, rows = self.levels(t, state), np.eye(len(state))[:, :, None]
         moves = [np.abs(self.levels(t, state + _NUDGE * row * amounts) - here) for row in rows]

@@ -9,7 +9,7 @@ import numpy as np
 from ..model.expression import TIME, ZERO, Node, rewrite, substitute, verbatim, walk
 from ..model.model import Flow, Model
 from ..model.switches import with_layers
-from ..solvers.dynamics import DiagonalForm, Survey, Trial
+from ..solvers.dynamics import DiagonalForm, Layers, Survey, Trial
 from ..space.transform import Transform
 from . import conservation
 from .checks import check_flows
@@ -217,16 +217,22 @@ class System:
         return Switches(self.scope)
 
     @property
-    def widths(self) -> np.ndarray:
-        return self.switches.widths
+    def layers(self) -> Layers:
+        return self.switches.layers
+
+    def switch_levels(self, t: float, state: np.ndarray) -> np.ndarray:
+        return self.switches.common_levels(self.clock(t), state)
+
+    def switch_sizes(self, t: float, state: np.ndarray) -> np.ndarray:
+        return self.switches.sizes(self.clock(t), state, np.abs(state)).max(axis=1)
 
     def holding(self, t: float, state: np.ndarray, h: float, scale: float, has_memory: bool) -> np.ndarray:
         if self.is_signed or not self.switches.all:
-            return np.zeros(len(self.widths))
+            return np.zeros(len(self.switches.all))
         return self.switches.holding(self.rates, self.clock(t), state, h, scale, has_memory)
 
-    def with_layers(self, widths: np.ndarray) -> "System":
-        return LayeredSystem(self, widths)
+    def with_layers(self, layers: Layers) -> "System":
+        return LayeredSystem(self, layers)
 
     def layer_positions(self, t: float, state: np.ndarray) -> np.ndarray:
         return self.switches.positions(self.clock(t), state)
@@ -341,11 +347,11 @@ class LayeredSystem(System):
     `rates` and `jacobian` have the layers. `model` and `survey` are those of the system as `written`.
     """
 
-    def __init__(self, written: System, widths: np.ndarray) -> None:
+    def __init__(self, written: System, layers: Layers) -> None:
         super().__init__(written.model, written.scope, written.refinement)
         self.written, self._window = written, written._window
-        self.switches = Switches(self.scope, widths)
-        rates = with_layers(self.model, self.switches.all, widths.tolist()).net_rates()
+        self.switches = Switches(self.scope, layers)
+        rates = with_layers(self.model, self.switches.all, layers.widths.tolist()).net_rates()
         self._reactions = Program(self.scope, rates)
         self.linearisation = Linearisation(self.scope, rates, self.names)
 
@@ -371,5 +377,5 @@ class LayeredSystem(System):
     def holding(self, t: float, state: np.ndarray, h: float, scale: float, has_memory: bool) -> np.ndarray:
         return self.written.holding(t, state, h, scale, has_memory)
 
-    def with_layers(self, widths: np.ndarray) -> System:
-        return LayeredSystem(self.written, widths)
+    def with_layers(self, layers: Layers) -> System:
+        return LayeredSystem(self.written, layers)
