@@ -10,6 +10,7 @@ from ..model.scenario import Scenario
 from ..system.system import System, discretise
 from ..threads import serial_blas
 from .accuracy import refine
+from .collapse import collapse
 from .fields import field_dataset, finite, region_integrals, region_names
 from .reproduction import FROZEN_NOTE
 from .result import Result
@@ -101,8 +102,13 @@ class Equilibrium(Result):
             notes.append(
                 "Nobody is infected at the start. Seed an infection under [initial] to find an endemic state."
             )
-        if settled.stability_cells != settled.system.grid.size:
-            notes.append(f"The eigenvalues are those on a grid of {settled.stability_cells:,} cells.")
+        notes += settled.notes
+        doubts += settled.doubts
+        for name, density in zip(system.names, settled.state, strict=True):
+            if where := collapse(settled.system, density):
+                doubts.append(f"{name} has piled up: {where}. Its totals may depend on the grid; try tol.")
+        if not len(self.eigenvalues) and settled.state.size > len(settled.system.groups):
+            notes.append("The leading eigenvalues are too crowded to resolve, so none is given.")
         if self.residual > 1e-6:
             doubts.append(f"The residual is {self.residual:.1g}, so this may not be a steady state.")
         if not settled.stability.is_certain:

@@ -6,14 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import ComputationError, InputError
 from ..model.expression import ZERO
-from ..solvers.perron import bracket, perron_root
+from ..model.variants import split_infections
+from ..solvers.perron import perron_root
 from ..system.jacobian import Jacobian, Linearisation
 from ..system.pencil import Pencil
 from ..system.survey import stacked
 from ..system.system import System, discretise
-from .disease_free import disease_free
+from .disease_free import DiseaseFree
 
 # On larger grids the mode of a grid four times as coarse is a cheap first guess.
 _GUESS_FROM = 100_000
@@ -22,18 +23,16 @@ _GUESS_FROM = 100_000
 class NextGeneration:
     """R0 as the spectral radius of V⁻¹F, for a system whose rates do not change in time."""
 
-    def __init__(self, system: System, guess: np.ndarray | None = None) -> None:
-        self.system, model = system, system.model
-        self.disease_free = disease_free(system)
-        laws = [system.laws(0.0)[row] for row in system.rows(model.infected)]
-        self._gains = _linearise(system, new=True).at(0.0, self.disease_free.state)
-        self._transitions = _linearise(system, new=False).at(0.0, self.disease_free.state, laws)
+    def __init__(self, system: System, free: DiseaseFree, guess: np.ndarray | None = None) -> None:
+        self.system, self.disease_free = system, free
+        self._gains, self._transitions = _linearised_at(system, free.state)
         self._check()
         self._pencil = Pencil(self._gains, self._transitions)
+        self._check_what_is_not_counted()
         if guess is None or guess.shape != self._gains.shape:
             guess = self._first_guess()
         self._root = perron_root(self._pencil, None if guess is None else guess.ravel())
-        self.value = self._root.value
+        self.value, self.bounds = self._root.value, self._root.bounds
         self.mode = self._root.vector.reshape(self._gains.shape)
 
     def _first_guess(self) -> np.ndarray | None:
@@ -48,10 +47,12 @@ class NextGeneration:
         ):
             return None
         try:
-            coarse = NextGeneration(discretise(self.system.model, 0.25 * self.system.refinement))
-        except InputError:
+            coarse = discretise(self.system.model, 0.25 * self.system.refinement)
+            state = coarse.grid.resample(self.disease_free.state, grid, order=0)
+            mode = NextGeneration(coarse, self.disease_free._replace(state=state)).mode
+        except (InputError, ComputationError):
             return None
-        return grid.resample(coarse.mode, coarse.system.grid)
+        return grid.resample(mode, coarse.grid)
 
     def _check(self) -> None:
         model = self.system.model
@@ -76,8 +77,22 @@ class NextGeneration:
             if not leaving.all():
                 raise self._endless(model.infected[row])
         mean = self._transitions.averaged()
-        if np.linalg.eigvals(mean / -mean.diagonal()).real.max() > -1e-14:
+        if model.new_infections is None and np.linalg.eigvals(mean / -mean.diagonal()).real.max() > -1e-14:
             raise self._endless(" and ".join(model.infected))
+
+    def _check_what_is_not_counted(self) -> None:
+        """V is an M-matrix just if V⁻¹1 > 0. Arrivals that it holds can break that."""
+        model = self.system.model
+        if model.new_infections is None:
+            return
+        with suppress(ComputationError):
+            if self._pencil.inverse(0.0)(np.ones(self._pencil.size)).min() > 0:
+                return
+        raise InputError(
+            "the infection keeps itself up by flows that are not listed here, so R0 is infinite",
+            "List those flows too, or remove the key.",
+            model.place("[model] new_infections"),
+        )
 
     def _endless(self, names: str) -> InputError:
         return InputError(
@@ -87,17 +102,15 @@ class NextGeneration:
         )
 
     @cached_property
-    def bounds(self) -> tuple[float, float]:
-        return bracket(self._pencil, self._root)
-
-    @cached_property
-    def growth_rate(self) -> float:
-        """The spectral bound of F − V: a shift σ above it makes 1/(σ − growth) a spectral radius."""
+    def growth(self) -> tuple[float, float, float]:
+        """The spectral bound of F − V, and its bracket. A shift σ above it makes 1/(σ − growth) a root."""
         whole = self._transitions.plus(self._gains, 1.0)
         ceiling = _ceiling(whole)
         scale = max(abs(ceiling), float(np.abs(self._transitions.averaged().diagonal()).min()))
         shift = (min(ceiling, 0.0) if self.value < 1 else ceiling) + 1e-3 * scale
-        return shift - 1 / perron_root(Pencil(whole.identity(), whole, shift), self._root.vector).value
+        root = perron_root(Pencil(whole.identity(), whole, shift), self._root.vector)
+        low, high = (shift - 1 / bound if bound else -np.inf for bound in root.bounds)
+        return shift - 1 / root.value, low, high
 
     @cached_property
     def importance(self) -> np.ndarray:
@@ -120,14 +133,14 @@ class NextGeneration:
     def local(self) -> np.ndarray:
         """The R0 of each cell if everywhere were like it and nobody moved."""
         rows, cells = list(range(len(self.mode))), self.system.grid.size
-        parts = [self._gains, self._transitions]
+        parts = self._gains, self._transitions
         if self._gains.reaches or self._transitions.reaches:
             model = self.system.model
             # A formula that divides by a smoothed field may fail without its kernels. Then they stay.
             with suppress(InputError):
                 pointlike = {name: replace(kernel, scale=ZERO) for name, kernel in model.kernels.items()}
                 even = discretise(replace(model, kernels=pointlike), self.system.refinement)
-                parts = [_linearise(even, new).at(0.0, self.disease_free.state) for new in (True, False)]
+                parts = _linearised_at(even, self.disease_free.state)
         gains, losses = stacked(parts[0].lumped(), rows, cells), -stacked(parts[1].lumped(), rows, cells)
         endless = np.linalg.det(losses) <= 0
         losses[endless] = np.eye(len(rows))
@@ -136,13 +149,13 @@ class NextGeneration:
         return np.where(endless & (radius > 0), np.inf, radius)
 
 
-def _linearise(system: System, new: bool) -> Linearisation:
-    """The new infections, or all other flows, of the infected compartments."""
-    model = system.model
-    flows = tuple(flow for flow in model.flows if model.is_infection(flow) == new)
-    return Linearisation(
-        system.scope, replace(model, flows=flows).only(model.infected).net_rates(), model.infected
+def _linearised_at(system: System, state: np.ndarray) -> tuple[Jacobian, Jacobian]:
+    """F and −V."""
+    names, laws = system.model.infected, system.laws(0.0)
+    new, old = (
+        Linearisation(system.scope, part.net_rates(), names) for part in split_infections(system.model)
     )
+    return new.at(0.0, state), old.at(0.0, state, [laws[row] for row in system.rows(names)])
 
 
 def _ceiling(jacobian: Jacobian) -> float:

@@ -1,54 +1,59 @@
 """R0, the growth rate, and where they come from."""
 
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import warn
+from ..errors import EpifieldError, noting, quietly, warn
 from ..model.scenario import Scenario
 from ..system.system import System, discretise
 from ..threads import serial_blas
 from .accuracy import Refined, refine
-from .disease_free import require_disease_free_state
+from .collapse import collapse
 from .fields import field_dataset, finite, region_integrals, region_names
+from .invasion import ENDLESS, Invasion, host_infections, invasion
 from .next_generation import NextGeneration
 from .result import Result
-from .seasonal import Seasonal
 
 if TYPE_CHECKING:
     import xarray as xr
 
-Invasion = NextGeneration | Seasonal
-
 FROZEN_NOTE = "Rates that change in time are taken at t = 0."
+# A bracket that is wider than this share of R0 leaves room for a lower eigenvalue in its place.
+_LOOSE = 2e-3
 
 
 def r0(scenario: Scenario, *, tol: float | None = None) -> "Reproduction":
     """The basic reproduction number. With `tol`, refine the grid until its absolute error is below that."""
+    heard: list[str] = []
     with serial_blas():
         system = discretise(scenario._model)
         if tol is None:
-            return Reproduction(scenario, system, invasion(system))
+            with noting(heard):
+                found = invasion(system)
+            return Reproduction(scenario, system, found, heard=heard)
 
         def solve(level: System, coarser: Invasion | None) -> Invasion:
             return invasion(
                 level, level.grid.resample(coarser.mode, coarser.system.grid) if coarser else None
             )
 
-        refined = refine(
-            system, solve, lambda found: np.array([found.value]), lambda values, errors: errors[0], tol
-        )
-        return Reproduction(scenario, system, refined.solutions[-1], refined, tol)
-
-
-def invasion(system: System, guess: np.ndarray | None = None) -> Invasion:
-    """`guess` is the mode of a similar system."""
-    if system.period and system.has_time:
-        require_disease_free_state(system)
-        return Seasonal(system)
-    require_disease_free_state(system.frozen)
-    return NextGeneration(system.frozen, guess)
+        with noting(heard):
+            # Refinement is quiet, so the doubts come from the scenario's own grid.
+            own = invasion(system)
+            refined = refine(
+                system,
+                lambda level, coarser: own if level is system else solve(level, coarser),
+                lambda found: np.array([found.value]),
+                lambda values, errors: errors[0],
+                tol,
+            )
+        return Reproduction(scenario, system, refined.solutions[-1], refined, tol, heard)
 
 
 class Reproduction(Result):
@@ -65,55 +70,94 @@ class Reproduction(Result):
         found: Invasion,
         refined: Refined[Invasion] | None = None,
         tol: float | None = None,
+        heard: Sequence[str] = (),
     ) -> None:
         self.scenario, self._found, self._refined, self._tol = scenario, found, refined, tol
         self._grid = found.system.grid
         self.value = float(found.value if refined is None else refined.values[0])
         self.error = None if refined is None else float(refined.errors[0])
-        self.notes: list[str] = []
-        if isinstance(found, Seasonal):
-            self.notes.append(f"This is the R0 of the periodic system, with period {system.period:g}.")
+        #: A bracket on R0 on the (finest) grid.
+        self.bounds: tuple[float, float] = found.bounds
+        self._is_removed = (
+            found.system.model.flows != system.frozen.model.flows and not found.disease_free.period
+        )
+        if self._is_removed and self.value < 1e3 / ENDLESS:
+            self.value, self.bounds = 0.0, (0.0, 0.0)
+        doubts = self._doubts()
+        for doubt in doubts:
+            warn(doubt)
+        self._notes = [*self._assumptions(system), *dict.fromkeys(heard), *doubts]
+
+    def _assumptions(self, system: System) -> list[str]:
+        free, notes = self._found.disease_free, []
+        if system.period and system.has_time:
+            notes.append(f"This is the R0 of the periodic system, with period {system.period:g}.")
         elif system.has_time:
-            self.notes.append(FROZEN_NOTE)
-        if system.time_order < 1:
-            self.notes.append("With memory, the growth rate has the unit time^-α; R0 does not depend on α.")
-        if self.value == 0:
-            self.notes.append("At the disease-free state, a few infected cause no new infections at all.")
-        self._warn_of_collapse()
-
-    def _warn_of_collapse(self) -> None:
-        grid, density = self._grid, self._found.mode.sum(axis=0)
-        few = 2**grid.dimension
-        if self.value == 0 or grid.size < 10 * few:
-            return
-        top, people = np.argpartition(density, -few)[-few:], self._found.system.initial.sum(axis=0)
-        share = density[top].sum() / density.sum()
-        # A mode that just follows a town has not collapsed.
-        if share > 0.4 and share * people.sum() > 8 * people[top].sum():
-            message = (
-                "The principal mode has collapsed: "
-                f"{few} of {grid.size:,} cells hold {share:.0%} of it, near "
-                f"{grid.describe(int(density.argmax()))}. "
-                "R0 is then that of the worst site and may depend on "
-                "the grid; with jumps or no movement, a principal mode need not exist."
+            notes.append(FROZEN_NOTE)
+        if free.period and not (system.period and system.has_time):
+            notes.append(
+                f"Without the disease the hosts oscillate, with period {free.period:.6g}. "
+                "This is the R0 of that cycle."
             )
-            self.notes.append(message)
-            warn(message)
+        if system.time_order < 1:
+            notes.append("With memory, the growth rate has the unit time^-α; R0 does not depend on α.")
+        if self.value == 0 and not self._is_removed:
+            notes.append("At the disease-free state, a few infected cause no new infections at all.")
+        return notes + [f"Without the disease: {note}" for note in free.notes]
 
-    @property
-    def bounds(self) -> tuple[float, float]:
-        """A bracket on R0 on the (finest) grid."""
-        with serial_blas():
-            return self._found.bounds
+    def _doubts(self) -> list[str]:
+        found, (low, high), doubts = self._found, self.bounds, []
+        if self.value and (where := collapse(found.system, found.mode.sum(axis=0))):
+            doubts.append(
+                f"The principal mode has collapsed: {where}. R0 is then that of the worst site and may "
+                "depend on the grid; with jumps or no movement, a principal mode need not exist."
+            )
+        if high - low > _LOOSE * found.value > 0:
+            doubts.append(f"R0 could only be confirmed to lie between {low:.6g} and {high:.6g}.")
+        return doubts
+
+    @cached_property
+    def host_to_host(self) -> float | None:
+        """R0 if only infections of hosts count, where vectors or a reservoir count too. It may be infinite."""
+        found = self._found
+        if (routes := host_infections(found.system.model)) is None:
+            return None
+        hosts = found.system.variant(replace(found.system.model, new_infections=routes))
+        try:
+            with serial_blas(), quietly():
+                return invasion(hosts, found.mode, found.disease_free).value
+        except EpifieldError:
+            return math.inf
+
+    @cached_property
+    def notes(self) -> list[str]:
+        model, other = self._found.system.model, self.host_to_host
+        if other is None or math.isclose(other, self._found.value, rel_tol=1e-6):
+            return self._notes
+        counted = ", ".join(dict.fromkeys(flow.route for flow in model.flows if model.is_infection(flow)))
+        key = f"new_infections = {json.dumps(host_infections(model), ensure_ascii=False)}"
+        beside = (
+            f"From host to host, as with {key} under [model], R0 is {other:.6g}."
+            if math.isfinite(other)
+            else f"From host to host, as with {key}, there is no finite R0: the others keep the infection up."
+        )
+        return [*self._notes, f"Each of these flows counts as a generation: {counted}. {beside}"]
 
     @property
     def growth_rate(self) -> float:
         """The spectral bound of the infected part at the disease-free state."""
+        if self._is_removed and self.value == 0:
+            return -math.inf
         with serial_blas():
-            rate, refined = self._found.growth_rate, self._refined
+            rate, refined = self._found.growth[0], self._refined
             if refined is not None and refined.lead[0]:
-                rate += refined.lead[0] * (rate - refined.solutions[-2].growth_rate)
+                rate += refined.lead[0] * (rate - refined.solutions[-2].growth[0])
         return float(rate)
+
+    @property
+    def growth_bounds(self) -> tuple[float, float]:
+        """A bracket on the growth rate on the (finest) grid."""
+        return (-math.inf, -math.inf) if self.growth_rate == -math.inf else self._found.growth[1:]
 
     def _maps(self) -> dict[str, np.ndarray]:
         found = self._found
@@ -139,7 +183,10 @@ class Reproduction(Result):
         return fields.assign_attrs(r0=self.value)
 
     def to_dict(self) -> dict[str, Any]:
-        result = {"r0": self.value, "growth_rate": self.growth_rate, "bounds": self.bounds}
+        result: dict[str, Any] = {"r0": self.value, "growth_rate": self.growth_rate, "bounds": self.bounds}
+        result["growth_bounds"] = self.growth_bounds
+        if self.host_to_host is not None:
+            result["host_to_host"] = self.host_to_host
         if self.error is not None:
             result["error"] = self.error
         if self._tol is not None:

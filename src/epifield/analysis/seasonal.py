@@ -9,11 +9,97 @@ from ..errors import ComputationError, InputError, warn
 from ..model.variants import linearised, without_disease
 from ..solvers.krylov import arnoldi
 from ..system.program import Program
+from ..system.switching import find_stops
 from ..system.system import System
 from .course import integrator
-from .disease_free import cured, disease_free
+from .disease_free import DiseaseFree, cured, disease_free
 
 _TOLERANCE = 1e-7
+# The relative change over one period at which the disease-free course repeats, and how long to wait for it.
+_REPEATS, _MOST_PERIODS = 1e-9, 400
+# Anderson's acceleration begins below this change, and draws on this many periods.
+_ACCELERATE_BELOW, _ANDERSON_DEPTH = 0.05, 12
+
+
+def time_of_mismatch(system: System, span: float) -> float | None:
+    """A time within the span at which the rates are not those of one period later."""
+    assert system.period is not None
+    program = Program(system.scope, system.model.dynamics())
+    probe = system.initial + (system.initial.max() or 1.0)
+    stops = find_stops(system.scope, system.model.dynamics(), span + system.period)
+    # Between any two stops, and at each of them or a period before, so that no short pulse is missed.
+    marks = np.unique([0, span, *stops.switches, *(np.array(stops.switches) - system.period)]).clip(0, span)
+    inner = ((marks[1:] + marks[:-1]) / 2)[np.diff(marks) > 1e-9 * span]
+    peaks = np.append(stops.peaks, np.array(stops.peaks) - system.period)
+    for t in np.sort(
+        [*span * np.random.default_rng(0).random(12), *inner, *peaks[(peaks > 0) & (peaks < span)]]
+    ):
+        for now, later in zip(program(t, probe), program(t + system.period, probe), strict=True):
+            if np.abs(now - later).max() > 1e-6 * max(np.abs(now).max(), np.abs(later).max()) + 1e-12:
+                return float(t)
+    return None
+
+
+def periodic_disease_free(system: System) -> DiseaseFree:
+    """The fixed point of one period's map that the cured start leads to."""
+    model, period = system.model, system.period
+    assert period is not None
+    if system.time_order < 1:
+        raise InputError(
+            "with memory, one period's growth is not defined, so there is no seasonal R0",
+            "Set time_order to 1, or use simulate.",
+            model.place("[model] period"),
+        )
+    if (t := time_of_mismatch(system, period)) is not None:
+        raise InputError(
+            f"the rates at t = {t:.6g} are not those of one period later",
+            "Give the period with which every rate repeats, or write mod(t, period) for t.",
+            model.place("[model] period"),
+        )
+    healthy = system.variant(without_disease(model))
+    if not healthy.has_time:
+        free = disease_free(system.frozen)
+        if free.period:
+            raise ComputationError(
+                "Without the disease the hosts oscillate in a cycle of their own, beside the seasons, "
+                "so there is no R0. Use simulate to see whether a few infected spread."
+            )
+        return free._replace(period=period)
+    state, rows = cured(system), system.rows(healthy.names)
+    state[rows] = _repeating_state(healthy, state[rows], period)
+    return DiseaseFree(state, healthy, rows, period=period)
+
+
+def _repeating_state(system: System, state: np.ndarray, period: float) -> np.ndarray:
+    """Period after period, and by Anderson's acceleration where that points the way the course goes."""
+    images: list[np.ndarray] = []
+    changes: list[np.ndarray] = []
+    for _ in range(_MOST_PERIODS):
+        run = integrator(system, state, [period], _REPEATS)
+        run.advance(period)
+        sizes = np.maximum(run.state.max(axis=1, keepdims=True), _REPEATS * run.state.max() + 1e-300)
+        change = (run.state - state) / sizes
+        # A few hosts that multiply in an empty habitat hardly show in that change.
+        is_spreading = (run.state > (1 + _ACCELERATE_BELOW) * state + 1e-200)[system.seeded].any()
+        if np.abs(change).max() < _REPEATS and not is_spreading:
+            return run.state
+        images, changes = (
+            [*images[-_ANDERSON_DEPTH:], run.state],
+            [*changes[-_ANDERSON_DEPTH:], change.ravel()],
+        )
+        state = run.state
+        if is_spreading or np.abs(change).max() >= _ACCELERATE_BELOW:
+            images, changes = images[-1:], changes[-1:]
+        elif len(images) > 1:
+            mix = np.linalg.lstsq(np.diff(changes, axis=0).T, changes[-1], rcond=1e-10)[0]
+            leap = -np.tensordot(mix, np.diff(images, axis=0), 1)
+            # A fixed point that lies behind the course repels it.
+            if np.vdot(leap / sizes + change, change) > 0:
+                state = system.with_totals_of(state, np.clip(state + leap, 0.5 * state, 2 * state))
+    raise ComputationError(
+        "Without the disease the population does not settle into a state that repeats with the period, "
+        "so there is no R0. Use simulate to see whether a few infected spread."
+    )
 
 
 class Seasonal:
@@ -21,66 +107,21 @@ class Seasonal:
 
     local = share = None
 
-    def __init__(self, system: System) -> None:
-        assert system.period is not None
-        self.system, self._period = system, system.period
-        self._check()
-        self._healthy = self._periodic_disease_free()
+    def __init__(self, system: System, free: DiseaseFree) -> None:
+        assert free.period is not None
+        self.system, self.disease_free = system, free
+        self._period, self._healthy = free.period, free.state[free.rows]
         self.mode = np.ones((len(system.model.infected), system.grid.size))
         self._growths: dict[float, float] = {}
+        rate = self._growth(1.0)
+        blur = (self._residual + 10 * _TOLERANCE) / self._period + 10 * _TOLERANCE * abs(rate)
+        self.growth = rate, rate - blur, rate + blur
         self._doubt = 0.0
-        self.growth_rate = self._growth(1.0)
-        self.value = self._divisor()
+        self.value = self._divisor(rate)
         if self._doubt > 1e-5:
             warn(
                 f"Many modes grow almost alike, so the seasonal R0 may be off by {self._doubt:.0e} of itself."
             )
-
-    def _check(self) -> None:
-        system, model = self.system, self.system.model
-        if system.time_order < 1:
-            raise InputError(
-                "with memory, one period's growth is not defined, so there is no seasonal R0",
-                "Set time_order to 1, or use simulate.",
-                model.place("[model] period"),
-            )
-        program, probe = (
-            Program(system.scope, model.dynamics()),
-            system.initial + (system.initial.max() or 1.0),
-        )
-        for t in self._period * np.random.default_rng(0).random(12):
-            for now, later in zip(program(t, probe), program(t + self._period, probe), strict=True):
-                if np.abs(now - later).max() > 1e-6 * max(np.abs(now).max(), np.abs(later).max()):
-                    raise InputError(
-                        f"the rates at t = {t:.6g} are not those of one period later",
-                        "Give the period with which every rate repeats.",
-                        model.place("[model] period"),
-                    )
-
-    def _periodic_disease_free(self) -> np.ndarray:
-        """The fixed point of one period's map, by Anderson's acceleration once it is near."""
-        healthy = self.system.variant(without_disease(self.system.model))
-        rows = self.system.rows(healthy.names)
-        if not healthy.has_time:
-            return disease_free(self.system.frozen).state[rows]
-        state = cured(self.system)[rows]
-        images: list[np.ndarray] = []
-        changes: list[np.ndarray] = []
-        for _ in range(400):
-            run = integrator(healthy, state, [self._period], 1e-9)
-            run.advance(self._period)
-            change = (run.state - state) / np.maximum(
-                run.state.max(axis=1, keepdims=True), 1e-9 * run.state.max() + 1e-300
-            )
-            if np.abs(change).max() < 1e-9:
-                return run.state
-            images, changes = [*images[-12:], run.state], [*changes[-12:], change.ravel()]
-            state = run.state
-            if np.abs(change).max() < 0.05 and len(images) > 1:
-                mix = np.linalg.lstsq(np.diff(changes, axis=0).T, changes[-1], rcond=1e-10)[0]
-                state = np.maximum(state - np.tensordot(mix, np.diff(images, axis=0), 1), 0.5 * state)
-                state = healthy.with_totals_of(run.state, state)
-        raise ComputationError("Without the disease the population does not settle into a periodic state.")
 
     def _propagate(self, linear: System, infected: np.ndarray) -> tuple[np.ndarray, float]:
         """One period later, as a vector and the logarithm of a factor: a season can overflow a float."""
@@ -128,11 +169,11 @@ class Seasonal:
         self._growths[share] = (math.log(multiplier) + logarithms[0]) / self._period
         return self._growths[share]
 
-    def _divisor(self) -> float:
+    def _divisor(self, rate: float) -> float:
         from scipy.optimize import brentq
 
-        near, far = 1.0, 0.5 if self.growth_rate > 0 else 2.0
-        while (self._growth(far) > 0) == (self.growth_rate > 0):
+        near, far = 1.0, 0.5 if rate > 0 else 2.0
+        while (self._growth(far) > 0) == (rate > 0):
             if far > 1e9:
                 return 0.0
             if far < 1e-9:

@@ -26,7 +26,7 @@ from .fields import finite
 from .next_generation import NextGeneration
 from .reproduction import FROZEN_NOTE, invasion
 from .result import Result
-from .settling import depends_on_path, steady_state
+from .settling import steady_state
 
 #: A function of a nudged system whose slope in ln P gives the indices, and the nudge that suits it.
 Probe = tuple[Callable[[System], np.ndarray], float]
@@ -153,8 +153,8 @@ def _r0_probe(system: System) -> Probe:
 
     if not isinstance(found, NextGeneration):
         return by_solving, _SOLVE_NUDGE
-    free, healthy, rows = found.disease_free
-    if rows and depends_on_path(healthy, free[rows]):
+    free, healthy, rows = found.disease_free[:3]
+    if found.disease_free.depends_on_path or found.system.model is not system.frozen.model:
         return by_solving, _SOLVE_NUDGE
     # ψ·(F/R0 − V)φ is 0, and its change is that of ln R0.
     state = np.vstack([free[rows], found.mode])

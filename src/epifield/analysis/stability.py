@@ -3,25 +3,36 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import matrix_balance
+from scipy.linalg import eigvals, matrix_balance
 
-from ..solvers.krylov import Operator
-from ..solvers.spectrum import Spectrum, rightmost
+from ..solvers.krylov import LinearMap
+from ..solvers.spectrum import SOLVE_TOLERANCE, Spectrum, in_order, rightmost
+from ..space.convolution import Convolution
+from ..space.transform import Transform
 from ..system import conservation
+from ..system.jacobian import Jacobian, lump
 from ..system.linear import ShiftedSolver
 from ..system.survey import stacked
 from ..system.system import System
 
 # A real part below this share of the slowest flow, or of the eigenvalue itself, cannot be told from zero.
 _NEUTRAL = 1e-7
+# All eigenvalues cost no more than Arnoldi's few up to the first size, and seconds up to the second.
+_DENSE_FIRST, _DENSE_LAST = 200, 2500
+# A coefficient that varies by less than this share is even, as far as Newton's method can tell.
+_EVEN = 1e-8
 
 
 class Stability(NamedTuple):
-    """Eigenvalues from right to left, without the zeros of conserved totals. `growing` have Re > 0."""
+    """The leading eigenvalues from right to left, without the zeros of conserved totals.
+
+    `growing` are all those found with Re > 0. `only_waves_grow` at an even state that is stable if it stays so.
+    """
 
     eigenvalues: np.ndarray
     growing: np.ndarray
     is_certain: bool
+    only_waves_grow: bool = False
 
     @property
     def critical_order(self) -> float:
@@ -32,36 +43,75 @@ class Stability(NamedTuple):
 def stability(system: System, state: np.ndarray) -> Stability:
     speed = system.survey(0.0, state).speed or system.slowest_movement() or 1.0
     slow = max(min(speed, system.slowest_flow), 1e-16 * speed)
-    spectrum = _cell_by_cell(system, state) or _coupled(system, state, speed, slow)
-    values = spectrum.values
-    level = _NEUTRAL * np.maximum(np.abs(values), slow) + 1e-15 * speed
-    values = np.where(np.abs(values.imag) > level, values, values.real)
-    growing = values[values.real > level]
+
+    def cleaned(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        level = _NEUTRAL * np.maximum(np.abs(values), slow) + 1e-15 * speed
+        values = np.where(np.abs(values.imag) > level, values, values.real)
+        return values, values[values.real > level]
+
+    jacobian, only_waves_grow = system.jacobian(0.0, state), False
+    if not any(jacobian.laws) and (not jacobian.reaches or system.grid.size == 1):
+        matrices = stacked(jacobian.lumped(), list(range(len(state))), system.grid.size)
+        spectrum = Spectrum(in_order(_without_zeros(np.linalg.eigvals(matrices), len(system.groups))))
+    elif (by_mode := _dispersion_relation(jacobian)) is not None:
+        even = _without_zeros(by_mode[:1], len(system.groups)).ravel()
+        spectrum = Spectrum(in_order(np.append(even, by_mode[1:])))
+        only_waves_grow = not len(cleaned(even)[1]) and system.grid.edge != "absorbing"
+    else:
+        spectrum = _coupled(system, jacobian, state, speed, slow)
+    growing = cleaned(np.append(spectrum.leading, spectrum.others))[1]
     # One real growing mode settles the question for every time order.
-    return Stability(values, growing, spectrum.is_certain or bool((growing.imag == 0).any()))
+    is_certain = spectrum.is_certain or bool((growing.imag == 0).any())
+    return Stability(cleaned(spectrum.leading)[0], growing, is_certain, only_waves_grow)
 
 
-def _cell_by_cell(system: System, state: np.ndarray) -> Spectrum | None:
-    jacobian = system.jacobian(0.0, state)
-    count, cells = jacobian.shape
-    if any(jacobian.laws) or (jacobian.reaches and cells > 1):
+def _without_zeros(values: np.ndarray, count: int) -> np.ndarray:
+    return np.take_along_axis(values, np.abs(values).argsort(axis=-1), axis=-1)[..., count:]
+
+
+def _dispersion_relation(jacobian: Jacobian) -> np.ndarray | None:
+    """With even coefficients each of the grid's modes has its own eigenvalues: one row each, flattest first."""
+    grid, count = jacobian.grid, len(jacobian.laws)
+    is_diagonal = all(law is None or law.is_diagonal for law in jacobian.laws) and grid.mask is None
+    if not is_diagonal or any(np.ptp(v) > _EVEN * np.abs(v).max() for v in jacobian.blocks.values()):
         return None
-    values = np.linalg.eigvals(stacked(jacobian.lumped(), list(range(count)), cells))
-    values = np.take_along_axis(values, np.abs(values).argsort(axis=1), axis=1)[:, len(system.groups) :]
-    return Spectrum(np.unique(values.astype(complex))[::-1], True)
+    kernels = [reach for reach in jacobian.reaches if isinstance(reach, Convolution) and grid.periodic]
+    if len(kernels) < len(jacobian.reaches):
+        return None
+    waves = Transform(grid).laplacian
+    symbols = [0 * waves if law is None else law.symbol for law in jacobian.laws] + [
+        k.symbol for k in kernels
+    ]
+    table = np.array([symbol.ravel() for symbol in symbols])
+    table = np.column_stack([table[:, 0], np.unique(table[:, 1:], axis=1)])
+    blocks = lump({key: np.mean(value) for key, value in jacobian.blocks.items()}, count, table[count:])
+    for row in range(count):
+        blocks[row, row] = blocks.get((row, row), 0.0) + table[row]
+    return np.linalg.eigvals(stacked(blocks, list(range(count)), table.shape[1]))
 
 
-def _coupled(system: System, state: np.ndarray, speed: float, slow: float) -> Spectrum:
-    jacobian, projection = system.jacobian(0.0, state), conservation.projection(system.groups, state)
+def _coupled(system: System, jacobian: Jacobian, state: np.ndarray, speed: float, slow: float) -> Spectrum:
+    # Fast movement leaves this much round-off in every eigenvalue of the whole matrix.
+    is_sharp = np.finfo(float).eps * 100 * (system.movement_bound(0.0) + speed) < _NEUTRAL * slow
+    if is_sharp and state.size <= _DENSE_FIRST:
+        return _dense(system, jacobian)
+    projection = conservation.projection(system.groups, state)
     # Units in which the compartments act on each other alike: in others, Ritz values can be far off.
     strengths = {key: np.abs(value).max() for key, value in jacobian.lumped().items()}
     matrix = stacked(strengths, list(range(len(state))), 1)[0]
     balanced, (units, _) = matrix_balance(np.maximum(matrix, 1e-9 * slow), permute=False, separate=True)
     sizes = units[:, None]
 
-    def resolvent(shift: float) -> Operator:
+    def resolvent(shift: float) -> LinearMap:
         solver = ShiftedSolver(jacobian, shift, projection, units)
-        return lambda vector: (solver.solve(vector.reshape(state.shape) * sizes, 1e-8) / sizes).ravel()
+        return lambda v: (solver.solve(v.reshape(state.shape) * sizes, SOLVE_TOLERANCE) / sizes).ravel()
 
     start = np.random.default_rng(0).standard_normal(state.size) + 1
-    return rightmost(resolvent, start, speed, slow, ceiling=2 * balanced.sum(axis=0).max())
+    spectrum = rightmost(resolvent, start, speed, slow, ceiling=2 * balanced.sum(axis=0).max())
+    is_known = spectrum.is_certain and len(spectrum.leading)
+    return _dense(system, jacobian) if not is_known and is_sharp and state.size <= _DENSE_LAST else spectrum
+
+
+def _dense(system: System, jacobian: Jacobian) -> Spectrum:
+    totals = sum(1 if group.pieces is None else int(group.pieces.max()) + 1 for group in system.groups)
+    return Spectrum(in_order(_without_zeros(eigvals(jacobian.dense), totals)))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from .derivative import variation
-from .expression import ZERO, build, leaves, number, state, substitute, total
+from .expression import TIME, ZERO, build, leaves, number, state, substitute, total
 from .model import Flow, Model
 
 
@@ -27,6 +27,17 @@ def without_disease(model: Model) -> Model:
     return healthy.only(tuple(name for name in model.compartments if name in needed))
 
 
+def split_infections(model: Model) -> tuple[Model, Model]:
+    """The infected compartments with only the arrivals of new infections, and with all else."""
+    arrivals, others = [], []
+    for flow in model.flows:
+        is_new = model.is_new_infection(flow)
+        arrivals += [replace(flow, source=None)] * is_new
+        others.append(replace(flow, target=None) if is_new else flow)
+    new, old = (replace(model, flows=tuple(flows)).only(model.infected) for flows in (arrivals, others))
+    return new, old
+
+
 def linearised(model: Model, share: float) -> Model:
     """`without_disease`, followed by the infected compartments to first order, with `share` of new
     infections.
@@ -34,19 +45,25 @@ def linearised(model: Model, share: float) -> Model:
     healthy = without_disease(model)
     small = {state(name): state(f"small {name}") for name in model.infected}
     at_zero = dict.fromkeys(small, ZERO) | {change: original for original, change in small.items()}
-    infected = model.only(model.infected)
-    flows = []
-    for flow in infected.flows:
-        rate = substitute(variation(flow.rate, small), at_zero)
-        flows.append(
-            replace(flow, rate=build("mul", number(share), rate) if model.is_infection(flow) else rate)
-        )
+    new, old = split_infections(model)
+    flows = [
+        replace(flow, rate=build("mul", number(factor), substitute(variation(flow.rate, small), at_zero)))
+        for part, factor in ((new, share), (old, 1))
+        for flow in part.flows
+    ]
     return replace(
-        infected,
+        old,
         compartments=healthy.compartments + model.infected,
         flows=healthy.flows + tuple(flow for flow in flows if flow.rate is not ZERO),
-        movement={**healthy.movement, **infected.movement},
+        movement={**healthy.movement, **old.movement},
     )
+
+
+def with_reseeding(model: Model, names: Sequence[str], rate: float) -> Model:
+    """Add this share of their initial densities to some compartments, in each unit of time."""
+    seeds = {name: substitute(model.initial[name], {TIME: ZERO}) for name in names if name in model.initial}
+    flows = (Flow(None, name, build("mul", number(rate), seed), f"-> {name}") for name, seed in seeds.items())
+    return replace(model, flows=(*model.flows, *flows))
 
 
 def counter_name(route: str) -> str:

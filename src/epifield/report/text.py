@@ -57,13 +57,19 @@ def equilibrium_verdict(result: Equilibrium) -> str:
     return f"{opening} and unstable."
 
 
+def burnout(run: Run) -> str:
+    """Why R0 can be above 1 beside a stable state without disease. Empty if that is not so."""
+    steady, totals = run.equilibrium, run.simulation["totals"]
+    is_seeded = bool(totals.sel(compartment=list(run.scenario._model.infected)).any())
+    if not (steady and is_seeded and run.r0.value > 1 and steady.kind == "disease-free" and steady.stable):
+        return ""
+    return "The outbreak burns out. It spreads at first, as R0 says, and then runs out of people to infect. "
+
+
 def outcome(run: Run) -> str:
     if run.equilibrium is None:
         return "No equilibrium was found."
-    steady, totals = run.equilibrium, run.simulation["totals"]
-    is_seeded = bool(totals.sel(compartment=list(run.scenario._model.infected)).any())
-    ends = is_seeded and run.r0.value > 1 and steady.kind == "disease-free" and steady.stable
-    return "The outbreak burns out. " * ends + equilibrium_verdict(steady)
+    return burnout(run) + equilibrium_verdict(run.equilibrium)
 
 
 def course_verdict(result: Any) -> str:
@@ -215,4 +221,7 @@ def _(result: Run) -> str:
     ending = [*(f"Note: {note}" for note in result.notes)]
     if result.folder is not None:
         ending.append(f"Report: {result.folder / 'report.html'} (figures and NetCDF files are beside it)")
-    return "\n\n".join([result.scenario.title, *map(describe, parts), "\n".join(ending)]).rstrip()
+    blocks = list(map(describe, parts))
+    if reason := burnout(result):
+        blocks[1] = f"{reason.strip()}\n{blocks[1]}"
+    return "\n\n".join([result.scenario.title, *blocks, "\n".join(ending)]).rstrip()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eig, solve_triangular
 
-Operator = Callable[[np.ndarray], np.ndarray]
+LinearMap = Callable[[np.ndarray], np.ndarray]
 
 # Columns that stay in cache while they are combined.
 _BLOCK = 16_384
@@ -25,7 +25,7 @@ def _orthogonalise(basis: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, f
     return parts, left
 
 
-def gmres(operator: Operator, right: np.ndarray, tolerance: float, most: int) -> np.ndarray | None:
+def gmres(operator: LinearMap, right: np.ndarray, tolerance: float, most: int) -> np.ndarray | None:
     """Solve a system that is already preconditioned, or give None after `most` iterations.
 
     SciPy's GMRES insists on the plain residual, which fast movement buries in round-off. The
@@ -86,7 +86,7 @@ class Ritz(NamedTuple):
         return vector if vector.sum() >= 0 else -vector
 
 
-def arnoldi(operator: Operator, start: np.ndarray, checks: list[int]) -> Iterator[Ritz]:
+def arnoldi(operator: LinearMap, start: np.ndarray, checks: list[int]) -> Iterator[Ritz]:
     """Yield the Ritz pairs after each of these numbers of steps, and stop once they are exact."""
     most = min(checks[-1], start.size)
     basis, hessenberg = np.empty((most + 1, start.size)), np.zeros((most + 1, most))
@@ -104,17 +104,21 @@ def arnoldi(operator: Operator, start: np.ndarray, checks: list[int]) -> Iterato
         basis[steps] = vector / left
 
 
+class Eigenpair(NamedTuple):
+    value: float
+    vector: np.ndarray
+    converged: bool
+
+
 class Eigenproblem(NamedTuple):
     """gain(v) = ρ loss(v), with a rough inverse of `loss`."""
 
-    gain: Operator
-    loss: Operator
-    precondition: Operator
+    gain: LinearMap
+    loss: LinearMap
+    precondition: LinearMap
 
 
-def davidson(
-    problem: Eigenproblem, start: np.ndarray, tolerance: float, most: int
-) -> tuple[float, np.ndarray, bool]:
+def davidson(problem: Eigenproblem, start: np.ndarray, tolerance: float, most: int) -> Eigenpair:
     """Give the rightmost ρ, its v, and whether the residual fell below the tolerance.
 
     With an exact inverse of `loss` this is Arnoldi's method on gain ∘ loss⁻¹. But a rough one will do, so
@@ -141,7 +145,7 @@ def davidson(
         value, best = float(values[leading[0]].real), coefficients[:, leading[0]].real
         residual = best @ gains[:used] - value * (best @ losses[:used])
         if np.linalg.norm(residual) <= tolerance * value * np.linalg.norm(best):
-            return value, best @ vectors[:used], True
+            return Eigenpair(value, best @ vectors[:used], True)
         direction = precondition(residual)
         if used == length:
             kept = coefficients[:, leading[: length // 3 + 1]]
@@ -150,17 +154,17 @@ def davidson(
             projected[:used, :used] = frame.T @ projected @ frame
             for rows in (vectors, losses, gains):
                 rows[:used] = frame.T @ rows
-    return value, best @ vectors[: len(best)] if len(best) else start, False
+    return Eigenpair(value, best @ vectors[: len(best)] if len(best) else start, False)
 
 
 def lobpcg(
     gain: np.ndarray,
-    loss: Operator,
+    loss: LinearMap,
     precondition: Callable[[np.ndarray, np.ndarray, float], np.ndarray],
     start: np.ndarray,
     tolerance: float,
     most: int,
-) -> tuple[float, np.ndarray, bool]:
+) -> Eigenpair:
     """The greatest ρ with diag(gain) v = ρ loss(v), for a symmetric positive `loss`.
 
     Give ρ, v, and whether the preconditioned residual fell below the tolerance.
@@ -178,7 +182,7 @@ def lobpcg(
         residual -= value * images[0]
         vectors[2] = precondition(residual, vectors[0], value)
         if abs(residual @ vectors[2]) <= (tolerance * value) ** 2 * energy[0, 0]:
-            return value, vectors[0].copy(), True
+            return Eigenpair(value, vectors[0].copy(), True)
         images[2] = loss(vectors[2])
         energy[2] = energy[:, 2] = vectors @ images[2]
         yields[2] = yields[:, 2] = vectors @ (gain * vectors[2])
@@ -194,4 +198,35 @@ def lobpcg(
         for first in range(0, start.size, _BLOCK):
             for rows in (vectors, images):
                 rows[:2, first : first + _BLOCK] = mix @ rows[:, first : first + _BLOCK]
-    return value, vectors[0].copy(), False
+    return Eigenpair(value, vectors[0].copy(), False)
+
+
+def positive_image(
+    operator: LinearMap, precondition: LinearMap, right: np.ndarray, near_null: np.ndarray, most: int
+) -> tuple[np.ndarray, bool] | None:
+    """Conjugate gradients on a symmetric A x = right > 0, only until A x > 0: give x and True.
+
+    If A proves indefinite, give a direction of negative curvature and False. `near_null` is close to the
+    least eigenvector, and is deflated (Saad, Yeung, Erhel and Guyomarc'h, SIAM J. Sci. Comput. 21, 2000).
+    """
+    null_image = operator(near_null)
+    if not (least := near_null @ null_image) > 0:
+        return None
+    x = near_null * (near_null @ right / least)
+    residual = right - null_image * (near_null @ right / least)
+    direction, before = np.zeros_like(x), 1.0
+    for _ in range(most):
+        if (residual < right).all() and operator(x).min() > 0:
+            return x, True
+        step = precondition(residual)
+        size = residual @ step
+        direction *= size / before
+        direction += step
+        direction -= near_null * (null_image @ step / least)
+        image = operator(direction)
+        if not (curvature := direction @ image) > 0:
+            return direction, False
+        x += size / curvature * direction
+        residual -= size / curvature * image
+        before = size
+    return None

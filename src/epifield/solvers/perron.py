@@ -1,15 +1,40 @@
-"""The spectral radius of V⁻¹F for a non-negative F and an M-matrix V, and bounds on it."""
+"""The spectral radius ρ of G = V⁻¹F, for a non-negative F and an M-matrix V, with a bracket that proves it.
 
+A Krylov method only proposes ρ, and may settle on a lower eigenvalue. Two facts about a non-negative G
+check it (Berman and Plemmons, Nonnegative Matrices in the Mathematical Sciences, chapters 2 and 6):
+
+- For v > 0, ρ lies between the least and the greatest of Gv / v. This is Collatz and Wielandt's bracket.
+- If σx − Gx > 0, then ρ < σ just if x > 0. So one solve tells on which side of σ the root lies.
+"""
+
+from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..errors import ComputationError
-from .krylov import Operator, arnoldi
+from .krylov import Eigenpair, LinearMap, arnoldi
 
+# The relative residual of a proposal. The solves themselves are a hundred times better.
 _TOLERANCE = 1e-9
+#: The relative width of a bracket on either side, where V is factorised and where each solve iterates.
+EXACT_MARGIN, ITERATED_MARGIN = 1e-7, 1e-5
+# A margin that round-off leaves undecided is widened by this factor, up to a tenth.
+_WIDENING, _WIDEST = 100, 0.11
 # Entries of a solution below this share of the largest are not to be trusted.
 _FLOOR = 1e-9
+# Each proposal starts where the last one was refuted, so a few are enough for any number of hot spots.
+_PROPOSALS = 4
+_ARNOLDI_STEPS = [6, 10, 15, 22, 30, 40, 60]
+# Noda's iteration converges quadratically in its shifts, and each factorisation serves a few solves.
+_NODA_SHIFTS, _NODA_SOLVES = 60, 3
+
+
+class Refuted(Exception):
+    """The root is not where it was proposed. `witness` is large where the true mode is."""
+
+    def __init__(self, witness: np.ndarray) -> None:
+        self.witness = witness
 
 
 class Pencil(Protocol):
@@ -19,110 +44,142 @@ class Pencil(Protocol):
     #: What an entry of 1 in a vector stands for.
     units: np.ndarray
 
+    @property
+    def is_factorised(self) -> bool:
+        """Whether V − F/σ can be solved with directly."""
+
     def gain(self, vector: np.ndarray) -> np.ndarray:
         """F v"""
 
-    def inverse(self, share: float) -> Operator:
+    def inverse(self, share: float) -> LinearMap:
         """(V − share F)⁻¹"""
 
-    def matrix_free_root(
-        self, start: np.ndarray | None, sharp: bool
-    ) -> tuple[float, np.ndarray, bool] | None:
-        """The root, its vector and whether it converged, by a method that needs no exact solves with V.
+    def matrix_free_root(self, start: np.ndarray | None) -> Eigenpair | None:
+        """A proposal by a method that needs no exact solves with V. None where those are cheap."""
 
-        None where those are cheap. With `sharp`, the vector too is wanted to full accuracy.
-        """
+    def matrix_free_bracket(self, value: float, mode: np.ndarray) -> tuple[float, float] | None:
+        """Likewise a bracket on the last proposal, or None. It raises `Refuted` if that is wrong."""
 
 
 class Root(NamedTuple):
     value: float
     vector: np.ndarray
+    bounds: tuple[float, float]
 
 
 def perron_root(pencil: Pencil, start: np.ndarray | None = None) -> Root:
-    """A Krylov method first. Where the top of the spectrum is too crowded for it, Noda's iteration."""
+    """Krylov methods propose. Where the top of the spectrum is too crowded for them, Noda's iteration."""
     start = None if start is None else start / pencil.units
-    value, vector, converged = pencil.matrix_free_root(start, sharp=False) or _by_arnoldi(pencil, start)
-    vector = vector / vector[np.abs(vector).argmax()]
-    if not (converged and vector.min() > -1e-3):
-        value, vector = _by_noda(pencil, np.abs(vector))
-    vector = np.maximum(vector, 0) * pencil.units
-    return Root(value, vector / vector.max())
+    for _ in range(_PROPOSALS):
+        value, vector, converged = pencil.matrix_free_root(start) or _by_arnoldi(pencil, start)
+        mode = np.abs(vector) / np.abs(vector).max()
+        if not converged:
+            break
+        try:
+            return _root(pencil, value, mode, pencil.matrix_free_bracket(value, mode))
+        except Refuted as refuted:
+            start = refuted.witness
+    value, mode = _by_noda(pencil, mode)
+    try:
+        return _root(pencil, value, mode, None)
+    except Refuted:
+        raise ComputationError(f"The eigenvalue {value:.8g} fails its own bounds. Try fewer cells.") from None
 
 
-def _next_generation(pencil: Pencil) -> Operator:
+def _root(pencil: Pencil, value: float, mode: np.ndarray, bounds: tuple[float, float] | None) -> Root:
+    low, high = bounds or _bracket(pencil, value, mode)
+    vector = mode * pencil.units
+    return Root(
+        value,
+        vector / vector.max(),
+        (min(low, value) * (1 - _TOLERANCE), max(high, value) * (1 + _TOLERANCE)),
+    )
+
+
+def _next_generation(pencil: Pencil) -> LinearMap:
     solve = pencil.inverse(0.0)
     return lambda vector: solve(pencil.gain(vector))
 
 
-def _by_arnoldi(pencil: Pencil, start: np.ndarray | None) -> tuple[float, np.ndarray, bool]:
+def _resolvent(pencil: Pencil, shift: float) -> LinearMap:
+    """(σ − G)⁻¹"""
+    solve = pencil.inverse(1 / shift)
+    return lambda vector: (vector + solve(pencil.gain(vector)) / shift) / shift
+
+
+def _by_arnoldi(pencil: Pencil, start: np.ndarray | None) -> Eigenpair:
     # The even part keeps every hot spot in play, whatever a neighbouring solution favoured.
     start = np.ones(pencil.size) if start is None else start / start.max() + 0.01
-    for ritz in arnoldi(_next_generation(pencil), start, [6, 10, 15, 22, 30, 40, 60]):
+    for ritz in arnoldi(_next_generation(pencil), start, _ARNOLDI_STEPS):
         best = int(ritz.values.real.argmax())
         value = float(ritz.values[best].real)
         if converged := bool(ritz.residuals[best] <= _TOLERANCE * value):
             break
-    return value, ritz.vector(best) if value > 0 else start, converged or not ritz.values.any()
+    return Eigenpair(value, ritz.vector(best) if value > 0 else start, converged or not ritz.values.any())
 
 
-def _by_noda(pencil: Pencil, vector: np.ndarray) -> Root:
-    """Inverse iteration, shifted to an upper bound that falls to the root.
+def _by_noda(pencil: Pencil, vector: np.ndarray) -> tuple[float, np.ndarray]:
+    """Inverse iteration, shifted to an upper bound that falls to the root (Noda, Numer. Math. 17, 1971).
 
     From above the iterates stay positive, so no other eigenvalue can capture them.
     """
     vector = np.maximum(vector / vector.max(), 1e-3)
     high = estimate = float((_next_generation(pencil)(vector) / vector).max())
-    for _ in range(60):
-        shift = high * (1 + 1e-8)
-        solve = pencil.inverse(1 / shift)
-        for _ in range(3):
-            image = (vector + solve(pencil.gain(vector)) / shift) / shift
+    for _ in range(_NODA_SHIFTS):
+        shift = high * (1 + 10 * _TOLERANCE)
+        resolvent = _resolvent(pencil, shift)
+        for _ in range(_NODA_SOLVES):
+            image = resolvent(vector)
             high = min(high, shift - 1 / float((image / vector).max()))
             before, estimate = estimate, shift - float(vector @ image / (image @ image))
             mode = np.maximum(image / image.max(), 0)
             vector = np.maximum(mode, _FLOOR)
-            if (
-                high - estimate <= 100 * _TOLERANCE * high
-                and abs(estimate - before) <= 10 * _TOLERANCE * high
-            ):
-                return Root(min(estimate, high), mode)
+            if high - estimate <= EXACT_MARGIN * high and abs(estimate - before) <= 10 * _TOLERANCE * high:
+                return min(estimate, high), mode
     raise ComputationError(
         "The principal eigenvalue did not converge: "
         f"it lies near {estimate:.8g} and below {high:.8g}. Try fewer cells."
     )
 
 
-def bracket(pencil: Pencil, root: Root) -> tuple[float, float]:
-    """Collatz and Wielandt's bounds: the least and the greatest of (V⁻¹F v) / v, for v near the mode."""
-    if root.value == 0:
-        return 0.0, 0.0
-    mode = root.vector / pencil.units
-    if sharper := pencil.matrix_free_root(mode, sharp=True):
-        mode = np.abs(sharper[1])
-    mode /= mode.max()
-    low, high = _ratios(pencil, mode, root.value)
-    if high - low > (1e-5 if sharper is None and pencil.size < 20_000 else 1e-2) * root.value:
-        # Inverse iteration is right even in the mode's tail, where a Krylov method leaves noise.
-        other = _ratios(pencil, _by_noda(pencil, mode).vector, root.value)
-        low, high = max(low, other[0]), min(high, other[1])
-    if not low * (1 - 1e-6) <= root.value <= high * (1 + 1e-6):
-        raise ComputationError(
-            f"The eigenvalue {root.value:.8g} fails its own bounds, {low:.8g} to {high:.8g}."
-        )
-    # The solves themselves are good to about this.
-    return min(low, root.value) * (1 - _TOLERANCE), max(high, root.value) * (1 + _TOLERANCE)
+def _bracket(pencil: Pencil, value: float, mode: np.ndarray) -> tuple[float, float]:
+    """The mode's own ratios. Where its tail is round-off they are loose, and a solve on that side decides."""
+    margin = EXACT_MARGIN if pencil.is_factorised else ITERATED_MARGIN
+    low, high = _collatz_wielandt(pencil, mode, value * (1 - margin))
+    if low > value * (1 + margin) or high < value * (1 - margin):
+        raise Refuted(_next_generation(pencil)(mode))
+    while value > 0 and margin < _WIDEST:
+        above, below = value * (1 + margin), value * (1 - margin)
+        if high > above and (x := _test_vector(pencil, above)) is not None:
+            if x.min() <= 0:
+                raise Refuted(np.maximum(-x, 0))
+            high = above
+        if low < below and (x := _test_vector(pencil, below)) is not None:
+            if x.min() > 0:
+                raise Refuted(x)
+            low = below
+        margin *= _WIDENING
+    return low, high
 
 
-def _ratios(pencil: Pencil, mode: np.ndarray, value: float) -> tuple[float, float]:
+def _test_vector(pencil: Pencil, shift: float) -> np.ndarray | None:
+    """An x with σx − Gx > 0, or None if the solves are too rough to give one."""
+    with suppress(ComputationError):
+        x = _resolvent(pencil, shift)(np.ones(pencil.size))
+        # The exact difference is 1, so a half leaves room for the error of this last solve.
+        if (shift * x - _next_generation(pencil)(x)).min() > 0.5:
+            return x
+    return None
+
+
+def _collatz_wielandt(pencil: Pencil, mode: np.ndarray, wanted: float) -> tuple[float, float]:
     """Where the mode is mere round-off, lifting it rescues the upper bound, and cutting it the lower."""
     generation = _next_generation(pencil)
     image, lifted = generation(mode), generation(np.ones(pencil.size))
-    low, high = 0.0, np.inf
-    for level in (1e-13, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2):
-        high = min(high, float(((image + level * lifted) / (mode + level)).max()))
-        if value - low > 1e-6 * value:
-            kept, cut = mode > level, np.maximum(mode - level, 0)
-            cut_image = image - level * lifted if kept.all() else generation(cut)
-            low = max(low, float((cut_image[kept] / cut[kept]).min()))
-    return low, high
+    levels = np.geomspace(1e-4 * _FLOOR, 1e-3, 6)
+    high = min(float(((image + level * lifted) / (mode + level)).max()) for level in levels)
+    low = float((image / mode).min()) if mode.min() > levels[0] else 0.0
+    if low < wanted and mode.min() < _FLOOR:
+        kept, cut = mode > _FLOOR, np.maximum(mode - _FLOOR, 0)
+        low = max(low, float((generation(cut)[kept] / cut[kept]).min()))
+    return max(low, 0.0), high

@@ -35,6 +35,13 @@ def _kept_positive(seeded: np.ndarray, state: np.ndarray, rates: np.ndarray, mov
     return np.where(growing, np.maximum(3 * state, -moved), np.maximum(moved, 1e-3 * state))
 
 
+def newton_step(dynamics: Dynamics, speed: float) -> float:
+    """A pseudo-time step that is long against the slowest process that can be told from round-off."""
+    slowest = dynamics.slowest_movement()
+    longest = min(max(1e6 / speed, 1 / slowest if slowest else 0.0), _LONGEST / speed)
+    return max(longest, 100 / dynamics.slowest_flow)
+
+
 def settle(
     dynamics: Dynamics,
     state: np.ndarray,

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..solvers.krylov import Eigenproblem, Operator, davidson, lobpcg
+from ..solvers.krylov import Eigenpair, Eigenproblem, LinearMap, davidson, lobpcg, positive_image
+from ..solvers.perron import ITERATED_MARGIN, Refuted
 from ..space.laws import Law
 from ..space.laws.levy import MaskedLevy
 from ..space.transform import Transform
@@ -16,6 +17,11 @@ from .linear import ShiftedSolver, can_factorise, method_for
 
 _TOLERANCE = 1e-11
 _MOST_ITERATIONS = 3000
+# A Rayleigh quotient errs by the square of its vector's error.
+_SYMMETRIC_TOLERANCE = 2e-5
+_MOST_SYMMETRIC_ITERATIONS = 400
+# Added to a first guess, it keeps every hot spot in play, whatever the guess favoured.
+_EVEN_PART = 1e-3
 
 
 class Pencil:
@@ -39,7 +45,7 @@ class Pencil:
     def _plain(self) -> ShiftedSolver:
         return ShiftedSolver(self.transitions, self._shift)
 
-    def inverse(self, share: float) -> Operator:
+    def inverse(self, share: float) -> LinearMap:
         solver = (
             ShiftedSolver(self.transitions.plus(self.gains, share), self._shift) if share else self._plain
         )
@@ -49,25 +55,44 @@ class Pencil:
             right.reshape(self.gains.shape), tolerance, self._transposed
         ).ravel()
 
-    def matrix_free_root(
-        self, start: np.ndarray | None, sharp: bool
-    ) -> tuple[float, np.ndarray, bool] | None:
-        is_scalar = len(self.gains.laws) == 1 and not (self.gains.reaches or self.transitions.reaches)
-        if is_scalar and (found := self._symmetric_root(start, sharp)):
-            return found
+    @cached_property
+    def is_factorised(self) -> bool:
+        return can_factorise(self.transitions.plus(self.gains, 1.0))
+
+    @cached_property
+    def _scalar(self) -> "_Scalar | None":
+        """The problem in symmetric form, if it has one and is too large to factorise."""
+        if len(self.gains.laws) > 1 or self.gains.reaches or self.transitions.reaches:
+            return None
+        law = self.transitions.laws[0]
+        gain = np.broadcast_to(self.gains.blocks.get((0, 0), 0.0), self.size)
+        decay = self._shift - self.transitions.blocks.get((0, 0), 0.0)
+        if law is None or not gain.any():
+            return _Unmoving(np.divide(gain, decay, out=np.zeros(self.size), where=gain > 0))
+        if (
+            method_for(self.transitions) != "transform"
+            or np.min(law.weight) <= 0
+            or isinstance(law, MaskedLevy)
+        ):
+            return None
+        return _Symmetric(law, gain, decay, self._transposed)
+
+    def matrix_free_root(self, start: np.ndarray | None) -> Eigenpair | None:
+        if self._scalar is not None:
+            return self._scalar.root(start)
         # Where V − F/ρ can be factorised too, Noda's iteration copes better with a crowded spectrum.
-        if can_factorise(self.transitions.plus(self.gains, 1.0)):
+        if self.is_factorised:
             return None
         problem, tolerance = self._eigenproblem()
-        if start is None or sharp:
-            return davidson(
-                problem, np.ones(self.size) if start is None else start, tolerance, _MOST_ITERATIONS
-            )
+        if start is None:
+            return davidson(problem, np.ones(self.size), tolerance, _MOST_ITERATIONS)
         is_distant = self.gains.reaches or self.transitions.reaches
         if is_distant and (exact := _confirmed(problem, start, steps=2 * len(self.gains.laws))):
             return exact
-        # The even part keeps every hot spot in play, whatever the guess favoured.
-        return davidson(problem, start / start.max() + 1e-3, tolerance, _MOST_ITERATIONS)
+        return davidson(problem, start / start.max() + _EVEN_PART, tolerance, _MOST_ITERATIONS)
+
+    def matrix_free_bracket(self, value: float, mode: np.ndarray) -> tuple[float, float] | None:
+        return None if self._scalar is None else self._scalar.bracket(value)
 
     def _eigenproblem(self) -> tuple[Eigenproblem, float]:
         """The pair itself, or V⁻¹F where V is factorised or too stiff for its residuals. And a tolerance."""
@@ -83,35 +108,67 @@ class Pencil:
         )
         return problem, max(1e-9, 20 * solver.round_off)
 
-    def _symmetric_root(self, start: np.ndarray | None, sharp: bool) -> tuple[float, np.ndarray, bool] | None:
-        """With one infected compartment and local infection, weight × mode solves a symmetric problem."""
-        law, tolerance = self.transitions.laws[0], 1e-10 if sharp else 2e-5
-        gain = np.broadcast_to(self.gains.blocks.get((0, 0), 0.0), self.size)
-        decay = self._shift - self.transitions.blocks.get((0, 0), 0.0)
-        if law is None or not gain.any():
-            ratio = np.divide(gain, decay, out=np.zeros(self.size), where=gain > 0)
-            return float(ratio.max()), (ratio >= ratio.max() * (1 - 1e-13)).astype(float), True
-        if (
-            method_for(self.transitions) != "transform"
-            or np.min(law.weight) <= 0
-            or isinstance(law, MaskedLevy)
-        ):
-            return None
-        gain, decay = gain / law.weight, decay / law.weight
-        to_mode = 1.0 if self._transposed else 1 / law.weight
-        guess = np.ones(self.size) if start is None else start / to_mode / np.max(start / to_mode)
 
-        def loss(vector: np.ndarray) -> np.ndarray:
-            image = law.apply_symmetric(vector)
-            return np.subtract(decay * vector, image, out=image)
+class _Unmoving:
+    """One compartment that stays put: each cell has its own ratio."""
 
-        if start is not None and not sharp:
-            # Keep every hot spot in play, whatever the guess favoured.
-            guess = guess + 1e-3
-        value, vector, converged = lobpcg(
-            gain, loss, _Preconditioner(law, gain, decay), guess, tolerance, 400
+    def __init__(self, ratios: np.ndarray) -> None:
+        self._ratios = ratios
+
+    def root(self, start: np.ndarray | None) -> Eigenpair:
+        top = float(self._ratios.max())
+        return Eigenpair(top, (self._ratios >= top * (1 - 1e-13)).astype(float), True)
+
+    def bracket(self, value: float) -> tuple[float, float]:
+        return value, value
+
+
+class _Symmetric:
+    """One compartment with local infection: weight × mode solves a symmetric problem."""
+
+    def __init__(self, law: Law, gain: np.ndarray, decay: Any, transposed: bool) -> None:
+        self._law, self._gain, self._decay = law, gain / law.weight, decay / law.weight
+        self._to_mode = 1.0 if transposed else 1 / law.weight
+
+    def _loss(self, vector: np.ndarray, decay: Any) -> np.ndarray:
+        image = self._law.apply_symmetric(vector)
+        return np.subtract(decay * vector, image, out=image)
+
+    def root(self, start: np.ndarray | None) -> Eigenpair:
+        guess = np.ones(len(self._gain)) if start is None else start / self._to_mode
+        self._precondition = _Preconditioner(self._law, self._gain, self._decay)
+        value, self._vector, converged = lobpcg(
+            self._gain,
+            lambda vector: self._loss(vector, self._decay),
+            self._precondition,
+            guess / guess.max() + _EVEN_PART,
+            _SYMMETRIC_TOLERANCE,
+            _MOST_SYMMETRIC_ITERATIONS,
         )
-        return value, vector * to_mode, converged
+        return Eigenpair(value, self._vector * self._to_mode, converged)
+
+    def bracket(self, value: float) -> tuple[float, float] | None:
+        """A Rayleigh quotient is a lower bound. A positive x with (V − F/σ) x > 0 makes σ an upper one."""
+        high = value * (1 + ITERATED_MARGIN)
+        if np.finfo(float).eps * self._law.bound > 0.01 * ITERATED_MARGIN * np.mean(self._gain) / value:
+            return None  # Fast movement buries the sign of that product in round-off.
+        potential = self._decay - self._gain / high
+        found = positive_image(
+            lambda vector: self._loss(vector, potential),
+            self._precondition.solve,
+            np.ones(len(self._gain)),
+            self._vector,
+            _MOST_SYMMETRIC_ITERATIONS,
+        )
+        if found is None:
+            return None
+        x, is_solution = found
+        if not is_solution or x.min() <= 0:
+            raise Refuted((np.maximum(-x, 0) if is_solution else np.abs(x)) * self._to_mode)
+        return value, high
+
+
+_Scalar = _Unmoving | _Symmetric
 
 
 def _units(
@@ -134,7 +191,7 @@ def _units(
     return units / units.max(), np.abs(loss) @ units / units
 
 
-def _confirmed(problem: Eigenproblem, guess: np.ndarray, steps: int) -> tuple[float, np.ndarray, bool] | None:
+def _confirmed(problem: Eigenproblem, guess: np.ndarray, steps: int) -> Eigenpair | None:
     """The root, if the guess has the mode's shape, as the population has under an even K(I)/K(N).
 
     That spares a thousand iterations, since towns that are far apart give eigenvalues that are close.
@@ -142,7 +199,7 @@ def _confirmed(problem: Eigenproblem, guess: np.ndarray, steps: int) -> tuple[fl
     value, vector, converged = davidson(problem, guess, 1e-11, steps)
     lifted = np.abs(vector) + 1e-16 * np.abs(vector).max()
     is_greatest = converged and (problem.gain(lifted) <= value * (1 + 1e-7) * problem.loss(lifted)).all()
-    return (value, vector, True) if is_greatest else None
+    return Eigenpair(value, vector, True) if is_greatest else None
 
 
 class _Preconditioner:
@@ -151,7 +208,7 @@ class _Preconditioner:
     def __init__(self, law: Law, gain: np.ndarray, decay: Any) -> None:
         self._law, self._gain, self._decay = law, gain, decay
         self._calls = 0
-        self._solve: Callable[[np.ndarray], np.ndarray]
+        self.solve: Callable[[np.ndarray], np.ndarray]
 
     def __call__(self, residual: np.ndarray, vector: np.ndarray, value: float) -> np.ndarray:
         law = self._law
@@ -161,9 +218,9 @@ class _Preconditioner:
             felt = float(vector @ (potential * vector) / (vector @ vector)) + 1e-9 * float(
                 np.mean(self._decay)
             )
-            self._solve = (self._multigrid if by_multigrid else self._spectral)(potential + felt, 2 * felt)
+            self.solve = (self._multigrid if by_multigrid else self._spectral)(potential + felt, 2 * felt)
         self._calls += 1
-        return self._solve(residual)
+        return self.solve(residual)
 
     def _spectral(self, potential: np.ndarray, felt: float) -> Callable[[np.ndarray], np.ndarray]:
         symbol, transform = self._law.symbol, Transform(self._law.grid)
