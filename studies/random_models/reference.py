@@ -109,7 +109,9 @@ class Dense:
 
         state, t = start, 0
         for later in _TIMES:
-            run = solve_ivp(rates, (t, later), state[live].ravel(), "LSODA", jac=jacobian, rtol=1e-7, atol=1e-30)
+            run = solve_ivp(
+                rates, (t, later), state[live].ravel(), "LSODA", jac=jacobian, rtol=1e-7, atol=1e-30
+            )
             before, state, t = state, whole(run.y[:, -1]), later
             if not run.success or state.min() < -1e-9:
                 raise Undecided
@@ -126,7 +128,9 @@ class Dense:
         free = self.end(cured)
         rows = np.repeat(np.isin(range(len(cured)), self.infected), self.size)
         new = [flow for flow in self.flows if flow[1] in self.infected and flow[0] not in self.infected]
-        gains, whole = (part[np.ix_(rows, rows)] for part in (self.derivatives(free, new), self.jacobian(free)))
+        gains, whole = (
+            part[np.ix_(rows, rows)] for part in (self.derivatives(free, new), self.jacobian(free))
+        )
         r0 = np.abs(np.linalg.eigvals(np.linalg.solve(gains - whole, gains))).max()
         return r0, np.linalg.eigvals(whole).real.max(), free
 

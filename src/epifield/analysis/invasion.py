@@ -1,11 +1,12 @@
 """Which R0 a system has: that of a steady disease-free state, of a season, or of the hosts' own cycle."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..errors import InputError, warn
-from ..model.expression import COMPARISONS, Node, build, number, state, substitute, walk
+from ..model.expression import COMPARISONS, ZERO, Node, build, number, state, substitute, walk
 from ..model.model import Model
 from ..system import conservation
 from ..system.program import Program
@@ -36,7 +37,8 @@ def _without_jumps(system: System, free: DiseaseFree) -> System:
     """A derivative cannot see a rate that jumps as the first infected appear, so make it a steep slope."""
     model, flows = system.model, []
     touching = [flow for flow in model.flows if {flow.source, flow.target} & set(model.infected)]
-    conditional = [flow for flow in touching if _may_jump(flow.rate)]
+    conditional = [flow for flow in touching if _may_jump(flow.rate, model.infected)]
+    times = np.linspace(0, free.period, 17) if free.period and system.has_time else [0.0]
     for flow in conditional:
         near, nearer = (
             substitute(flow.rate, {state(name): number(size) for name in model.infected})
@@ -46,7 +48,7 @@ def _without_jumps(system: System, free: DiseaseFree) -> System:
             "and", build("lt", number(0), nearer), build("lt", near, build("mul", number(2), nearer))
         )
         program = Program(system.scope, [jumps])
-        if not any(np.any(program(t, free.state)[0] == 1) for t in np.linspace(0, free.period or 0, 17)):
+        if not any(np.any(program(t, free.state)[0] == 1) for t in times):
             continue
         if flow.source not in model.infected or free.period:
             raise InputError(
@@ -55,16 +57,23 @@ def _without_jumps(system: System, free: DiseaseFree) -> System:
                 model.place(flow.entry),
             )
         warn(
-            f"The flow {flow.route} jumps at {flow.source} = 0, so it removes the first few infected at once, "
-            "and R0 counts that. A larger outbreak may still spread: use simulate."
+            f"The flow {flow.route} jumps at {flow.source} = 0, so it removes the first few infected "
+            "at once, and R0 counts that. A larger outbreak may still spread: use simulate."
         )
         slope = build("mul", number(ENDLESS * (system.survey(0.0, system.initial).speed or 1.0)), jumps)
         flows.append(replace(flow, rate=build("mul", slope, state(flow.source))))
     return system.variant(replace(model, flows=(*model.flows, *flows))) if flows else system
 
 
-def _may_jump(rate: Node) -> bool:
-    return any(node.has_state and node.op in (*COMPARISONS, "ratio", "where") for node in walk([rate]))
+def _may_jump(rate: Node, infected: Sequence[str]) -> bool:
+    """Whether it has a condition on the state, or divides by what vanishes with the infected."""
+    empty = {state(name): ZERO for name in infected}
+    return any(
+        node.op in (*COMPARISONS, "where")
+        or (node.op == "ratio" and not substitute(node.args[1], empty).has_state)
+        for node in walk([rate])
+        if node.has_state and (node.op != "ratio" or node.args[1].has_state)
+    )
 
 
 def host_infections(model: Model) -> tuple[str, ...] | None:

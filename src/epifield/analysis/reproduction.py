@@ -78,9 +78,7 @@ class Reproduction(Result):
         self.error = None if refined is None else float(refined.errors[0])
         #: A bracket on R0 on the (finest) grid.
         self.bounds: tuple[float, float] = found.bounds
-        self._is_removed = (
-            found.system.model.flows != system.frozen.model.flows and not found.disease_free.period
-        )
+        self._is_removed = len(found.system.model.flows) > len(system.model.flows)
         if self._is_removed and self.value < 1e3 / ENDLESS:
             self.value, self.bounds = 0.0, (0.0, 0.0)
         doubts = self._doubts()
@@ -118,7 +116,7 @@ class Reproduction(Result):
 
     @cached_property
     def host_to_host(self) -> float | None:
-        """R0 if only infections of hosts count, where vectors or a reservoir count too. It may be infinite."""
+        """R0 by the hosts' infections alone, where vectors or a reservoir count too. It may be infinite."""
         found = self._found
         if (routes := host_infections(found.system.model)) is None:
             return None

@@ -69,7 +69,8 @@ class _Course:
     """A simulation, in windows of time that double."""
 
     def __init__(self, system: System, start: np.ndarray, tolerance: float) -> None:
-        self._system, self._start = system, start
+        self._written, self._start = system, start
+        self._system = system
         self._speed = system.survey(0.0, start).speed or system.slowest_movement() or 1.0
         self._newton_step = newton_step(system, self._speed)
         self._horizon = 1e6 * self._newton_step
@@ -124,6 +125,9 @@ class _Course:
                 target, lambda t: self._totals.append(self._run.state.sum(axis=1)), self._budget
             )
         self._windows.append(len(self._totals))
+        if (widths := self._run.dynamics.widths).any():
+            # Only within its thin layer does a switch have a derivative.
+            self._system = self._written.with_layers(widths)
         return reached
 
     def _newton(self, state: np.ndarray) -> np.ndarray:

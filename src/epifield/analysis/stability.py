@@ -26,7 +26,7 @@ _EVEN = 1e-8
 class Stability(NamedTuple):
     """The leading eigenvalues from right to left, without the zeros of conserved totals.
 
-    `growing` are all those found with Re > 0. `only_waves_grow` at an even state that is stable if it stays so.
+    `growing` are all those found with Re > 0. `only_waves_grow` where the state is stable while even.
     """
 
     eigenvalues: np.ndarray
@@ -70,7 +70,7 @@ def _without_zeros(values: np.ndarray, count: int) -> np.ndarray:
 
 
 def _dispersion_relation(jacobian: Jacobian) -> np.ndarray | None:
-    """With even coefficients each of the grid's modes has its own eigenvalues: one row each, flattest first."""
+    """With even coefficients, a row of eigenvalues for each of the grid's modes, the flattest first."""
     grid, count = jacobian.grid, len(jacobian.laws)
     is_diagonal = all(law is None or law.is_diagonal for law in jacobian.laws) and grid.mask is None
     if not is_diagonal or any(np.ptp(v) > _EVEN * np.abs(v).max() for v in jacobian.blocks.values()):

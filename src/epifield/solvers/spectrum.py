@@ -56,15 +56,13 @@ def rightmost(
     """
     search = _Search(resolvent, start, slow, ceiling)
     # Off the fastest rate itself, which may be an eigenvalue.
-    shifts = [1.07 * speed]
-    while shifts[-1] > min(speed / _BAND**3, slow):
-        shifts.append(shifts[-1] / _SHIFT_RATIO)
-    for shift in shifts:
-        search.scan(
-            shift,
-            0 if shift == shifts[-1] else shift / _BAND,
-            np.inf if shift == shifts[0] else shift * _BAND,
-        )
+    shift, high = 1.07 * speed, np.inf
+    while True:
+        is_last = shift <= min(speed / _BAND**3, slow)
+        if not search.scan(shift, 0 if is_last else shift / _BAND, high):
+            break
+        shift /= _SHIFT_RATIO
+        high = shift * _BAND
     for _ in range(_ZOOMS):
         with suppress(ComputationError):
             search.zoom()
@@ -103,12 +101,19 @@ class _Search:
                 break
         return found
 
-    def scan(self, shift: float, low: float, high: float) -> None:
-        def wanted(estimate: _Estimate) -> bool:
-            size = abs(estimate.value)
-            return size >= low and (self._within(estimate, _DECISIVE) or estimate.error < size < high)
+    def scan(self, shift: float, low: float, high: float) -> bool:
+        """Gather the eigenvalues of one band. Say whether there are smaller ones, which converge first."""
 
-        self._estimates += self._ritz(shift, wanted, lambda found: not any(map(self._is_open, found)))
+        def in_band(found: list[_Estimate]) -> list[_Estimate]:
+            return [
+                e
+                for e in found
+                if abs(e.value) >= low and (self._within(e, _DECISIVE) or e.error < abs(e.value) < high)
+            ]
+
+        found = self._ritz(shift, lambda e: True, lambda found: not any(map(self._is_open, in_band(found))))
+        self._estimates += in_band(found)
+        return low > 0 and any(abs(e.value) - min(e.error, low) < low for e in found)
 
     def _distinct(self) -> list[_Estimate]:
         """From right to left. Of those that may be one eigenvalue, the sharpest stands for all."""

@@ -141,7 +141,7 @@ class _Symmetric:
             self._gain,
             lambda vector: self._loss(vector, self._decay),
             self._precondition,
-            guess / guess.max() + _EVEN_PART,
+            guess / guess.max(),
             _SYMMETRIC_TOLERANCE,
             _MOST_SYMMETRIC_ITERATIONS,
         )
