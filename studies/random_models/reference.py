@@ -6,7 +6,7 @@ from scipy.linalg import block_diag
 
 _STEP = 1e-30
 _TIMES = (300, 1000, 3000, 1e4, 3e4, 1e5, 1e6, 1e7)
-_MOST_EVALUATIONS = 60_000
+_MOST_EVALUATIONS = 25_000
 
 
 class Undecided(Exception):

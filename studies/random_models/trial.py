@@ -42,7 +42,13 @@ def _equilibrium(scenario, dense, unchecked):
     fields = np.array([result.fields[name].values for name in dense.names])
     state = fields.reshape(len(fields), dense.size, -1)[:, :, 0]
     if np.ptp(fields.reshape(len(fields), dense.size, -1), axis=2).max() > _AGREEMENT * fields.max():
-        return ["the equilibrium has lost the symmetry of the model"]
+        # Round-off rightly breaks the symmetry if waves along y grow.
+        try:
+            is_stable = dense.eigenvalues(dense.end(dense.start)).real.max() < 1e-7
+        except Undecided:
+            is_stable = False
+        unchecked.extend(["a broken symmetry"] * (not is_stable))
+        return ["the equilibrium has lost the symmetry of the model"] * is_stable
     wrong = _differ("the residual", dense.rates(state), 0.0, 1e-2)
     values = dense.eigenvalues(state)
     # Conserved totals and families of states give zeros, which decide nothing.

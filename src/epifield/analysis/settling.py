@@ -23,6 +23,8 @@ from .stability import Stability, stability
 _TOLERANCE, _PATH_TOLERANCE = 1e-4, 1e-7
 # A course is near a state within this share of each density, down to `_FAINT` of the compartment's largest.
 _NEAR, _FAINT = 0.1, 1e-4
+# In a family, Newton's method misses the member by the square of the distance that it starts from.
+_PATH_NEAR = 1e-3
 # One Newton step from there must come this many times nearer: the rates are then all but linear.
 _CONTRACTION = 4
 # Whatever can amplify itself is held at this share of its seed, since in the equations it never dies out.
@@ -61,59 +63,81 @@ def steady_state(system: System, near: Settled | None = None, start: np.ndarray 
 
 
 def _followed(system: System, start: np.ndarray) -> Settled:
-    settled = _Course(system, start, _TOLERANCE).destination(stop_at_family=True)
-    return settled or _Course(system, start, _PATH_TOLERANCE).destination()
+    course = _Course(system, start, _TOLERANCE, _NEAR)
+    if not (settled := course.destination()).depends_on_path:
+        return settled
+    closer = _Course(system, start, _PATH_TOLERANCE, _PATH_NEAR, has_troughs=course.rebounds(_FAINT**2))
+    settled = closer.destination()._replace(depends_on_path=True)
+    if not closer.rebounds(_DEEPEST_TROUGH / _FAINT):
+        return settled
+    doubt = (
+        f"Outbreaks return from troughs below {_DEEPEST_TROUGH:g} of the seed, which were cut off there. "
+        "The state at the end depends on their timing, so it is rough."
+    )
+    return settled._replace(doubts=(*settled.doubts, doubt))
 
 
 class _Course:
     """A simulation, in windows of time that double."""
 
-    def __init__(self, system: System, start: np.ndarray, tolerance: float) -> None:
-        self._written, self._start = system, start
-        self._system = system
+    def __init__(
+        self, system: System, start: np.ndarray, tolerance: float, near: float, has_troughs: bool = True
+    ) -> None:
+        self._written = self._system = system
+        self._start, self._near = start, near
         self._speed = system.survey(0.0, start).speed or system.slowest_movement() or 1.0
         self._newton_step = newton_step(system, self._speed)
         self._horizon = 1e6 * self._newton_step
-        names = [name for name, seeded in zip(system.names, system.seeded, strict=True) if seeded]
-        reseeded = system.variant(with_reseeding(system.model, names, _DEEPEST_TROUGH * self._speed))
-        # So little is far below the round-off of any total.
-        reseeded.groups = system.groups
-        self._run = integrator(reseeded, start, [self._horizon], tolerance)
-        self._run.trough = _DEEPEST_TROUGH**2
+        # A rate that jumps can empty a compartment for good.
+        if has_troughs and not system.widths.size:
+            names = [name for name, seeded in zip(system.names, system.seeded, strict=True) if seeded]
+            system = system.variant(with_reseeding(system.model, names, _DEEPEST_TROUGH * self._speed))
+            # So little is far below the round-off of any total.
+            system.groups = self._written.groups
+        self._run = integrator(system, start, [self._horizon], tolerance)
+        self._run.trough = _DEEPEST_TROUGH**2 if has_troughs else _FAINT**2
         self._budget = min(_MOST_STEPS, max(_SPIRAL_STEPS, _MOST_WORK / start.size))
         self._totals = [start.sum(axis=1)]
         self._windows = [0]
 
-    def destination(self, stop_at_family: bool = False) -> Settled | None:
-        """None if the state proves to be one of a family, and `stop_at_family`."""
+    def destination(self) -> Settled:
         saddle: Settled | None = None
         target = 2 / self._speed
         while True:
             before = self._run.state
             is_last = not self._advance(target) or target >= self._horizon
-            if saddle and _distance(self._run.state, saddle.state, self._peak) <= _NEAR * _FAINT:
+            if saddle and _distance(self._run.state, saddle.state, self._peak) <= self._near * _FAINT:
                 return saddle
             saddle, target = None, 2 * target
-            if (found := self._arrived(before) or self._circled(is_last)) is None:
-                if not is_last:
-                    continue
-                found = self._unconfirmed()
-            state, circles, doubts = found
-            if (in_family := depends_on_path(self._system, state)) and stop_at_family:
-                return None
-            doubts += self._cut_troughs() * in_family
-            settled = Settled(
-                self._system, state, stability(self._system, state), self._run.state, in_family, circles
-            )
-            if circles or is_last or not len(growing := settled.stability.growing):
-                return self._judged(settled._replace(doubts=doubts))
-            if _stays_even(settled, self._start):
+            if (settled := self._arrived(before) or self._circled(is_last)) is None:
+                if is_last:
+                    return self._unconfirmed()
+                continue
+            growing = settled.stability.growing
+            if settled.circles or is_last or not len(growing) or _stays_even(settled, self._start):
                 return settled
             # A saddle is only passed on the way, unless the course runs exactly into it.
             reached = self._run.state[self._system.seeded]
             is_faint = (reached > 0) & (reached < _FAINT * self._peak[self._system.seeded, None])
             wait = (_TROUGH_WAIT if is_faint.any() else _SADDLE_WAIT) / growing.real.min()
-            saddle, target = settled._replace(doubts=doubts), self._run.time + wait
+            saddle, target = settled, min(self._run.time + wait, self._horizon)
+
+    def rebounds(self, depth: float) -> bool:
+        """Whether anything has fallen to this share of its start, and risen far from there."""
+        totals = np.array(self._totals)[:, self._system.seeded]
+        least = np.minimum.accumulate(np.where(totals[0] > 0, totals, np.inf))
+        return bool(
+            (
+                (least < depth * totals[0])
+                & (totals > np.maximum(least, _DEEPEST_TROUGH * totals[0]) / _FAINT**2)
+            ).any()
+        )
+
+    def _settled(self, state: np.ndarray, is_regular: bool = True) -> Settled:
+        """Where Newton's method converges fast in spite of a zero eigenvalue, that points along a family."""
+        found = stability(self._system, state)
+        in_family = depends_on_path(self._system, state) or (is_regular and found.has_zero)
+        return Settled(self._system, state, found, self._run.state, in_family)
 
     @property
     def _peak(self) -> np.ndarray:
@@ -133,7 +157,7 @@ class _Course:
     def _newton(self, state: np.ndarray) -> np.ndarray:
         return _finished(self._system, state, 300 * self._run.time, self._peak)
 
-    def _arrived(self, before: np.ndarray) -> tuple[np.ndarray, bool, tuple[str, ...]] | None:
+    def _arrived(self, before: np.ndarray) -> Settled | None:
         system, state, peak = self._system, self._run.state, self._peak
         is_moving = (np.abs(state - before).max(axis=1) > 3 * _NEAR * peak).any()
         if is_moving or (state.sum(axis=1) > 2 * before.sum(axis=1)).any():
@@ -141,14 +165,14 @@ class _Course:
         with suppress(ComputationError), np.errstate(all="ignore"):
             solver = system.shifted_solver(0.0, state, 1 / self._newton_step)
             aim = state + solver.solve(system.rates(0.0, state), 1e-3)
-            if not _distance(state, aim, peak) <= _NEAR:
+            if not _distance(state, aim, peak) <= self._near:
                 return None
             steady = self._newton(state)
             distance = _distance(state, steady, peak)
             contracts = _distance(aim, steady, peak) <= distance / _CONTRACTION
             # Nearer than its own error, the course can tell nothing more.
-            if distance <= _TOLERANCE or (distance <= _NEAR and contracts):
-                return steady, False, ()
+            if distance <= self._near * (1 if contracts else _TOLERANCE / _NEAR):
+                return self._settled(steady, contracts)
         return None
 
     def _swings(self) -> tuple[np.ndarray, np.ndarray]:
@@ -157,7 +181,7 @@ class _Course:
         logarithms = np.log(np.maximum(self._totals[first:], 1e-300))
         return logarithms[: middle - first], logarithms[middle - first :]
 
-    def _circled(self, is_last: bool) -> tuple[np.ndarray, bool, tuple[str, ...]] | None:
+    def _circled(self, is_last: bool) -> Settled | None:
         """The state that the course has gone round several times, without widening its swing."""
         earlier, later = self._swings()
         if (self._run.steps < _SPIRAL_STEPS and not is_last) or not len(earlier) or not len(later):
@@ -174,28 +198,18 @@ class _Course:
             steady = self._newton(self._run.state)
             centre = np.log(np.maximum(steady.sum(axis=1), 1e-300))
             if ((both.min(axis=0) - slack < centre) & (centre < both.max(axis=0) + slack))[swinging].all():
-                return steady, True, ()
+                return self._judged(self._settled(steady)._replace(circles=True))
         return None
 
-    def _unconfirmed(self) -> tuple[np.ndarray, bool, tuple[str, ...]]:
+    def _unconfirmed(self) -> Settled:
         doubt = (
             f"The course had not come to this state by t = {self._run.time:.3g}, so it may end elsewhere. "
             "Check with simulate."
         )
-        return self._newton(self._run.state), False, (doubt,)
-
-    def _cut_troughs(self) -> tuple[str, ...]:
-        totals = np.array(self._totals)
-        sunk = np.minimum.accumulate(totals) < _DEEPEST_TROUGH / _FAINT * totals[0]
-        if not (sunk & (totals > _FAINT**2 * totals[0]))[:, self._system.seeded].any():
-            return ()
-        return (
-            f"Outbreaks return from troughs below {_DEEPEST_TROUGH:g} of the seed, which were cut off there. "
-            "The state at the end depends on their timing, so it is rough.",
-        )
+        return self._settled(self._newton(self._run.state))._replace(doubts=(doubt,))
 
     def _judged(self, settled: Settled) -> Settled:
-        if not settled.circles or len(settled.stability.growing):
+        if len(settled.stability.growing):
             return settled
         earlier, later = self._swings()
         when = f"t = {self._run.time:.3g}"

@@ -32,7 +32,8 @@ class Stability(NamedTuple):
     eigenvalues: np.ndarray
     growing: np.ndarray
     is_certain: bool
-    only_waves_grow: bool = False
+    only_waves_grow: bool
+    has_zero: bool
 
     @property
     def critical_order(self) -> float:
@@ -62,7 +63,9 @@ def stability(system: System, state: np.ndarray) -> Stability:
     growing = cleaned(np.append(spectrum.leading, spectrum.others))[1]
     # One real growing mode settles the question for every time order.
     is_certain = spectrum.is_certain or bool((growing.imag == 0).any())
-    return Stability(cleaned(spectrum.leading)[0], growing, is_certain, only_waves_grow)
+    zero = _NEUTRAL * min(slow, 1e3 * system.slowest_movement() or slow)
+    has_zero = bool((np.abs(spectrum.leading) < zero).any())
+    return Stability(cleaned(spectrum.leading)[0], growing, is_certain, only_waves_grow, has_zero)
 
 
 def _without_zeros(values: np.ndarray, count: int) -> np.ndarray:
