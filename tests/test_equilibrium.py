@@ -182,8 +182,13 @@ def test_starting_from_a_coarser_grid_changes_nothing(law, monkeypatch):
     )
     expected = ef.equilibrium(model)
     monkeypatch.setattr(settling, "_FOLLOWED_CELLS", 500)
-    result = ef.equilibrium(model)
-    assert "eigenvalues are those on a grid" in " ".join(result.notes)
+    assert ef.equilibrium(model).notes == []
+    smooth = ef.equilibrium(model.set({"initial.I": 0.1, "initial.S": 1, "beta": "2 + cos(pi*x)"}))
+    assert "checked on a grid" in " ".join(smooth.notes)
+    monkeypatch.setattr(settling, "_MOST_FOLLOWED_CELLS", 500)
+    with pytest.warns(ef.EpifieldWarning, match="blurs"):
+        result = ef.equilibrium(model)
+    np.testing.assert_allclose(result.eigenvalues[0], expected.eigenvalues[0], rtol=1e-4)
     np.testing.assert_allclose(result.fields["I"], expected.fields["I"], rtol=1e-7)
 
 

@@ -9,7 +9,7 @@ import pytest
 import epifield as ef
 
 FOLDER = Path(__file__).parent / "reference"
-CASES = json.loads((FOLDER / "expected.json").read_text())
+CASES = [case for path in sorted(FOLDER.glob("*.json")) for case in json.loads(path.read_text())]
 BUNDLED = [path for path in sorted(FOLDER.glob("*.toml")) if path.stem in ef.examples()]
 
 
@@ -27,15 +27,23 @@ def test_a_bundled_example_is_the_model_that_was_checked(path):
     assert bundled == checked
 
 
+def lookup(result, key):
+    return reduce(
+        lambda part, name: part[int(name) if isinstance(part, list) else name], key.split("."), result
+    )
+
+
 @pytest.mark.parametrize("case", CASES, ids=label)
 def test_reference_value(case, command):
     path = FOLDER / case["scenario"]
     settings = [word for setting in case["set"] for word in ("--set", setting)]
-    status, out, _ = command(*case["command"], path, *settings, "--json")
+    words = [word.replace("{scratch}", "results") for word in case["command"]]
+    status, out, said = command(*words, path, *settings, "--json")
     assert status == 0
     result = json.loads(out)
+    if case.get("warns"):
+        assert case["warns"] in said
     for key, expected in case["expect"].items():
-        found = reduce(
-            lambda part, name: part[int(name) if isinstance(part, list) else name], key.split("."), result
-        )
-        assert abs(found - expected) <= case["rtol"] * max(abs(expected), 0.01), key
+        assert abs(lookup(result, key) - expected) <= case["rtol"] * max(abs(expected), 0.01), key
+    for key, (truth, error) in case.get("honest", {}).items():
+        assert lookup(result, error) >= abs(lookup(result, key) - truth) / 2

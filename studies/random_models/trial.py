@@ -44,7 +44,7 @@ def _equilibrium(scenario, dense, unchecked):
     if np.ptp(fields.reshape(len(fields), dense.size, -1), axis=2).max() > _AGREEMENT * fields.max():
         # Round-off rightly breaks the symmetry if waves along y grow.
         try:
-            is_stable = dense.eigenvalues(dense.end(dense.start)).real.max() < 1e-7
+            is_stable = bool(dense.eigenvalues(dense.end(dense.start)).real.max() < 1e-7)
         except Undecided:
             is_stable = False
         unchecked.extend(["a broken symmetry"] * (not is_stable))
