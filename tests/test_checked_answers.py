@@ -19,8 +19,7 @@ def test_random_models_agree_with_the_dense_reference(seed):
 @pytest.mark.parametrize("method", ["transform", "sparse"])
 @pytest.mark.parametrize("stages", [1, 2])
 def test_a_proposal_of_a_lower_eigenvalue_is_refuted(stages, method, monkeypatch):
-    flows = ["S -> E: beta*S*I", "E -> I: 2*E"][:stages] + ["I -> S: I"]
-    flows = ["S -> I: beta*S*I", "I -> S: I"] if stages == 1 else flows
+    flows = [*(["S -> I: beta*S*I"] if stages == 1 else ["S -> E: beta*S*I", "E -> I: 2*E"]), "I -> S: I"]
     beta = np.where(centres(200) < 0.3, 2, 0.1) + 2.5 * (np.arange(200) == 170)
     names = "S E I" if stages == 2 else "S I"
     tables = {"parameters": {"beta": beta}, "movement": {"I": {"law": "fick", "rate": 1e-6}}}
@@ -155,7 +154,7 @@ def test_a_choice_that_gives_no_r0_is_refused(settings, message):
         ef.r0(reservoir(**settings))
 
 
-@pytest.mark.parametrize("treated", ["where(I > 0, 2, 0)", "2*I/(I + 0*S)"])
+@pytest.mark.parametrize("treated", ["where(I > 0, 2, 0)", "2*(I != 0)"])
 def test_a_fixed_treatment_removes_the_first_infected_of_its_own_strain_only(treated):
     flows = ["S -> I: 3*S*I", f"I -> S: I + {treated}", "S -> J: b*S*J", "J -> S: J"]
     model = scenario(flows, "S I J", "I J", parameters={"b": 0}, initial={"S": 1})

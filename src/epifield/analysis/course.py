@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import limits
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..solvers.integrator import Integrator
+from ..system.program import Program
 from ..system.switching import Stops, find_stops
 from ..system.system import System
 
@@ -38,7 +39,38 @@ def followed(run: Integrator) -> System:
     return run.dynamics
 
 
+def time_of_mismatch(system: System, span: float) -> float | None:
+    """A time within the span at which the rates are not those of one period later."""
+    assert system.period is not None
+    program = Program(system.scope, system.model.dynamics())
+    probe = system.initial + (system.initial.max() or 1.0)
+    stops = find_stops(system.scope, system.model.dynamics(), span + system.period)
+    # Between any two stops, and at each of them or a period before, so that no short pulse is missed.
+    marks = np.unique([0, span, *stops.switches, *(np.array(stops.switches) - system.period)]).clip(0, span)
+    inner = ((marks[1:] + marks[:-1]) / 2)[np.diff(marks) > 1e-9 * span]
+    peaks = np.append(stops.peaks, np.array(stops.peaks) - system.period)
+    for t in np.sort(
+        [*span * np.random.default_rng(0).random(12), *inner, *peaks[(peaks > 0) & (peaks < span)]]
+    ):
+        for now, later in zip(program(t, probe), program(t + system.period, probe), strict=True):
+            if np.abs(now - later).max() > 1e-6 * max(np.abs(now).max(), np.abs(later).max()) + 1e-12:
+                return float(t)
+    return None
+
+
 def saved_times(system: System) -> np.ndarray:
+    """The times of [time]. It is worth a warning if the rates do not repeat with `period` up to the last."""
+    times, period = _scheduled(system), system.period
+    is_repeated = period and system.has_time and times[-1] > period
+    if is_repeated and (t := time_of_mismatch(system, times[-1] - (period or 0))) is not None:
+        warn(
+            f"The rates at t = {t:.6g} are not those of one period later, and they are simulated as "
+            f"written. To make them repeat, write mod(t, {period:g}) for t."
+        )
+    return times
+
+
+def _scheduled(system: System) -> np.ndarray:
     model, scope = system.model, system.scope
     schedule = model.schedule
     if schedule.save:

@@ -16,6 +16,8 @@ from .cycles import limit_cycle
 from .families import depends_on_path
 from .settling import Settled, steady_state
 
+DYING_OUT = "The population dies out even without the disease, so R0 describes a vanishing population."
+# The share of a population that stands for next to nobody.
 _TRACE = 1e-9
 # Multiples of the state that are tried, evenly and again by ratio.
 _SWEEP_SAMPLES = 24
@@ -126,7 +128,7 @@ def disease_free(system: System) -> DiseaseFree:
         for doubt in settled.doubts:
             warn(f"Without the disease: {doubt}")
     if vanished and start.any():
-        warn("The population dies out even without the disease, so R0 describes a vanishing population.")
+        warn(DYING_OUT)
     return free
 
 

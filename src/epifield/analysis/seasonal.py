@@ -8,36 +8,15 @@ import numpy as np
 from ..errors import ComputationError, InputError, warn
 from ..model.variants import linearised, without_disease
 from ..solvers.krylov import arnoldi
-from ..system.program import Program
-from ..system.switching import find_stops
 from ..system.system import System
-from .course import integrator
-from .disease_free import DiseaseFree, cured, disease_free
+from .course import integrator, time_of_mismatch
+from .disease_free import DYING_OUT, DiseaseFree, cured, disease_free
 
 _TOLERANCE = 1e-7
 # The relative change over one period at which the disease-free course repeats, and how long to wait for it.
 _REPEATS, _MOST_PERIODS = 1e-9, 400
 # Anderson's acceleration begins below this change, and draws on this many periods.
 _ACCELERATE_BELOW, _ANDERSON_DEPTH = 0.05, 12
-
-
-def time_of_mismatch(system: System, span: float) -> float | None:
-    """A time within the span at which the rates are not those of one period later."""
-    assert system.period is not None
-    program = Program(system.scope, system.model.dynamics())
-    probe = system.initial + (system.initial.max() or 1.0)
-    stops = find_stops(system.scope, system.model.dynamics(), span + system.period)
-    # Between any two stops, and at each of them or a period before, so that no short pulse is missed.
-    marks = np.unique([0, span, *stops.switches, *(np.array(stops.switches) - system.period)]).clip(0, span)
-    inner = ((marks[1:] + marks[:-1]) / 2)[np.diff(marks) > 1e-9 * span]
-    peaks = np.append(stops.peaks, np.array(stops.peaks) - system.period)
-    for t in np.sort(
-        [*span * np.random.default_rng(0).random(12), *inner, *peaks[(peaks > 0) & (peaks < span)]]
-    ):
-        for now, later in zip(program(t, probe), program(t + system.period, probe), strict=True):
-            if np.abs(now - later).max() > 1e-6 * max(np.abs(now).max(), np.abs(later).max()) + 1e-12:
-                return float(t)
-    return None
 
 
 def periodic_disease_free(system: System) -> DiseaseFree:
@@ -74,14 +53,18 @@ def _repeating_state(system: System, state: np.ndarray, period: float) -> np.nda
     """Period after period, and by Anderson's acceleration where that points the way the course goes."""
     images: list[np.ndarray] = []
     changes: list[np.ndarray] = []
+    start = state.max()
+    faint = 1e3 * _REPEATS * start + 1e-300
     for _ in range(_MOST_PERIODS):
         run = integrator(system, state, [period], _REPEATS)
         run.advance(period)
-        sizes = np.maximum(run.state.max(axis=1, keepdims=True), _REPEATS * run.state.max() + 1e-300)
+        sizes = np.maximum(run.state.max(axis=1, keepdims=True), faint)
         change = (run.state - state) / sizes
         # A few hosts that multiply in an empty habitat hardly show in that change.
         is_spreading = (run.state > (1 + _ACCELERATE_BELOW) * state + 1e-200)[system.seeded].any()
         if np.abs(change).max() < _REPEATS and not is_spreading:
+            if run.state.max() < faint < start:
+                warn(DYING_OUT)
             return run.state
         images, changes = (
             [*images[-_ANDERSON_DEPTH:], run.state],

@@ -123,15 +123,10 @@ class _Course:
             saddle, target = settled, min(self._run.time + wait, self._horizon)
 
     def rebounds(self, depth: float) -> bool:
-        """Whether anything has fallen to this share of its start, and risen far from there."""
+        """Whether anything has fallen to this share of its start, and come back."""
         totals = np.array(self._totals)[:, self._system.seeded]
-        least = np.minimum.accumulate(np.where(totals[0] > 0, totals, np.inf))
-        return bool(
-            (
-                (least < depth * totals[0])
-                & (totals > np.maximum(least, _DEEPEST_TROUGH * totals[0]) / _FAINT**2)
-            ).any()
-        )
+        has_sunk = np.minimum.accumulate(totals) < depth * totals[0]
+        return bool((has_sunk & (totals > _FAINT * totals[0])).any())
 
     def _settled(self, state: np.ndarray, is_regular: bool = True) -> Settled:
         """Where Newton's method converges fast in spite of a zero eigenvalue, that points along a family."""
@@ -144,10 +139,18 @@ class _Course:
         return self._run.checkpoint()["peak"]
 
     def _advance(self, target: float) -> bool:
+        run, began = self._run, self._run.time
+        self._mean, last = run.state.copy(), began
+
+        def watch(t: float) -> None:
+            nonlocal last
+            self._totals.append(run.state.sum(axis=1))
+            if run.steps > _SPIRAL_STEPS / 2:
+                self._mean += (t - last) / max(t - began, 1e-300) * (run.state - self._mean)
+            last = t
+
         with quietly():
-            reached = self._run.advance(
-                target, lambda t: self._totals.append(self._run.state.sum(axis=1)), self._budget
-            )
+            reached = run.advance(target, watch, self._budget)
         self._windows.append(len(self._totals))
         if (widths := self._run.dynamics.widths).any():
             # Only within its thin layer does a switch have a derivative.
@@ -195,7 +198,7 @@ class _Course:
         if not swinging.any() or ((widens | (is_fading & (later[-1] > later[0] + 1))).any() and not is_last):
             return None
         with suppress(ComputationError):
-            steady = self._newton(self._run.state)
+            steady = self._newton(self._system.with_totals_of(self._start, self._mean))
             centre = np.log(np.maximum(steady.sum(axis=1), 1e-300))
             if ((both.min(axis=0) - slack < centre) & (centre < both.max(axis=0) + slack))[swinging].all():
                 return self._judged(self._settled(steady)._replace(circles=True))

@@ -25,7 +25,7 @@ from .expression import (
 )
 from .model import Model
 
-_KEEP_SIGN = ("state", "add", "mul", "div", "ratio", *NONLOCAL)
+_KEEP_SIGN = ("state", "add", "mul", "div", "ratio", "quotient", *NONLOCAL)
 
 
 class Switch(NamedTuple):
