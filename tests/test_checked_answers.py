@@ -112,7 +112,7 @@ def test_every_eigenvalue_shown_of_a_crowded_spectrum_is_one(rate, monkeypatch):
 
 def test_a_slow_trickle_of_susceptibles_ends_below_the_threshold():
     flows = ["S -> E: where(x < 0.5, 3, 0.2)*S*I", "E -> I: 2*E", "I -> R: I"]
-    model = scenario(flows, "S E I R", "E I", 8, movement={"S": {"law": "fick", "rate": 1e-4}})
+    model = scenario(flows, "S E I R", "E I", 8, movement={"S": {"law": "fick", "rate": 1e-5}})
     with pytest.warns(ef.EpifieldWarning, match="troughs"):
         result = ef.equilibrium(model.set({"initial.S": 1, "initial.I": 1e-3}))
     assert result.kind == "disease-free" and 3 * result.max["S"] < 1

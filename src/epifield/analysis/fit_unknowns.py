@@ -123,7 +123,7 @@ def _number(scenario: Scenario, grid: Grid, formula: Any, what: str, remedy: str
 
 
 def _moment(bound: Any) -> datetime.datetime | None:
-    """A date in quotes would otherwise pass as a formula: 2020 - 10 - 12."""
+    """The bound as a date, if it is one."""
     if isinstance(bound, datetime.date) or (isinstance(bound, str) and bound.count("-") >= 2):
         try:
             return datetime.datetime.fromisoformat(str(bound)).replace(tzinfo=None)

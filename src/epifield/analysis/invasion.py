@@ -69,7 +69,7 @@ def _may_jump(rate: Node, infected: Sequence[str]) -> bool:
     """Whether it has a condition on the state, or divides by what vanishes with the infected."""
     empty = {state(name): ZERO for name in infected}
     return any(
-        node.op in (*COMPARISONS, "where")
+        node.op in (*COMPARISONS, "where", "quotient")
         or (node.op == "ratio" and not substitute(node.args[1], empty).has_state)
         for node in walk([rate])
         if node.has_state and (node.op != "ratio" or node.args[1].has_state)

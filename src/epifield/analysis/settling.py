@@ -89,7 +89,7 @@ class _Course:
         self._newton_step = newton_step(system, self._speed)
         self._horizon = 1e6 * self._newton_step
         # A rate that jumps can empty a compartment for good.
-        if has_troughs and not system.widths.size:
+        if has_troughs and not system.layers.widths.size:
             names = [name for name, seeded in zip(system.names, system.seeded, strict=True) if seeded]
             system = system.variant(with_reseeding(system.model, names, _DEEPEST_TROUGH * self._speed))
             # So little is far below the round-off of any total.
@@ -152,9 +152,9 @@ class _Course:
         with quietly():
             reached = run.advance(target, watch, self._budget)
         self._windows.append(len(self._totals))
-        if (widths := self._run.dynamics.widths).any():
+        if run.dynamics.layers.widths.any():
             # Only within its thin layer does a switch have a derivative.
-            self._system = self._written.with_layers(widths)
+            self._system = self._written.with_layers(run.dynamics.layers)
         return reached
 
     def _newton(self, state: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The settings that a sweep varies, and their values."""
 
 import copy
+import datetime
 import itertools
 import json
 import math
@@ -37,7 +38,8 @@ class Axis(NamedTuple):
         if self.is_numeric:
             return self.values
         return [
-            v if isinstance(v, str) else json.dumps(v, ensure_ascii=False, default=str) for v in self.values
+            str(v) if isinstance(v, str | datetime.date) else json.dumps(v, ensure_ascii=False, default=str)
+            for v in self.values
         ]
 
 

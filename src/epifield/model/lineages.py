@@ -59,7 +59,7 @@ def _raising(rate: Node) -> set[str]:
         inner = [signs[arg] for arg in node.args]
         is_negative = node.op == "number" and node.label < 0
         signs[node] = -1 if is_negative else 1
-        if node.op in ("neg", "mul", "div", "ratio"):
+        if node.op in ("neg", "mul", "div", "ratio", "quotient"):
             signs[node] = -inner[0] if node.op == "neg" else inner[0] * inner[1]
         effects[node] = {(node.label, 1)} if node.op == "state" else set()
         for arg, ways in zip(node.args, _slope_signs(node, inner), strict=True):
@@ -76,7 +76,7 @@ def _slope_signs(node: Node, signs: list[int]) -> list[tuple[int, ...]]:
             return [(1,), (-1,)]
         case "mul":
             return [(signs[1],), (signs[0],)]
-        case "div" | "ratio":
+        case "div" | "ratio" | "quotient":
             return [(signs[1],), (-signs[0],)]
         case "pow":
             return [(signs[1],), (1, -1)]
