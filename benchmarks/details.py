@@ -10,7 +10,7 @@ import sys
 import numpy as np
 
 import epifield as ef
-from epifield.analysis.course import integrator
+from epifield.analysis.courses.course import integrator
 from epifield.system.compiled.rates import combine
 from epifield.system.system import discretise
 from epifield.threads import serial_blas

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy import optimize
 
-from epifield.solvers.pairs import ACCURATE, EVALUATIONS, STABILISED, Pair
+from epifield.solvers.stepping.pairs import ACCURATE, EVALUATIONS, STABILISED, Pair
 
 #: Stiff modes must shrink to this or less in a step. A mode counts as stiff from h × rate = `STIFF` on.
 DAMPING, STIFF = 0.8, 0.3

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from epifield.errors import EpifieldWarning
-from epifield.files.maps import map_grid
+from epifield.files.geography.maps import map_grid
 
 DATA = Path(__file__).parent.parent.parent / "shared" / "data"
 ITALY, SIERRA_LEONE = DATA / "italy_covid_2020", DATA / "sierra_leone_worldpop"

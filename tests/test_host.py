@@ -11,7 +11,7 @@ from models import sis
 import epifield as ef
 from epifield import limits
 from epifield.analysis import workers
-from epifield.solvers.chebyshev import Chebyshev
+from epifield.solvers.stepping.chebyshev import Chebyshev
 from epifield.system.compiled.rates import CompiledRates
 from epifield.system.system import discretise
 
@@ -127,7 +127,7 @@ def test_a_worker_that_cannot_see_a_data_file_says_so(tmp_path, monkeypatch):
         table.unlink()
         return workers.run_tasks(*arguments)
 
-    monkeypatch.setattr("epifield.analysis.fit.run_tasks", elsewhere)
+    monkeypatch.setattr("epifield.analysis.fitting.fit.run_tasks", elsewhere)
     with pytest.raises(ef.InputError, match=r"on a worker, there is no file .*beta\.csv"):
         ef.fit(model, workers=1)
 

@@ -16,33 +16,33 @@ from .files.scenario_file import examples, load
 from .model.scenario import Scenario
 
 if TYPE_CHECKING:
-    from .analysis.equilibrium import equilibrium
-    from .analysis.fit import fit
-    from .analysis.main_job import run
-    from .analysis.rank import rank
-    from .analysis.reproduction import r0
+    from .analysis.courses.simulation import simulate
+    from .analysis.fitting.fit import fit
+    from .analysis.fitting.rank import rank
+    from .analysis.invading.reproduction import r0
+    from .analysis.invading.threshold import threshold
     from .analysis.sensitivity import sensitivity
-    from .analysis.simulation import simulate
-    from .analysis.sweep import sweep
-    from .analysis.threshold import threshold
-    from .report.animation import animate
-    from .report.plot import plot
+    from .analysis.steady.equilibrium import equilibrium
+    from .analysis.sweeps.sweep import sweep
+    from .jobs.main_job import run
+    from .report.figures.animation import animate
+    from .report.figures.plot import plot
 
 __version__ = "0.1.0"
 
 # SciPy, xarray and Matplotlib take a second to import, so each waits until it is needed.
 _HOMES = {
-    "equilibrium": "analysis.equilibrium",
-    "run": "analysis.main_job",
-    "sweep": "analysis.sweep",
-    "fit": "analysis.fit",
-    "rank": "analysis.rank",
-    "plot": "report.plot",
-    "animate": "report.animation",
-    "r0": "analysis.reproduction",
+    "equilibrium": "analysis.steady.equilibrium",
+    "run": "jobs.main_job",
+    "sweep": "analysis.sweeps.sweep",
+    "fit": "analysis.fitting.fit",
+    "rank": "analysis.fitting.rank",
+    "plot": "report.figures.plot",
+    "animate": "report.figures.animation",
+    "r0": "analysis.invading.reproduction",
     "sensitivity": "analysis.sensitivity",
-    "simulate": "analysis.simulation",
-    "threshold": "analysis.threshold",
+    "simulate": "analysis.courses.simulation",
+    "threshold": "analysis.invading.threshold",
 }
 
 __all__ = [

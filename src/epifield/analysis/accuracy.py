@@ -8,13 +8,13 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from ..errors import ComputationError, InputError, quietly, warn
-from ..model.expression import Node, walk
+from ..model.formulas.expression import Node, walk
 from ..model.model import Model
 from ..space.grid import Grid
-from ..system.scope import Scope
-from ..system.subcell import rough_coefficients
 from ..system.system import System, discretise
-from .course import check_tolerance
+from ..system.values.scope import Scope
+from ..system.values.subcell import rough_coefficients
+from .courses.course import check_tolerance
 
 Solution = TypeVar("Solution")
 

@@ -53,7 +53,7 @@ def dataset(
     result = xr.Dataset(variables, axes | dict(coordinates or {}), provenance(scenario, kind))
     if grid.geography is None:
         return result
-    from ..files.gis import georeference
+    from ..files.geography.gis import georeference
 
     gap = np.full((1, 2), np.nan)
     points = np.concatenate([part for line in grid.geography.borders for part in (line, gap)] or [gap])

@@ -16,16 +16,16 @@ class Result:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Draw the result, and save it if a .png, .svg or .pdf path is given."""
-        from ..report.plot import plot
+        from ..report.figures.plot import plot
 
         return plot(self, path)
 
     def __repr__(self) -> str:
-        from ..report.text import describe
+        from ..report.words.text import describe
 
         return describe(self)
 
     def _repr_html_(self) -> str:
-        from ..report.notebook import as_html
+        from ..report.html.notebook import as_html
 
         return as_html(self)

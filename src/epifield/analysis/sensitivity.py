@@ -11,22 +11,22 @@ from typing import Any
 import numpy as np
 
 from ..errors import ComputationError, InputError, quietly, suggestion, warn
-from ..model.expression import ZERO
-from ..model.parser import normalise
+from ..model.formulas.expression import ZERO
+from ..model.formulas.parser import normalise
 from ..model.scenario import Scenario
 from ..model.variants import linearised, without_disease
 from ..progress import progress
 from ..system import conservation
-from ..system.jacobian import Linearisation
+from ..system.algebra.jacobian import Linearisation
 from ..system.system import System, discretise
 from ..threads import serial_blas
-from .disease_free import cured
-from .equilibrium import summary
 from .fields import finite
-from .next_generation import NextGeneration
-from .reproduction import FROZEN_NOTE, invasion
+from .invading.disease_free import cured
+from .invading.next_generation import NextGeneration
+from .invading.reproduction import FROZEN_NOTE, invasion
 from .result import Result
-from .settling import steady_state
+from .steady.equilibrium import summary
+from .steady.settling import steady_state
 
 #: A function of a nudged system whose slope in ln P gives the indices, and the nudge that suits it.
 Probe = tuple[Callable[[System], np.ndarray], float]

@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from ..errors import InputError, suggestion
-from ..files.output import replacing
 from ..files.scenario_file import EXAMPLES, examples
+from ..files.stored.output import replacing
 from .common import Answer
 
 

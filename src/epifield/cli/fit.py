@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from ..errors import InputError
-from ..files.folder import writing
+from ..files.stored.folder import writing
 from .common import Answer, add_scenario_arguments, add_worker_arguments, scenario_from
 
 
@@ -28,9 +28,9 @@ def execute(args: argparse.Namespace) -> Answer:
     scenarios = [scenario_from(source, args.set) for source in args.scenario]
     if len(scenarios) == 1 and args.holdout is not None:
         raise InputError("periods are held out only to rank scenarios", "Name two or more.", "--holdout")
-    from ..analysis.fit import fit
-    from ..analysis.rank import rank
-    from ..report import fit_files
+    from ..analysis.fitting.fit import fit
+    from ..analysis.fitting.rank import rank
+    from ..jobs import fit_files
 
     options = {
         name: value

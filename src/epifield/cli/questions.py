@@ -7,7 +7,7 @@ from typing import Any
 
 import epifield as ef
 
-from ..files.folder import writing
+from ..files.stored.folder import writing
 from .common import Answer, add_scenario_arguments, scenario_from
 
 _TOLERANCES = {
@@ -41,8 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
 
 def execute(args: argparse.Namespace) -> Answer:
     scenario, command, folder = scenario_from(args.scenario, args.set), args.command, args.out
-    from ..report import export
-    from ..report.text import describe
+    from ..jobs import export
+    from ..report.words.text import describe
 
     options = {
         name: value

@@ -41,7 +41,7 @@ def execute(args: argparse.Namespace) -> Answer:
         resume=args.resume,
         overwrite=args.overwrite,
     )
-    from ..report.sweep_tables import describe_sweep, sweep_dict
+    from ..report.words.sweep_tables import describe_sweep, sweep_dict
 
     has_answer = result["r0"].notnull().any() or ("stable" in result and result["stable"].notnull().any())
     return Answer(lambda: sweep_dict(result), lambda: describe_sweep(result), 0 if has_answer else 1)

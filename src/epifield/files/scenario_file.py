@@ -9,7 +9,7 @@ from typing import Any
 
 from ..errors import InputError, at, suggestion
 from ..model.scenario import Scenario
-from .spelling import marked_encoding
+from .tabular.spelling import marked_encoding
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 

@@ -12,11 +12,11 @@ from ..errors import InputError, warn
 from ..model.schema import check_keys, choice
 from ..space.grid import Grid
 from .cache import Cache, data_file, version
-from .places import COORDINATE_KEYS, sample_places, seed_at_point
-from .placing import Sample, people_text
-from .rasters import RASTER_KEYS, sample_raster
-from .regions import sample_regions, seed_in_region
-from .tables import TABLE_KEYS
+from .geography.places import COORDINATE_KEYS, sample_places, seed_at_point
+from .geography.placing import Sample, people_text
+from .geography.rasters import RASTER_KEYS, sample_raster
+from .geography.regions import sample_regions, seed_in_region
+from .tabular.tables import TABLE_KEYS
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

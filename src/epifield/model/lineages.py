@@ -6,7 +6,7 @@ cycle of feeding amplifies only if somewhere it is fed without being drained: a 
 
 from collections.abc import Iterator, Sequence
 
-from .expression import COMPARISONS, Node, walk
+from .formulas.expression import COMPARISONS, Node, walk
 
 Route = tuple[str | None, str | None, Node]
 Edges = set[tuple[str, str]]

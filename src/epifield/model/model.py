@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, suggestion
-from .expression import ZERO, Node, build, total
+from .formulas.expression import ZERO, Node, build, total
+from .formulas.parser import parse_route
 from .lineages import amplifying_sets
-from .parser import parse_route
 
 
 def flow_entry(text: str) -> str:

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, suggestion
+from .formulas.parser import normalise
 from .model import Model
-from .parser import normalise
 from .schema import FORMAT, TABLES, is_array, read_model
 
 PATH_KEYS = ("map", "table", "raster")

@@ -9,10 +9,10 @@ import numpy as np
 
 from .. import limits
 from ..errors import InputError, at, suggestion
-from .expression import ONE, REDUCTIONS, Node, build, number, verbatim, walk
+from .formulas.expression import ONE, REDUCTIONS, Node, build, number, verbatim, walk
+from .formulas.names import Names, own_name
+from .formulas.parser import parse, parse_flow
 from .model import Domain, Flow, Kernel, Model, Movement, Schedule, flow_entry, route_among
-from .names import Names, own_name
-from .parser import parse, parse_flow
 
 FORMAT = 1
 TABLES = (

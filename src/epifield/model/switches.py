@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from .derivative import variation
-from .expression import (
+from .formulas.derivative import variation
+from .formulas.expression import (
     COMPARISONS,
     NONLOCAL,
     ONE,

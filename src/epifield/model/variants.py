@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from .derivative import variation
-from .expression import TIME, ZERO, build, leaves, number, state, substitute, total
+from .formulas.derivative import variation
+from .formulas.expression import TIME, ZERO, build, leaves, number, state, substitute, total
 from .model import Flow, Model
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from .. import limits
 from ..errors import InputError, at
-from ..model.expression import Node
+from ..model.formulas.expression import Node
 from ..model.model import Model
 from ..space.grid import AXES, Grid
-from .scope import Scope
+from .values.scope import Scope
 
 # Working arrays for each compartment in the hungriest solver, and for the grid's own tables.
 _ARRAYS_PER_COMPARTMENT = 40
@@ -21,7 +21,7 @@ def build_grid(model: Model, refinement: float = 1.0, dilation: int = 0) -> Grid
     """The model's grid, with `refinement` times as many cells along each axis."""
     domain, gridless = model.domain, Scope(model, None)
     if domain.map is not None:
-        from ..files.maps import map_grid
+        from ..files.geography.maps import map_grid
 
         assert domain.cell_size is not None
         size = gridless.number(domain.cell_size, "[domain] cell_size", above=0) / refinement

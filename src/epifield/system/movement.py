@@ -7,8 +7,8 @@ import numpy as np
 from ..errors import at
 from ..space.laws import LAWS, Law
 from ..space.laws.diffusion import Diffusion
-from .program import Program
-from .scope import Scope
+from .values.program import Program
+from .values.scope import Scope
 
 
 class Mover:

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..model.expression import Node, leaves
+from ..model.formulas.expression import Node, leaves
 from ..model.switches import Switch, find_switches
 from ..solvers.dynamics import Layers, Rates
-from .program import Program, is_fixed
-from .scope import Scope
+from .values.program import Program, is_fixed
+from .values.scope import Scope
 
 # The rates are compared this share of the way before and beyond a switch: more than a step's curvature.
 _MARGIN = 0.01

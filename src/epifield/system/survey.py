@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..solvers.dynamics import UNDERFLOW_MARGIN, Survey
-from .jacobian import Blocks
-from .program import pick
+from .algebra.jacobian import Blocks
+from .values.program import pick
 
 if TYPE_CHECKING:
     from .system import System

@@ -6,23 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from ..model.expression import TIME, ZERO, Node, rewrite, substitute, verbatim, walk
+from ..model.formulas.expression import TIME, ZERO, Node, rewrite, substitute, verbatim, walk
 from ..model.model import Flow, Model
 from ..model.switches import with_layers
 from ..solvers.dynamics import DiagonalForm, Layers, Survey, Trial
 from ..space.transform import Transform
 from . import conservation
-from .checks import check_flows
+from .algebra.jacobian import Jacobian, Linearisation
+from .algebra.linear import ShiftedSolver, method_for
 from .domain import build_grid
-from .jacobian import Jacobian, Linearisation
-from .linear import ShiftedSolver, method_for
 from .movement import Mover
 from .positivity import without_negatives
-from .program import Program, is_fixed
-from .scope import Scope
 from .sliding import Switches
 from .survey import regrowth_rates, survey
-from .switching import switches_only
+from .values.checks import check_flows
+from .values.program import Program, is_fixed
+from .values.scope import Scope
+from .values.stops import switches_only
 
 # Loading compiled loops pays for this many values, or for a fifth of them if diffusion needs many steps.
 _COMPILED_SIZE, _DIFFUSION_GAIN, _MANY_STEPS = 100_000, 5, 300

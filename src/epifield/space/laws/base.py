@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ...errors import InputError
-from ..convolution import Entries
 from ..grid import Grid
+from ..kernels.convolution import Entries
 
 Rate = float | np.ndarray
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..convolution import Entries
 from ..grid import Grid, connected
+from ..kernels.convolution import Entries
 from ..transform import Transform
 from .base import Law, Rate
 

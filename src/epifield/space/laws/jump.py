@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..convolution import Convolution, Entries
 from ..grid import Grid, connected
-from ..weights import multiplicity
+from ..kernels.convolution import Convolution, Entries
+from ..kernels.weights import multiplicity
 from .base import Law, Rate, uniform
 
 _FAST = 1000.0

@@ -17,7 +17,7 @@ from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
 
 from ...errors import EpifieldError
-from ...files.output import write_text
+from ...files.stored.output import write_text
 
 _MODULE = """\
 import numpy as np

@@ -11,7 +11,7 @@ import numpy as np
 from ...solvers.dynamics import Trial
 from ...space.laws import Jump, Law
 from ...threads import cores, in_threads
-from ..program import Program, is_fixed
+from ..values.program import Program, is_fixed
 from . import loops
 from .plan import Layout, Plan, address, padded
 from .reactions import compile_reactions

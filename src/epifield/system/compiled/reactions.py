@@ -3,7 +3,7 @@
 Parameters and numbers are inputs of the loop, so no change of a value recompiles it.
 """
 
-from ...model.expression import FUNCTIONS, NONLOCAL, ZERO, Node, walk
+from ...model.formulas.expression import FUNCTIONS, NONLOCAL, ZERO, Node, walk
 from .cache import load_loop
 
 _TEMPLATES = {

@@ -1,0 +1,1 @@
+"""Fits to case counts, and their ranking."""

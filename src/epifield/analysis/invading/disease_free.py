@@ -1,0 +1,177 @@
+"""The disease-free state: where the model settles once the infected are put back."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import ComputationError, InputError, warn
+from ...model.formulas.expression import leaves
+from ...model.model import Model
+from ...model.variants import without_disease
+from ...solvers.steady import Steady, settle
+from ...system.system import System
+from ...system.values.program import Program
+from ..courses.cycles import limit_cycle
+from ..steady.families import depends_on_path
+from ..steady.settling import Settled, steady_state
+
+DYING_OUT = "The population dies out even without the disease, so R0 describes a vanishing population."
+# The share of a population that stands for next to nobody.
+_TRACE = 1e-9
+# Multiples of the state that are tried, evenly and again by ratio.
+_SWEEP_SAMPLES = 24
+# The relative rate of change, against the fastest reaction, that every cell of a steady state stays below.
+_SWEEP_SLACK = 1e-6
+
+
+class DiseaseFree(NamedTuple):
+    """`healthy` has the compartments that bear on infection, and `rows` is their place in `state`.
+
+    With a `period`, the hosts cycle by themselves and `state` is one point of that cycle.
+    """
+
+    state: np.ndarray
+    healthy: System
+    rows: list[int]
+    depends_on_path: bool = False
+    period: float | None = None
+    notes: tuple[str, ...] = ()
+
+
+def source_of(model: Model, infected: str) -> str | None:
+    """The compartment that this one's infection draws on: the first listed, nearest upstream."""
+    trail = [infected]
+    for name in trail:
+        for flow in model.flows:
+            if flow.target == name and flow.source is not None and flow.source not in trail:
+                if flow.source not in model.infected:
+                    return flow.source
+                trail.append(flow.source)
+    return None
+
+
+def cured(system: System) -> np.ndarray:
+    """The initial state with the infected put back."""
+    state = system.initial.copy()
+    for name in system.model.infected:
+        row, source = system.names.index(name), source_of(system.model, name)
+        if source is not None:
+            state[system.names.index(source)] += state[row]
+        state[row] = 0
+    return state
+
+
+def require_disease_free_state(system: System) -> None:
+    """Refuse a model that infects people while nobody counts as infected, for its R0 would be wrong."""
+    model = system.model
+    if not model.infected:
+        raise InputError(
+            "no compartment is listed as infected", 'Add infected = ["I"].', model.place("[model] infected")
+        )
+    infections = [flow for flow in model.flows if model.is_infection(flow)]
+    if not infections:
+        raise InputError(
+            "no flow leads into an infected compartment from another one",
+            "List only the compartments that carry the infection.",
+            model.place("[model] infected"),
+        )
+    probe = np.full(system.shape, float(system.initial.max()) or 1.0)
+    probe[system.rows(model.infected)] = 0
+    program = Program(system.scope, [flow.rate for flow in infections])
+    for t in np.linspace(0, system.period, 17) if system.period else [0.0]:
+        for flow, rate in zip(infections, program(t, probe), strict=True):
+            if np.any(rate):
+                raise InputError(
+                    f"this flow fills {flow.target} while nobody is infected, so R0 has no meaning",
+                    _remedy(model, leaves(flow.rate, "state")),
+                    model.place(flow.entry),
+                )
+
+
+def _remedy(model: Model, used: list[str]) -> str:
+    sources = {source_of(model, name) for name in model.infected}
+    downstream = list(model.infected)
+    for name in downstream:
+        downstream += [
+            f.target for f in model.flows if f.source == name and f.target and f.target not in downstream
+        ]
+    others = [name for name in used if name not in model.infected and name in downstream]
+    carriers = [name for name in others if name not in sources] or others
+    if carriers:
+        return f"If {' or '.join(carriers)} can relapse or transmit, list it under [model] infected."
+    return "Set imported infections to 0 for R0; equilibrium and simulate work with them."
+
+
+def disease_free(system: System) -> DiseaseFree:
+    """For a system whose rates do not change in time."""
+    state, healthy = cured(system), system.variant(without_disease(system.model))
+    rows = system.rows(healthy.names)
+    if not rows:
+        return DiseaseFree(state, healthy, rows)
+    start, free = state[rows], DiseaseFree(state, healthy, rows)
+    if (steady := _without_following(healthy, start)) is not None:
+        state[rows] = steady.state
+        vanished, free = (
+            steady.vanished.all(),
+            free._replace(depends_on_path=depends_on_path(healthy, steady.state)),
+        )
+    else:
+        settled = steady_state(healthy, start=start)
+        # A trace of those who die out keeps ratios such as S/N as they were on the way.
+        vanished = not settled.state.any()
+        state[rows] = _TRACE * settled.reached if vanished else settled.state
+        free = free._replace(depends_on_path=settled.depends_on_path, notes=settled.notes)
+        if settled.circles and not (healthy.time_order < min(1, settled.stability.critical_order)):
+            state[rows], period = _host_cycle(settled)
+            return free._replace(period=period, notes=())
+        for doubt in settled.doubts:
+            warn(f"Without the disease: {doubt}")
+    if vanished and start.any():
+        warn(DYING_OUT)
+    return free
+
+
+def _host_cycle(settled: Settled) -> tuple[np.ndarray, float]:
+    if settled.system.time_order == 1 and (cycle := limit_cycle(settled.system, settled.reached)):
+        return cycle
+    raise ComputationError(
+        "Without the disease the hosts oscillate, and not in a cycle that repeats, so there is no R0. "
+        "Use simulate to see whether a few infected spread."
+    )
+
+
+def _without_following(system: System, start: np.ndarray) -> Steady | None:
+    """The steady state, where a theorem says that the start leads to it."""
+    if system.linearisation.is_constant:
+        return settle(system, start, is_linear=True)
+    if len(start) > 1 or system.jacobian(0.0, start).reaches:
+        return None
+    with suppress(ComputationError):
+        steady = settle(system, start)
+        if not steady.vanished.any() and _attracts_all(system, steady.state, start):
+            return steady
+    return None
+
+
+def _attracts_all(system: System, state: np.ndarray, start: np.ndarray) -> bool:
+    """The sweeping principle for one compartment, which logistic growth obeys.
+
+    If multiples of a positive steady state rise when they are below it and fall when above, then by the
+    comparison principle they squeeze every start onto it.
+    """
+    law, reactions = system.laws(0.0)[0], system.reactions(0.0, state)
+    seeded = start[0] > 0 if law is None else np.bincount(law.pieces, start[0]) > 0
+    if not (seeded.all() and state.min() > 0):
+        return False
+    rate = system.survey(0.0, state).speed
+    slack = state * (_SWEEP_SLACK * rate + 100 * np.finfo(float).eps * system.movement_bound(0.0))
+    if (np.abs(system.rates(0.0, state)) > slack).any():
+        return False
+    ratios = start / state
+    ends = np.clip([ratios.min(), ratios.max()], [_TRACE, 1], [1, 1 / _TRACE])
+    for factor in np.union1d(np.geomspace(*ends, _SWEEP_SAMPLES), np.linspace(ends[0], 1, _SWEEP_SAMPLES)):
+        push = np.sign(1 - factor) * (system.reactions(0.0, factor * state) / factor - reactions) / state
+        if abs(factor - 1) > 1e-3 and not (push > 0).all():
+            return False
+    return True

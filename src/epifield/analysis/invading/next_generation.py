@@ -1,0 +1,166 @@
+"""The infected part of a system, linearised at its disease-free state."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ...errors import ComputationError, InputError
+from ...model.formulas.expression import ZERO
+from ...model.variants import split_infections
+from ...solvers.perron import perron_root
+from ...system.algebra.jacobian import Jacobian, Linearisation
+from ...system.algebra.pencil import Pencil
+from ...system.survey import stacked
+from ...system.system import System, discretise
+from .disease_free import DiseaseFree
+
+# On larger grids the mode of a grid four times as coarse is a cheap first guess.
+_GUESS_FROM = 100_000
+
+
+class NextGeneration:
+    """R0 as the spectral radius of V⁻¹F, for a system whose rates do not change in time."""
+
+    def __init__(self, system: System, free: DiseaseFree, guess: np.ndarray | None = None) -> None:
+        self.system, self.disease_free = system, free
+        self._gains, self._transitions = _linearised_at(system, free.state)
+        self._check()
+        self._pencil = Pencil(self._gains, self._transitions)
+        self._check_what_is_not_counted()
+        if guess is None or guess.shape != self._gains.shape:
+            guess = self._first_guess()
+        self._root = perron_root(self._pencil, None if guess is None else guess.ravel())
+        self.value, self.bounds = self._root.value, self._root.bounds
+        self.mode = self._root.vector.reshape(self._gains.shape)
+
+    def _first_guess(self) -> np.ndarray | None:
+        grid, people = self.system.grid, self.disease_free.state.sum(axis=0)
+        if self._gains.reaches and np.ptp(people) > 1e-6 * people.max():
+            return np.tile(people, (len(self._gains.laws), 1))
+        if (
+            grid.size < _GUESS_FROM
+            or grid.dimension < 2
+            or grid.geography is not None
+            or self.system.model.data
+        ):
+            return None
+        try:
+            coarse = discretise(self.system.model, 0.25 * self.system.refinement)
+            state = coarse.grid.resample(self.disease_free.state, grid, order=0)
+            mode = NextGeneration(coarse, self.disease_free._replace(state=state)).mode
+        except (InputError, ComputationError):
+            return None
+        return grid.resample(mode, coarse.grid)
+
+    def _check(self) -> None:
+        model = self.system.model
+        place = model.place("[model] flows")
+        if self._gains.is_singular or self._transitions.is_singular:
+            raise InputError(
+                "a rate rises infinitely steeply from zero infected, as I^p does for p < 1, "
+                "so R0 is infinite",
+                "Use equilibrium or simulate for this model.",
+                place,
+            )
+        for (row, _), value in self._gains.lumped().items():
+            if np.min(value) < -1e-12 * np.abs(value).max():
+                raise InputError(
+                    f"new infections of {model.infected[row]} have a negative rate", "Check the signs.", place
+                )
+        blocks, grid = self._transitions.lumped(), self.system.grid
+        for row, law in enumerate(self._transitions.laws):
+            leaving = np.broadcast_to(blocks.get((row, row), 0.0), grid.size) < 0
+            if law is not None:
+                leaving = np.bincount(law.pieces, leaving | (grid.edge == "absorbing")) > 0
+            if not leaving.all():
+                raise self._endless(model.infected[row])
+        mean = self._transitions.averaged()
+        if model.new_infections is None and np.linalg.eigvals(mean / -mean.diagonal()).real.max() > -1e-14:
+            raise self._endless(" and ".join(model.infected))
+
+    def _check_what_is_not_counted(self) -> None:
+        """V is an M-matrix just if V⁻¹1 > 0. Arrivals that it holds can break that."""
+        model = self.system.model
+        if model.new_infections is None:
+            return
+        with suppress(ComputationError):
+            if self._pencil.inverse(0.0)(np.ones(self._pencil.size)).min() > 0:
+                return
+        raise InputError(
+            "the infection keeps itself up by flows that are not listed here, so R0 is infinite",
+            "List those flows too, or remove the key.",
+            model.place("[model] new_infections"),
+        )
+
+    def _endless(self, names: str) -> InputError:
+        return InputError(
+            f"in some or all of the domain nobody ever leaves {names}, so R0 is infinite",
+            "Add recovery or death at a positive rate, or use equilibrium or simulate.",
+            self.system.model.place("[model] flows"),
+        )
+
+    @cached_property
+    def growth(self) -> tuple[float, float, float]:
+        """The spectral bound of F − V, and its bracket. A shift σ above it makes 1/(σ − growth) a root."""
+        whole = self._transitions.plus(self._gains, 1.0)
+        ceiling = _ceiling(whole)
+        scale = max(abs(ceiling), float(np.abs(self._transitions.averaged().diagonal()).min()))
+        shift = (min(ceiling, 0.0) if self.value < 1 else ceiling) + 1e-3 * scale
+        root = perron_root(Pencil(whole.identity(), whole, shift), self._root.vector)
+        low, high = (shift - 1 / bound if bound else -np.inf for bound in root.bounds)
+        return shift - 1 / root.value, low, high
+
+    @cached_property
+    def importance(self) -> np.ndarray:
+        """The adjoint mode ψ, scaled so that ψ·Fφ = 1: what one infection in each cell leads to."""
+        guess = self.mode
+        if self._gains.reaches:
+            guess = np.tile(np.abs(self._gains.reaches[0].apply(guess.sum(axis=0))), (len(guess), 1))
+        root = perron_root(
+            Pencil(self._gains, self._transitions, transposed=True), guess.ravel() if guess.any() else None
+        )
+        adjoint = root.vector.reshape(self.mode.shape)
+        return adjoint / ((adjoint * self._gains.apply(self.mode)).sum() or 1.0)
+
+    @cached_property
+    def share(self) -> np.ndarray:
+        """d ln R0 / d ln (new infections in each cell). These add up to 1."""
+        return (self.importance * self._gains.apply(self.mode)).sum(axis=0)
+
+    @cached_property
+    def local(self) -> np.ndarray:
+        """The R0 of each cell if everywhere were like it and nobody moved."""
+        rows, cells = list(range(len(self.mode))), self.system.grid.size
+        parts = self._gains, self._transitions
+        if self._gains.reaches or self._transitions.reaches:
+            model = self.system.model
+            # A formula that divides by a smoothed field may fail without its kernels. Then they stay.
+            with suppress(InputError):
+                pointlike = {name: replace(kernel, scale=ZERO) for name, kernel in model.kernels.items()}
+                even = discretise(replace(model, kernels=pointlike), self.system.refinement)
+                parts = _linearised_at(even, self.disease_free.state)
+        gains, losses = stacked(parts[0].lumped(), rows, cells), -stacked(parts[1].lumped(), rows, cells)
+        endless = np.linalg.det(losses) <= 0
+        losses[endless] = np.eye(len(rows))
+        matrices = np.linalg.solve(losses, gains)
+        radius = matrices[:, 0, 0] if len(rows) == 1 else np.abs(np.linalg.eigvals(matrices)).max(axis=1)
+        return np.where(endless & (radius > 0), np.inf, radius)
+
+
+def _linearised_at(system: System, state: np.ndarray) -> tuple[Jacobian, Jacobian]:
+    """F and −V."""
+    names, laws = system.model.infected, system.laws(0.0)
+    new, old = (
+        Linearisation(system.scope, part.net_rates(), names) for part in split_infections(system.model)
+    )
+    return new.at(0.0, state), old.at(0.0, state, [laws[row] for row in system.rows(names)])
+
+
+def _ceiling(jacobian: Jacobian) -> float:
+    """A bound on the growth rate, from each coefficient at its greatest."""
+    count, cells = jacobian.shape
+    still = replace(jacobian, laws=(None,) * count)
+    pulled = np.array([still.adjoint(np.outer(unit, np.ones(cells))) for unit in np.eye(count)])
+    return float(np.linalg.eigvals(pulled.max(axis=2)).real.max())

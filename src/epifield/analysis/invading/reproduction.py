@@ -1,0 +1,192 @@
+"""R0, the growth rate, and where they come from."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...errors import EpifieldError, noting, quietly, warn
+from ...model.scenario import Scenario
+from ...system.system import System, discretise
+from ...threads import serial_blas
+from ..accuracy import Refined, refine
+from ..fields import field_dataset, finite, region_integrals, region_names
+from ..result import Result
+from ..steady.collapse import collapse
+from .invasion import ENDLESS, Invasion, host_infections, invasion
+from .next_generation import NextGeneration
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FROZEN_NOTE = "Rates that change in time are taken at t = 0."
+# A bracket that is wider than this share of R0 leaves room for a lower eigenvalue in its place.
+_LOOSE = 2e-3
+
+
+def r0(scenario: Scenario, *, tol: float | None = None) -> "Reproduction":
+    """The basic reproduction number. With `tol`, refine the grid until its absolute error is below that."""
+    heard: list[str] = []
+    with serial_blas():
+        system = discretise(scenario._model)
+        if tol is None:
+            with noting(heard):
+                found = invasion(system)
+            return Reproduction(scenario, system, found, heard=heard)
+
+        def solve(level: System, coarser: Invasion | None) -> Invasion:
+            return invasion(
+                level, level.grid.resample(coarser.mode, coarser.system.grid) if coarser else None
+            )
+
+        with noting(heard):
+            # Refinement is quiet, so the doubts come from the scenario's own grid.
+            own = invasion(system)
+            refined = refine(
+                system,
+                lambda level, coarser: own if level is system else solve(level, coarser),
+                lambda found: np.array([found.value]),
+                lambda values, errors: errors[0],
+                tol,
+            )
+        return Reproduction(scenario, system, refined.solutions[-1], refined, tol, heard)
+
+
+class Reproduction(Result):
+    """R0 as `value`. The rest is computed when first asked for.
+
+    `error` estimates the absolute error due to the grid, or is None if that was not asked for. `notes` say
+    what the result rests on.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        system: System,
+        found: Invasion,
+        refined: Refined[Invasion] | None = None,
+        tol: float | None = None,
+        heard: Sequence[str] = (),
+    ) -> None:
+        self.scenario, self._found, self._refined, self._tol = scenario, found, refined, tol
+        self._grid = found.system.grid
+        self.value = float(found.value if refined is None else refined.values[0])
+        self.error = None if refined is None else float(refined.errors[0])
+        #: A bracket on R0 on the (finest) grid.
+        self.bounds: tuple[float, float] = found.bounds
+        self._is_removed = len(found.system.model.flows) > len(system.model.flows)
+        if self._is_removed and self.value < 1e3 / ENDLESS:
+            self.value, self.bounds = 0.0, (0.0, 0.0)
+        doubts = self._doubts()
+        for doubt in doubts:
+            warn(doubt)
+        self._notes = [*self._assumptions(system), *dict.fromkeys(heard), *doubts]
+
+    def _assumptions(self, system: System) -> list[str]:
+        free, notes = self._found.disease_free, []
+        if system.period and system.has_time:
+            notes.append(f"This is the R0 of the periodic system, with period {system.period:g}.")
+        elif system.has_time:
+            notes.append(FROZEN_NOTE)
+        if free.period and not (system.period and system.has_time):
+            notes.append(
+                f"Without the disease the hosts oscillate, with period {free.period:.6g}. "
+                "This is the R0 of that cycle."
+            )
+        if system.time_order < 1:
+            notes.append("With memory, the growth rate has the unit time^-α; R0 does not depend on α.")
+        if self.value == 0 and not self._is_removed:
+            notes.append("At the disease-free state, a few infected cause no new infections at all.")
+        return notes + [f"Without the disease: {note}" for note in free.notes]
+
+    def _doubts(self) -> list[str]:
+        found, (low, high), doubts = self._found, self.bounds, []
+        if self.value and (where := collapse(found.system, found.mode.sum(axis=0))):
+            doubts.append(
+                f"The principal mode has collapsed: {where}. R0 is then that of the worst site and may "
+                "depend on the grid; with jumps or no movement, a principal mode need not exist."
+            )
+        if high - low > _LOOSE * found.value > 0:
+            doubts.append(f"R0 could only be confirmed to lie between {low:.6g} and {high:.6g}.")
+        return doubts
+
+    @cached_property
+    def host_to_host(self) -> float | None:
+        """R0 by the hosts' infections alone, where vectors or a reservoir count too. It may be infinite."""
+        found = self._found
+        if (routes := host_infections(found.system.model)) is None:
+            return None
+        hosts = found.system.variant(replace(found.system.model, new_infections=routes))
+        try:
+            with serial_blas(), quietly():
+                return invasion(hosts, found.mode, found.disease_free).value
+        except EpifieldError:
+            return math.inf
+
+    @cached_property
+    def notes(self) -> list[str]:
+        model, other = self._found.system.model, self.host_to_host
+        if other is None or math.isclose(other, self._found.value, rel_tol=1e-6):
+            return self._notes
+        counted = ", ".join(dict.fromkeys(flow.route for flow in model.flows if model.is_infection(flow)))
+        key = f"new_infections = {json.dumps(host_infections(model), ensure_ascii=False)}"
+        beside = (
+            f"From host to host, as with {key} under [model], R0 is {other:.6g}."
+            if math.isfinite(other)
+            else f"From host to host, as with {key}, there is no finite R0: the others keep the infection up."
+        )
+        return [*self._notes, f"Each of these flows counts as a generation: {counted}. {beside}"]
+
+    @property
+    def growth_rate(self) -> float:
+        """The spectral bound of the infected part at the disease-free state."""
+        if self._is_removed and self.value == 0:
+            return -math.inf
+        with serial_blas():
+            rate, refined = self._found.growth[0], self._refined
+            if refined is not None and refined.lead[0]:
+                rate += refined.lead[0] * (rate - refined.solutions[-2].growth[0])
+        return float(rate)
+
+    @property
+    def growth_bounds(self) -> tuple[float, float]:
+        """A bracket on the growth rate on the (finest) grid."""
+        return (-math.inf, -math.inf) if self.growth_rate == -math.inf else self._found.growth[1:]
+
+    def _maps(self) -> dict[str, np.ndarray]:
+        found = self._found
+        maps = {
+            f"mode_{name}": row for name, row in zip(found.system.model.infected, found.mode, strict=True)
+        }
+        if isinstance(found, NextGeneration):
+            with serial_blas():
+                maps |= {"local_r0": found.local, "share": found.share}
+        return maps
+
+    @cached_property
+    def fields(self) -> "xr.Dataset":
+        """`mode_I` for each infected compartment I, `local_r0`, and each cell's `share` of R0."""
+        maps = self._maps()
+        fields = field_dataset(self.scenario, "r0", self._grid, maps)
+        if (regions := region_names(self._grid)) and "share" in maps:
+            fields["region_share"] = (
+                "region",
+                region_integrals(self._found.system) @ maps["share"] / self._grid.cell_volume,
+            )
+            fields = fields.assign_coords(region=list(regions))
+        return fields.assign_attrs(r0=self.value)
+
+    def to_dict(self) -> dict[str, Any]:
+        result: dict[str, Any] = {"r0": self.value, "growth_rate": self.growth_rate, "bounds": self.bounds}
+        result["growth_bounds"] = self.growth_bounds
+        if self.host_to_host is not None:
+            result["host_to_host"] = self.host_to_host
+        if self.error is not None:
+            result["error"] = self.error
+        if self._tol is not None:
+            result["converged"] = self.error is not None and self.error <= self._tol
+        return finite(result | {"cells": self._grid.size, "notes": self.notes})

@@ -1,0 +1,180 @@
+"""R0 of a periodic system: the divisor of new infections at which one period's growth is 1."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ...errors import ComputationError, InputError, warn
+from ...model.variants import linearised, without_disease
+from ...solvers.krylov import arnoldi
+from ...system.system import System
+from ..courses.course import integrator, time_of_mismatch
+from .disease_free import DYING_OUT, DiseaseFree, cured, disease_free
+
+_TOLERANCE = 1e-7
+# The relative change over one period at which the disease-free course repeats, and how long to wait for it.
+_REPEATS, _MOST_PERIODS = 1e-9, 400
+# Anderson's acceleration begins below this change, and draws on this many periods.
+_ACCELERATE_BELOW, _ANDERSON_DEPTH = 0.05, 12
+
+
+def periodic_disease_free(system: System) -> DiseaseFree:
+    """The fixed point of one period's map that the cured start leads to."""
+    model, period = system.model, system.period
+    assert period is not None
+    if system.time_order < 1:
+        raise InputError(
+            "with memory, one period's growth is not defined, so there is no seasonal R0",
+            "Set time_order to 1, or use simulate.",
+            model.place("[model] period"),
+        )
+    if (t := time_of_mismatch(system, period)) is not None:
+        raise InputError(
+            f"the rates at t = {t:.6g} are not those of one period later",
+            "Give the period with which every rate repeats, or write mod(t, period) for t.",
+            model.place("[model] period"),
+        )
+    healthy = system.variant(without_disease(model))
+    if not healthy.has_time:
+        free = disease_free(system.frozen)
+        if free.period:
+            raise ComputationError(
+                "Without the disease the hosts oscillate in a cycle of their own, beside the seasons, "
+                "so there is no R0. Use simulate to see whether a few infected spread."
+            )
+        return free._replace(period=period)
+    state, rows = cured(system), system.rows(healthy.names)
+    state[rows] = _repeating_state(healthy, state[rows], period)
+    return DiseaseFree(state, healthy, rows, period=period)
+
+
+def _repeating_state(system: System, state: np.ndarray, period: float) -> np.ndarray:
+    """Period after period, and by Anderson's acceleration where that points the way the course goes."""
+    images: list[np.ndarray] = []
+    changes: list[np.ndarray] = []
+    start = state.max()
+    faint = 1e3 * _REPEATS * start + 1e-300
+    for _ in range(_MOST_PERIODS):
+        run = integrator(system, state, [period], _REPEATS)
+        run.advance(period)
+        sizes = np.maximum(run.state.max(axis=1, keepdims=True), faint)
+        change = (run.state - state) / sizes
+        # A few hosts that multiply in an empty habitat hardly show in that change.
+        is_spreading = (run.state > (1 + _ACCELERATE_BELOW) * state + 1e-200)[system.seeded].any()
+        if np.abs(change).max() < _REPEATS and not is_spreading:
+            if run.state.max() < faint < start:
+                warn(DYING_OUT)
+            return run.state
+        images, changes = (
+            [*images[-_ANDERSON_DEPTH:], run.state],
+            [*changes[-_ANDERSON_DEPTH:], change.ravel()],
+        )
+        state = run.state
+        if is_spreading or np.abs(change).max() >= _ACCELERATE_BELOW:
+            images, changes = images[-1:], changes[-1:]
+        elif len(images) > 1:
+            mix = np.linalg.lstsq(np.diff(changes, axis=0).T, changes[-1], rcond=1e-10)[0]
+            leap = -np.tensordot(mix, np.diff(images, axis=0), 1)
+            # A fixed point that lies behind the course repels it.
+            if np.vdot(leap / sizes + change, change) > 0:
+                state = system.with_totals_of(state, np.clip(state + leap, 0.5 * state, 2 * state))
+    raise ComputationError(
+        "Without the disease the population does not settle into a state that repeats with the period, "
+        "so there is no R0. Use simulate to see whether a few infected spread."
+    )
+
+
+class Seasonal:
+    """Offers what `NextGeneration` does, but for the maps that need one fixed operator."""
+
+    local = share = None
+
+    def __init__(self, system: System, free: DiseaseFree) -> None:
+        assert free.period is not None
+        self.system, self.disease_free = system, free
+        self._period, self._healthy = free.period, free.state[free.rows]
+        self.mode = np.ones((len(system.model.infected), system.grid.size))
+        self._growths: dict[float, float] = {}
+        rate = self._growth(1.0)
+        blur = (self._residual + 10 * _TOLERANCE) / self._period + 10 * _TOLERANCE * abs(rate)
+        self.growth = rate, rate - blur, rate + blur
+        self._doubt = 0.0
+        self.value = self._divisor(rate)
+        if self._doubt > 1e-5:
+            warn(
+                f"Many modes grow almost alike, so the seasonal R0 may be off by {self._doubt:.0e} of itself."
+            )
+
+    def _propagate(self, linear: System, infected: np.ndarray) -> tuple[np.ndarray, float]:
+        """One period later, as a vector and the logarithm of a factor: a season can overflow a float."""
+        first, logarithm = len(self._healthy), 0.0
+        run = integrator(
+            linear, np.vstack([self._healthy, infected.reshape(self.mode.shape)]), [self._period], _TOLERANCE
+        )
+        done = False
+        while not done:
+            done = run.advance(self._period, budget=run.steps + 20)
+            size = float(np.abs(run.state[first:]).max())
+            if size and not 1e-8 < size < 1e8:
+                saved = {name: value.copy() for name, value in run.checkpoint().items()}
+                saved["state"][first:] /= size
+                saved["peak"][first:] = np.abs(saved["state"][first:]).max(axis=1)
+                run.resume(saved)
+                logarithm += math.log(size)
+        return run.state[first:].ravel(), logarithm
+
+    def _growth(self, share: float) -> float:
+        """The Floquet exponent with this share of new infections."""
+        if share in self._growths:
+            return self._growths[share]
+        linear = self.system.variant(linearised(self.system.model, share), is_signed=True)
+        logarithms: list[float] = []
+        if not self._growths and len(self.mode) > 1:
+            self.mode = np.abs(self._propagate(linear, self.mode)[0]).reshape(self.mode.shape)
+        # Each compartment in units of its own size, or a small residual would say nothing.
+        units = np.repeat(self.system.sizes(self.mode), self.mode.shape[1])
+
+        def period_map(vector: np.ndarray) -> np.ndarray:
+            later, logarithm = self._propagate(linear, vector * units)
+            logarithms.append(logarithm)
+            return later / units * math.exp(logarithm - logarithms[0])
+
+        for ritz in arnoldi(period_map, self.mode.ravel() / units + 1e-5, list(range(1, 61))):
+            best = int(ritz.values.real.argmax())
+            multiplier, self._residual = ritz.values[best].real, ritz.residuals[best] / abs(ritz.values[best])
+            if self._residual < 10 * _TOLERANCE:
+                break
+        if not (multiplier > 0 and self._residual < 1e-2):
+            raise ComputationError("The growth over one period did not converge. Try fewer cells.")
+        mode = np.maximum(ritz.vector(best), 0) * units
+        self.mode = mode.reshape(self.mode.shape) / mode.max()
+        self._growths[share] = (math.log(multiplier) + logarithms[0]) / self._period
+        return self._growths[share]
+
+    def _divisor(self, rate: float) -> float:
+        from scipy.optimize import brentq
+
+        near, far = 1.0, 0.5 if rate > 0 else 2.0
+        while (self._growth(far) > 0) == (rate > 0):
+            if far > 1e9:
+                return 0.0
+            if far < 1e-9:
+                raise ComputationError(
+                    "The infection persists even with no new infections, so R0 is infinite."
+                )
+            slope = (self._growth(far) - self._growth(near)) / (far - near)
+            # A little past where the secant crosses zero.
+            factor = 1 - self._growth(far) / (slope * far) if slope > 0 else math.inf
+            near, far = far, far * (min(1.1 * factor, 30) if far > 1 else min(max(0.9 * factor, 0.03), 0.9))
+        share = brentq(self._growth, near, far, xtol=1e-300, rtol=_TOLERANCE)
+        self._growths.pop(share, None)
+        self._growth(share)
+        slope = abs(self._growth(far) - self._growth(near)) / abs(far - near) * share * self._period
+        self._doubt = (self._residual + 10 * _TOLERANCE * max(1.0, slope)) / slope
+        return 1 / share
+
+    @cached_property
+    def bounds(self) -> tuple[float, float]:
+        """An estimate, from the residual of the mode and the tolerance in time."""
+        return self.value * (1 - self._doubt), self.value * (1 + self._doubt)

@@ -1,0 +1,120 @@
+"""The values of a setting at which R0 = 1."""
+
+import itertools
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, quietly, warn
+from ...model.scenario import Scenario
+from ...progress import progress
+from ...system.system import discretise
+from ...threads import serial_blas
+from ..fields import finite
+from ..result import Result
+from .reproduction import FROZEN_NOTE, invasion
+
+_SAMPLES = 25
+# Closer to 1 than this, the side on which R0 lies is round-off.
+_LEVEL = 1e-9
+
+
+@dataclass(repr=False, eq=False)
+class Threshold(Result):
+    """`crossings` are all the values at which R0 = 1. With none, `side` says "above" or "below".
+
+    `values` and `r0` are the points of the curve that were computed on the way.
+    """
+
+    scenario: Scenario
+    parameter: str
+    crossings: list[float]
+    side: str | None
+    values: np.ndarray
+    r0: np.ndarray
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def value(self) -> float | None:
+        """The first crossing."""
+        return self.crossings[0] if self.crossings else None
+
+    def to_dict(self) -> dict[str, Any]:
+        result = {name: getattr(self, name) for name in ("parameter", "value", "crossings", "side", "notes")}
+        return finite(result | {"curve": {"values": self.values, "r0": self.r0}})
+
+
+def threshold(scenario: Scenario, vary: str, between: tuple[float, float]) -> Threshold:
+    """Every value of a parameter, or of a dotted entry such as "movement.I.power", at which R0 = 1."""
+    from scipy.optimize import brentq, minimize_scalar
+
+    low, high = sorted(map(float, between))
+    if not -math.inf < low < high < math.inf:
+        raise InputError(
+            f"the range from {low:g} to {high:g} is empty or endless",
+            "Give two different numbers.",
+            "between",
+        )
+    curve: dict[float, float] = {}
+    last: list[Any] = [None]
+
+    def excess(value: float) -> float:
+        if value not in curve:
+            found = invasion(discretise(scenario.set({vary: float(value)})._model), last[0])
+            curve[value], last[0] = found.value, found.mode
+        return curve[value] - 1
+
+    with serial_blas(), progress("Looking for R0 = 1", _SAMPLES) as update:
+        system = discretise(scenario._model)
+        notes = [FROZEN_NOTE] if system.has_time and not system.period else []
+        node = system.model.parameters.get(vary)
+        if node is not None and (node.has_time or node.has_state or np.ndim(system.scope.fixed(node))):
+            notes.append(
+                f"{vary} is replaced by one number everywhere. To keep its shape, "
+                "vary a factor in its formula."
+            )
+            warn(notes[-1])
+        with quietly():
+            points = _samples(low, high)
+            for done, value in enumerate(points):
+                excess(value)
+                update(done * _SAMPLES / len(points))
+            # Two crossings can hide between samples, where the curve turns towards 1 and back.
+            for left, middle, right in zip([low, *points[:-1]], points, [*points[1:], high], strict=True):
+                a, b, c = excess(left), excess(middle), excess(right)
+                if (
+                    a * b > 0
+                    and b * c > 0
+                    and abs(b) <= min(abs(a), abs(c))
+                    and abs(b) < 2 * max(abs(a - b), abs(c - b))
+                ):
+                    options = {"xatol": 1e-5 * (right - left)}
+                    minimize_scalar(
+                        lambda x, b=b: b * excess(x), bounds=(left, right), method="bounded", options=options
+                    )
+            clear = [value for value in sorted(curve) if abs(excess(value)) > _LEVEL]
+            crossings = [
+                float(brentq(excess, left, right, xtol=1e-13 * (right - left), rtol=1e-9))
+                for left, right in itertools.pairwise(clear)
+                if excess(left) * excess(right) < 0
+            ]
+            crossings = sorted(crossings + [end for end in (low, high) if abs(excess(end)) <= _LEVEL])
+            jumps = [value for value in crossings if abs(excess(value)) > 1e-5]
+    notes += [f"At {vary} = {value:.6g}, R0 jumps across 1." for value in jumps]
+    if not clear:
+        notes.append("R0 is 1 throughout this range.")
+    side = None if crossings else "above" if excess(low) > 0 else "below"
+    values = np.array(sorted(curve))
+    return Threshold(
+        scenario, vary, crossings, side, values, np.array([curve[value] for value in values]), notes
+    )
+
+
+def _samples(low: float, high: float) -> list[float]:
+    """Evenly spaced, and also by ratio where the range spans magnitudes."""
+    if low < 0 or high < 10 * low:
+        return np.linspace(low, high, _SAMPLES).tolist()
+    by_ratio = np.geomspace(low or 1e-6 * high, high, _SAMPLES - 4)
+    return np.union1d(by_ratio, np.linspace(low, high, 13)).tolist()

@@ -1,0 +1,291 @@
+"""The steady state that the initial state leads to, or circles.
+
+Newton's method proposes a state. It counts only once an accurate course has come so near that Newton's
+method contracts to it, and it attracts that course.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import ComputationError, InputError, quietly
+from ...model.formulas.expression import walk
+from ...model.variants import with_reseeding
+from ...solvers.steady import newton_step, settle
+from ...system.system import System, discretise
+from ...system.values.program import is_fixed
+from ..courses.course import integrator
+from .families import depends_on_path
+from .stability import Stability, stability
+
+# The error allowed in a course that only has to find its basin, and in one whose end depends on its path.
+_TOLERANCE, _PATH_TOLERANCE = 1e-4, 1e-7
+# A course is near a state within this share of each density, down to `_FAINT` of the compartment's largest.
+_NEAR, _FAINT = 0.1, 1e-4
+# In a family, Newton's method misses the member by the square of the distance that it starts from.
+_PATH_NEAR = 1e-3
+# One Newton step from there must come this many times nearer: the rates are then all but linear.
+_CONTRACTION = 4
+# Whatever can amplify itself is held at this share of its seed, since in the equations it never dies out.
+_DEEPEST_TROUGH = 1e-40
+# E-folds spent at a saddle. In the first, a departure of 1e-10 shows and round-off does not. In the second,
+# the deepest trough is left.
+_SADDLE_WAIT, _TROUGH_WAIT = 20, 110
+# Steps after which a course that spirals inwards is taken to arrive, and after which any is given up.
+_SPIRAL_STEPS, _MOST_STEPS = 1000, 20_000
+# On large grids those shrink, so that steps times values stay within this.
+_MOST_WORK = 1e9
+# Above this many cells a smooth model is followed on a coarser grid, and above the second number any model.
+_FOLLOWED_CELLS, _MOST_FOLLOWED_CELLS = 20_000, 300_000
+# Smooth means that the coarser grid gives each coefficient within this share of its range.
+_SMOOTH = 0.05
+
+
+class Settled(NamedTuple):
+    """`reached` is where the course was left, and `circles` says that it still went round `state` there."""
+
+    system: System
+    state: np.ndarray
+    stability: Stability
+    reached: np.ndarray
+    depends_on_path: bool = False
+    circles: bool = False
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+
+def steady_state(system: System, near: Settled | None = None, start: np.ndarray | None = None) -> Settled:
+    """For a system whose rates do not change in time. `near` is the steady state of a similar one."""
+    start = system.initial if start is None else start
+    near = near or _on_coarser_grid(system, start)
+    return (near and _polished(system, near, start)) or _followed(system, start)
+
+
+def _followed(system: System, start: np.ndarray) -> Settled:
+    course = _Course(system, start, _TOLERANCE, _NEAR)
+    if not (settled := course.destination()).depends_on_path:
+        return settled
+    closer = _Course(system, start, _PATH_TOLERANCE, _PATH_NEAR, has_troughs=course.rebounds(_FAINT**2))
+    settled = closer.destination()._replace(depends_on_path=True)
+    if not closer.rebounds(_DEEPEST_TROUGH / _FAINT):
+        return settled
+    doubt = (
+        f"Outbreaks return from troughs below {_DEEPEST_TROUGH:g} of the seed, which were cut off there. "
+        "The state at the end depends on their timing, so it is rough."
+    )
+    return settled._replace(doubts=(*settled.doubts, doubt))
+
+
+class _Course:
+    """A simulation, in windows of time that double."""
+
+    def __init__(
+        self, system: System, start: np.ndarray, tolerance: float, near: float, has_troughs: bool = True
+    ) -> None:
+        self._written = self._system = system
+        self._start, self._near = start, near
+        self._speed = system.survey(0.0, start).speed or system.slowest_movement() or 1.0
+        self._newton_step = newton_step(system, self._speed)
+        self._horizon = 1e6 * self._newton_step
+        # A rate that jumps can empty a compartment for good.
+        if has_troughs and not system.layers.widths.size:
+            names = [name for name, seeded in zip(system.names, system.seeded, strict=True) if seeded]
+            system = system.variant(with_reseeding(system.model, names, _DEEPEST_TROUGH * self._speed))
+            # So little is far below the round-off of any total.
+            system.groups = self._written.groups
+        self._run = integrator(system, start, [self._horizon], tolerance)
+        self._run.trough = _DEEPEST_TROUGH**2 if has_troughs else _FAINT**2
+        self._budget = min(_MOST_STEPS, max(_SPIRAL_STEPS, _MOST_WORK / start.size))
+        self._totals = [start.sum(axis=1)]
+        self._windows = [0]
+
+    def destination(self) -> Settled:
+        saddle: Settled | None = None
+        target = 2 / self._speed
+        while True:
+            before = self._run.state
+            is_last = not self._advance(target) or target >= self._horizon
+            if saddle and _distance(self._run.state, saddle.state, self._peak) <= self._near * _FAINT:
+                return saddle
+            saddle, target = None, 2 * target
+            if (settled := self._arrived(before) or self._circled(is_last)) is None:
+                if is_last:
+                    return self._unconfirmed()
+                continue
+            growing = settled.stability.growing
+            if settled.circles or is_last or not len(growing) or _stays_even(settled, self._start):
+                return settled
+            # A saddle is only passed on the way, unless the course runs exactly into it.
+            reached = self._run.state[self._system.seeded]
+            is_faint = (reached > 0) & (reached < _FAINT * self._peak[self._system.seeded, None])
+            wait = (_TROUGH_WAIT if is_faint.any() else _SADDLE_WAIT) / growing.real.min()
+            saddle, target = settled, min(self._run.time + wait, self._horizon)
+
+    def rebounds(self, depth: float) -> bool:
+        """Whether anything has fallen to this share of its start, and come back."""
+        totals = np.array(self._totals)[:, self._system.seeded]
+        has_sunk = np.minimum.accumulate(totals) < depth * totals[0]
+        return bool((has_sunk & (totals > _FAINT * totals[0])).any())
+
+    def _settled(self, state: np.ndarray, is_regular: bool = True) -> Settled:
+        """Where Newton's method converges fast in spite of a zero eigenvalue, that points along a family."""
+        found = stability(self._system, state)
+        in_family = depends_on_path(self._system, state) or (is_regular and found.has_zero)
+        return Settled(self._system, state, found, self._run.state, in_family)
+
+    @property
+    def _peak(self) -> np.ndarray:
+        return self._run.checkpoint()["peak"]
+
+    def _advance(self, target: float) -> bool:
+        run, began = self._run, self._run.time
+        self._mean, last = run.state.copy(), began
+
+        def watch(t: float) -> None:
+            nonlocal last
+            self._totals.append(run.state.sum(axis=1))
+            if run.steps > _SPIRAL_STEPS / 2:
+                self._mean += (t - last) / max(t - began, 1e-300) * (run.state - self._mean)
+            last = t
+
+        with quietly():
+            reached = run.advance(target, watch, self._budget)
+        self._windows.append(len(self._totals))
+        if run.dynamics.layers.widths.any():
+            # Only within its thin layer does a switch have a derivative.
+            self._system = self._written.with_layers(run.dynamics.layers)
+        return reached
+
+    def _newton(self, state: np.ndarray) -> np.ndarray:
+        return _finished(self._system, state, 300 * self._run.time, self._peak)
+
+    def _arrived(self, before: np.ndarray) -> Settled | None:
+        system, state, peak = self._system, self._run.state, self._peak
+        is_moving = (np.abs(state - before).max(axis=1) > 3 * _NEAR * peak).any()
+        if is_moving or (state.sum(axis=1) > 2 * before.sum(axis=1)).any():
+            return None
+        with suppress(ComputationError), np.errstate(all="ignore"):
+            solver = system.shifted_solver(0.0, state, 1 / self._newton_step)
+            aim = state + solver.solve(system.rates(0.0, state), 1e-3)
+            if not _distance(state, aim, peak) <= self._near:
+                return None
+            steady = self._newton(state)
+            distance = _distance(state, steady, peak)
+            contracts = _distance(aim, steady, peak) <= distance / _CONTRACTION
+            # Nearer than its own error, the course can tell nothing more.
+            if distance <= self._near * (1 if contracts else _TOLERANCE / _NEAR):
+                return self._settled(steady, contracts)
+        return None
+
+    def _swings(self) -> tuple[np.ndarray, np.ndarray]:
+        """The logarithms of the totals in the last two windows."""
+        first, middle = self._windows[max(-3, -len(self._windows)) :][:2]
+        logarithms = np.log(np.maximum(self._totals[first:], 1e-300))
+        return logarithms[: middle - first], logarithms[middle - first :]
+
+    def _circled(self, is_last: bool) -> Settled | None:
+        """The state that the course has gone round several times, without widening its swing."""
+        earlier, later = self._swings()
+        if (self._run.steps < _SPIRAL_STEPS and not is_last) or not len(earlier) or not len(later):
+            return None
+        both = np.vstack([earlier, later])
+        turns = np.abs(np.diff(both > (both.max(axis=0) + np.median(both, axis=0)) / 2, axis=0)).sum(axis=0)
+        swinging = (turns >= 4) & (np.ptp(later, axis=0) > 10 * _TOLERANCE)
+        slack = 0.2 * _NEAR * np.ptp(both, axis=0) + 10 * _TOLERANCE
+        is_fading = both.max(axis=0) < np.log(1e-300 + _FAINT**2 * np.max(self._totals, axis=0))
+        widens = later.max(axis=0) > earlier.max(axis=0) + slack
+        if not swinging.any() or ((widens | (is_fading & (later[-1] > later[0] + 1))).any() and not is_last):
+            return None
+        with suppress(ComputationError):
+            steady = self._newton(self._system.with_totals_of(self._start, self._mean))
+            centre = np.log(np.maximum(steady.sum(axis=1), 1e-300))
+            if ((both.min(axis=0) - slack < centre) & (centre < both.max(axis=0) + slack))[swinging].all():
+                return self._judged(self._settled(steady)._replace(circles=True))
+        return None
+
+    def _unconfirmed(self) -> Settled:
+        doubt = (
+            f"The course had not come to this state by t = {self._run.time:.3g}, so it may end elsewhere. "
+            "Check with simulate."
+        )
+        return self._settled(self._newton(self._run.state))._replace(doubts=(doubt,))
+
+    def _judged(self, settled: Settled) -> Settled:
+        if len(settled.stability.growing):
+            return settled
+        earlier, later = self._swings()
+        when = f"t = {self._run.time:.3g}"
+        if (np.ptp(later, axis=0) < (1 - _NEAR) * np.ptp(earlier, axis=0))[settled.state.any(axis=1)].all():
+            note = f"The course was followed to {when}, where it still spirals in on this state."
+            return settled._replace(circles=False, notes=(note,))
+        doubt = f"At {when} the course still circles this state as widely as before, and may never reach it."
+        return settled._replace(doubts=(*settled.doubts, doubt))
+
+
+def _distance(state: np.ndarray, steady: np.ndarray, peak: np.ndarray) -> float:
+    """The greatest relative difference in any cell. A compartment that dies out is held against its peak."""
+    size = steady.max(axis=1)
+    size = np.where(size > _NEAR * state.max(axis=1), size, peak)
+    size = np.maximum(size, 1e-12 * peak.max() * (size == 0) + 1e-300)
+    return float((np.abs(state - steady) / (np.abs(steady) + _FAINT * size[:, None])).max())
+
+
+def _stays_even(settled: Settled, start: np.ndarray) -> bool:
+    """Whether symmetry keeps the course from the waves that alone grow at this state."""
+    return settled.stability.only_waves_grow and not np.ptp(start, axis=1).any()
+
+
+def _finished(system: System, state: np.ndarray, step: float, peak: np.ndarray | None = None) -> np.ndarray:
+    steady = settle(system, np.maximum(state, 0), step, peak)
+    return system.with_totals_of(state, steady.state * ~steady.vanished[:, None])
+
+
+def _polished(system: System, near: Settled, initial: np.ndarray) -> Settled | None:
+    """The steady state close to another, if nothing suggests that the initial state leads elsewhere."""
+    grid, other = system.grid, near.system.grid
+    if near.depends_on_path or near.system.names != system.names or grid.dimension != other.dimension:
+        return None
+    # A little of the initial state lets an infection return that died out in the other system.
+    start = system.with_totals_of(initial, 0.999 * grid.resample(near.state, other) + 0.001 * initial)
+    try:
+        state = _finished(system, start, 30 / (system.survey(0.0, start).speed or 1.0))
+    except ComputationError:
+        return None
+    if not np.array_equal(state.any(axis=1), near.state.any(axis=1)) or depends_on_path(system, state):
+        return None
+    reached = grid.resample(near.reached, other) if near.circles else state
+    settled = near._replace(system=system, state=state, stability=stability(system, state), reached=reached)
+    growing = settled.stability.growing
+    is_alike = bool(len(growing)) == bool(len(near.stability.growing)) and growing.imag.all()
+    return settled if is_alike or _stays_even(settled, initial) else None
+
+
+def _on_coarser_grid(system: System, start: np.ndarray) -> Settled | None:
+    grid = system.grid
+    if grid.size <= _FOLLOWED_CELLS or grid.dimension < 2 or grid.geography is not None or grid.pieces.any():
+        return None
+    with suppress(InputError, ComputationError):
+        factor = (0.4 * _FOLLOWED_CELLS / grid.size) ** (1 / grid.dimension)
+        coarse = discretise(system.model, system.refinement * factor)
+        # Averages, since sampling could miss a small seed.
+        owner = grid.resample(np.arange(coarse.grid.size), coarse.grid, order=0).astype(np.intp)
+        sums = np.array([np.bincount(owner, row, coarse.grid.size) for row in start])
+        coarse_start = sums / np.maximum(np.bincount(owner, minlength=coarse.grid.size), 1)
+        parts = [node for node in walk(system.model.dynamics(), is_fixed) if is_fixed(node)]
+        pairs = [(system.scope.fixed(node), coarse.scope.fixed(node)) for node in parts]
+        is_smooth = all(
+            np.abs(grid.resample(rough, coarse.grid) - fine).max()
+            <= _SMOOTH * np.ptp(fine) + 1e-12 * fine.max()
+            for fine, rough in [*pairs, *zip(start, coarse_start, strict=True)]
+            if np.ndim(fine)
+        )
+        if is_smooth or grid.size > _MOST_FOLLOWED_CELLS:
+            settled = _followed(coarse, coarse_start)
+            said = f"That the start leads here was checked on a grid of {coarse.grid.size:,} cells"
+            if is_smooth:
+                return settled._replace(notes=(*settled.notes, f"{said}."))
+            return settled._replace(
+                doubts=(*settled.doubts, f"{said}, which blurs the coefficients or the start.")
+            )
+    return None

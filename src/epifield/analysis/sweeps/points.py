@@ -1,0 +1,154 @@
+"""One task of a sweep: a few neighbouring points, each started from the one before."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...errors import EpifieldError, EpifieldWarning
+from ...model.scenario import Scenario
+from ...system.system import System, discretise
+from ...threads import serial_blas
+from ..fields import finite
+from ..invading.reproduction import Reproduction, invasion
+from ..steady.equilibrium import Equilibrium
+from ..steady.settling import Settled, steady_state
+
+#: What is known of one point, in plain JSON values.
+Record = dict[str, Any]
+
+# Relative changes of a state: between neighbours on one branch, and between two solves of one point.
+_SAME_BRANCH, _SAME_STATE = 0.5, 1e-6
+# Fewer points do not repay the check of their warm starts.
+_WORTH_WARMING = 4
+
+
+class _Point(NamedTuple):
+    scenario: Scenario
+    system: System
+    record: Record
+
+
+def solve_points(
+    scenario: Scenario, equilibrium: bool, settings: Sequence[Mapping[str, Any]]
+) -> list[Record]:
+    records: list[Record] = [{} for _ in settings]
+    points, mode = [], None
+    with serial_blas():
+        for changes, record in zip(settings, records, strict=True):
+            with _recording(record):
+                changed = scenario.set(changes)
+                points.append(_Point(changed, discretise(changed._model), record))
+            if "failure" not in record:
+                mode = _reproduce(points[-1], mode)
+        if equilibrium:
+            _settle_all(points)
+    return finite(records)
+
+
+def reason(error: Exception) -> str:
+    text = " ".join(str(error).replace("\n  ", ". ").split())
+    return text if isinstance(error, EpifieldError) else f"{type(error).__name__}: {text}"
+
+
+@contextmanager
+def _recording(record: Record) -> Iterator[None]:
+    """Note warnings and a failure in the record, and go on."""
+    with warnings.catch_warnings(record=True) as given:
+        warnings.simplefilter("always", EpifieldWarning)
+        try:
+            yield
+        except Exception as error:
+            _note(record, "failure", reason(error))
+    for item in given:
+        _note(record, "warnings", str(item.message))
+
+
+def _note(record: Record, key: str, text: str) -> None:
+    if text not in record.get(key, ""):
+        record[key] = f"{record.get(key, '')} {text}".lstrip()
+
+
+def _reproduce(point: _Point, mode: np.ndarray | None) -> np.ndarray | None:
+    with _recording(point.record):
+        # A neighbour's mode may vanish just where this point's is largest.
+        guess = None if mode is None else mode + 1e-3 * mode.max()
+        found = invasion(point.system, guess)
+        result = Reproduction(point.scenario, point.system, found)
+        point.record["r0"] = result.value
+        point.record["growth_rate"] = result.growth_rate
+        return found.mode
+    return None
+
+
+def _settle_all(points: list[_Point]) -> None:
+    """Follow each stretch of an endemic branch from its first point, which starts from the initial state.
+
+    Even with R0 > 1 there may be two stable endemic states. So a stretch counts only if the initial state
+    leads to its last point too.
+    """
+    done, may_follow = 0, True
+    while done < len(points):
+        first, done = _settle(points[done]), done + 1
+        if first is None or not may_follow or len(points) - done < _WORTH_WARMING - 1:
+            continue
+        if not (stretch := _followed(points[done - 1], first, points[done:])):
+            continue
+        *inner, (last, warm, _) = stretch
+        cold = _settle(last)
+        may_follow = cold is not None and _change(cold, warm) < _SAME_STATE
+        for point, _, record in inner:
+            if may_follow:
+                _note(record, "warnings", point.record.get("warnings", ""))
+                point.record.update(record)
+            else:
+                _settle(point)
+        done += len(stretch)
+
+
+def _settle(point: _Point, near: Settled | None = None) -> Settled | None:
+    with _recording(point.record):
+        settled = steady_state(point.system.frozen, near)
+        result = Equilibrium(point.scenario, point.system, settled)
+        for name in ("kind", "stable", "totals", "min", "max", "measures"):
+            point.record[name] = getattr(result, name)
+        return settled
+    return None
+
+
+def _followed(before: _Point, near: Settled, points: list[_Point]) -> list[tuple[_Point, Settled, Record]]:
+    stretch = []
+    for point in points:
+        if not (_is_endemic(before, near) and _is_alike(before, point)):
+            break
+        trial = point._replace(record={})
+        settled = _settle(trial, near)
+        if settled is None or not _is_endemic(point, settled) or _change(near, settled) > _SAME_BRANCH:
+            break
+        stretch.append((point, settled, trial.record))
+        before, near = point, settled
+    return stretch
+
+
+def _is_endemic(point: _Point, settled: Settled) -> bool:
+    return point.record.get("r0", 0) > 1 and bool(settled.state.any(axis=1).all())
+
+
+def _is_alike(one: _Point, other: _Point) -> bool:
+    """Whether the infection invades and can reach the same cells in both."""
+    first, second = one.system.frozen, other.system.frozen
+    return (
+        other.record.get("r0", 0) > 1
+        and np.array_equal(first.initial > 0, second.initial > 0)
+        and all(
+            np.array_equal(a.pieces, b.pieces) if a and b else a is b
+            for a, b in zip(first.laws(0.0), second.laws(0.0), strict=True)
+        )
+    )
+
+
+def _change(one: Settled, other: Settled) -> float:
+    size = np.maximum(one.state, other.state).max(axis=1)
+    return float((np.abs(one.state - other.state).max(axis=1) / np.maximum(size, 1e-300)).max())

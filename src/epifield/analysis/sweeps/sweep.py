@@ -1,0 +1,236 @@
+"""R0 and the equilibrium over a grid of settings."""
+
+import math
+import os
+import time
+from collections.abc import Callable, Generator, Mapping
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...errors import EpifieldError, InputError, quietly, warn
+from ...files.stored.folder import Claim, writing
+from ...files.stored.identity import Inputs
+from ...files.stored.sweep_folder import Journal
+from ...model.formulas.expression import REDUCTIONS, Node, walk
+from ...model.formulas.parser import normalise
+from ...model.model import Model
+from ...model.scenario import Scenario
+from ...progress import progress
+from ...system.system import System, discretise
+from ..fields import provenance
+from ..invading.reproduction import FROZEN_NOTE
+from ..workers import check_workers, run_tasks
+from .axes import Axis, read_axes, settings_at
+from .points import Record, reason, solve_points
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_BY_LABEL = {"totals": "compartment", "min": "compartment", "max": "compartment", "measures": "measure"}
+_TAKEN = {"r0", "growth_rate", "kind", "stable", "failure", "warnings", *_BY_LABEL, *_BY_LABEL.values()}
+
+# A task is a run of neighbours. It is short, since its points reach the disk only when it ends.
+_LONGEST_RUN, _RUN_CELLS, _FEWEST_TASKS = 10, 100_000, 4
+# Starting workers takes a second or two, which a small sweep would never win back.
+_SMALL_CELLS, _SMALL_SECONDS = 5_000, 3.0
+# Two solves of one point agree far better than this, relatively.
+_SAME_POINT = 1e-4
+
+
+def sweep(
+    scenario: Scenario,
+    vary: Mapping[str, Any],
+    *,
+    equilibrium: bool = True,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> "xr.Dataset":
+    """R0, the growth rate and the equilibrium at every combination of some settings.
+
+    `vary` maps each setting to its values: a list, or a range such as "0:1:11" or "0.01:100:9:log".
+    "d_S,d_I" and "movement.*.law" set several entries together. A point that fails has NaN, and its reason
+    under `failure`. The work goes to `workers` local processes, or to the Dask cluster at `scheduler`.
+    With a folder `out`, finished points are kept there, and `resume` continues a sweep that was cut short.
+    """
+    check_workers(workers, scheduler)
+    axes = read_axes(scenario, vary)
+    with writing(out, "sweep", overwrite, resume) as claim:
+        result = _sweep(scenario, axes, equilibrium, workers, scheduler, claim)
+        if out is not None:
+            from ...report.words.sweep_tables import export
+
+            export(result, Path(out), scenario)
+    return result
+
+
+def _sweep(
+    scenario: Scenario,
+    axes: list[Axis],
+    equilibrium: bool,
+    workers: int | None,
+    scheduler: str | None,
+    claim: Claim | None,
+) -> "xr.Dataset":
+    inputs = Inputs(scenario, ({e: value} for axis in axes for e in axis.entries for value in axis.values))
+    shape = tuple(len(axis.values) for axis in axes)
+    system = _sample(scenario, axes)
+    notes = _notes(scenario, axes, system, equilibrium)
+    cells = system.grid.size if system else 1
+
+    journal, records = None, {}
+    if claim is not None:
+        journal = Journal(claim, inputs, [[axis.name for axis in axes], bool(equilibrium)])
+        # What failed may have lacked only memory, so it is tried again.
+        records = {index: record for index, record in journal.earlier.items() if "failure" not in record}
+
+    solve = partial(solve_points, scenario, equilibrium)
+    if journal and records and not journal.is_checked:
+        index = min(records)
+        _check_point(records[index], solve([settings_at(axes, map(int, np.unravel_index(index, shape)))])[0])
+    runs = [left for run in _runs(axes, cells) if (left := [i for i in run if i not in records])]
+    start_here = workers is None and scheduler is None and cells <= _SMALL_CELLS
+    with progress("Sweeping", math.prod(shape)) as update:
+        while runs:
+            tasks = [[settings_at(axes, map(int, np.unravel_index(i, shape))) for i in run] for run in runs]
+            singly = []
+            with closing(_outcomes(solve, tasks, workers, scheduler, start_here)) as outcomes:
+                for task, outcome in outcomes:
+                    if isinstance(outcome, Exception) and len(runs[task]) > 1:
+                        # One point that kills its worker must not fail its neighbours.
+                        singly += [[index] for index in runs[task]]
+                        continue
+                    found = [{"failure": reason(outcome)}] if isinstance(outcome, Exception) else outcome
+                    finished = dict(zip(runs[task], found, strict=True))
+                    inputs.confirm()
+                    records |= finished
+                    if journal:
+                        journal.add(finished)
+                    update(len(records))
+            runs, start_here = singly, False
+
+    result = _dataset(scenario, axes, [records[index] for index in range(len(records))], equilibrium)
+    result.attrs["notes"] = "\n".join(notes)
+    _warn_of_points(result)
+    return result
+
+
+def _check_point(earlier: Record, again: Record) -> None:
+    """Where a saved sweep has no record of its data, they must at least give its first point again."""
+    old, new = (np.array([r.get("r0"), *r.get("totals", {}).values()], float) for r in (earlier, again))
+    if old.shape != new.shape or not np.allclose(old, new, _SAME_POINT, 0, equal_nan=True):
+        raise InputError(
+            "the sweep saved there has other data: its first point comes out differently",
+            "Resume with the same data, choose another folder, or use --overwrite.",
+        )
+    warn(
+        "The sweep that was resumed has no record of some data files. They give the same first point, "
+        "and are taken to be unchanged."
+    )
+
+
+def _sample(scenario: Scenario, axes: list[Axis]) -> System | None:
+    """The system of the first point, or else of the last. A sweep goes on even if both fail."""
+    for end in (0, -1):
+        try:
+            with quietly():
+                return discretise(scenario.set(settings_at(axes, [end] * len(axes)))._model)
+        except EpifieldError:
+            continue
+    return None
+
+
+def _notes(scenario: Scenario, axes: list[Axis], system: System | None, equilibrium: bool) -> list[str]:
+    notes = []
+    for axis in axes:
+        for name in map(normalise, axis.entries):
+            node = scenario._model.parameters.get(name)
+            if node is not None and axis.is_numeric and _varies(scenario._model, node):
+                notes.append(
+                    f"{name} is replaced by one number everywhere. "
+                    "To keep its shape, vary a factor in its formula."
+                )
+                warn(notes[-1])
+    if system is not None and system.has_time:
+        if not system.model.period:
+            notes.append(FROZEN_NOTE)
+        elif equilibrium:
+            notes.append("R0 is that of the periodic system. The equilibrium is that of the rates at t = 0.")
+    return notes
+
+
+def _varies(model: Model, node: Node) -> bool:
+    """Whether a formula differs from place to place or from time to time."""
+    parts = list(walk([node], stop=lambda part: part.op in REDUCTIONS))
+    return (
+        node.has_time
+        or node.has_state
+        or any(part.op in ("coordinate", "data") for part in parts)
+        or any(_varies(model, model.constants[part.label]) for part in parts if part.op == "constant")
+    )
+
+
+def _runs(axes: list[Axis], cells: int) -> list[list[int]]:
+    """Flat indices along the longest numeric axis. The same for any workers, and so is the result."""
+    shape = [len(axis.values) for axis in axes]
+    along, total = max(range(len(axes)), key=lambda a: (axes[a].is_numeric, shape[a])), math.prod(shape)
+    length = max(min(_LONGEST_RUN, _RUN_CELLS // cells, total // _FEWEST_TASKS), 1)
+    lines = np.moveaxis(np.arange(total).reshape(shape), along, -1).reshape(-1, shape[along])
+    return [run.tolist() for line in lines for run in np.array_split(line, math.ceil(len(line) / length))]
+
+
+def _outcomes(
+    solve: Callable[[Any], list[Record]],
+    tasks: list[Any],
+    workers: int | None,
+    scheduler: str | None,
+    start_here: bool,
+) -> Generator[tuple[int, list[Record] | Exception], None, None]:
+    done = 0
+    while start_here and done < len(tasks):
+        began = time.monotonic()
+        yield done, solve(tasks[done])
+        done += 1
+        # The first task also pays for imports.
+        start_here = (time.monotonic() - began) * (len(tasks) - done) < _SMALL_SECONDS * (1 + (done == 1))
+    with closing(run_tasks(solve, tasks[done:], workers, scheduler)) as rest:
+        yield from ((done + index, outcome) for index, outcome in rest)
+
+
+def _dataset(scenario: Scenario, axes: list[Axis], records: list[Record], equilibrium: bool) -> "xr.Dataset":
+    import xarray as xr
+
+    dims = [f"parameters.{axis.name}" if axis.name in _TAKEN else axis.name for axis in axes]
+    shape = [len(axis.values) for axis in axes]
+    coordinates = {dim: axis.labels for dim, axis in zip(dims, axes, strict=True)}
+
+    def column(name: str, missing: Any, kind: type) -> tuple[list[str], np.ndarray]:
+        return dims, np.array([record.get(name, missing) for record in records], kind).reshape(shape)
+
+    variables = {name: column(name, None, float) for name in ("r0", "growth_rate")}
+    if equilibrium:
+        variables |= {"kind": column("kind", "", str), "stable": column("stable", None, float)}
+        for name, dim in _BY_LABEL.items():
+            own = scenario._model.measures if dim == "measure" else scenario._model.compartments
+            if labels := list(dict.fromkeys([*own, *(key for r in records for key in r.get(name, ()))])):
+                table = [[record.get(name, {}).get(label) for label in labels] for record in records]
+                variables[name] = [*dims, dim], np.array(table, float).reshape(*shape, -1)
+                coordinates[dim] = labels
+    variables |= {name: column(name, "", str) for name in ("failure", "warnings")}
+    attributes = provenance(scenario, "sweep") | {"infected": " ".join(scenario._model.infected)}
+    return xr.Dataset(variables, coordinates, attributes)
+
+
+def _warn_of_points(result: "xr.Dataset") -> None:
+    for name, verb in (("warnings", "gave a warning"), ("failure", "failed")):
+        texts = result[name]
+        if len(places := np.argwhere(texts.values != "")):
+            first = texts[tuple(places[0])]
+            where = ", ".join(f"{dim} = {first[dim].item()}" for dim in texts.dims)
+            warn(f"{len(places)} of {texts.size} points {verb}; see '{name}'. At {where}: {first.item()}")

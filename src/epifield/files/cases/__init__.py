@@ -1,0 +1,1 @@
+"""Case counts, and the periods that they cover."""

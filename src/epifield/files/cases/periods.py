@@ -1,0 +1,241 @@
+"""From reports at given times to counts in periods. A gap is missing, never zero."""
+
+import calendar
+import datetime
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ... import limits
+from ...errors import InputError
+from ..tabular.spelling import counted
+
+# A longer wait than this many usual steps between reports means that some are missing.
+_GAP = 1.5
+
+
+@dataclass(frozen=True)
+class Reports:
+    """Counts by series and time, NaN where there is none. With `start`, times are days since then."""
+
+    file: str
+    names: tuple[str, ...]
+    times: np.ndarray
+    counts: np.ndarray
+    # Where the table has a cell for the count, be it empty.
+    listed: np.ndarray
+    start: datetime.datetime | None
+
+    def when(self, time: float) -> str:
+        return f"t = {time:g}" if self.start is None else f"{self.date(time)}"
+
+    def date(self, time: float) -> datetime.date:
+        assert self.start is not None
+        return (self.start + datetime.timedelta(days=round(time, 6), minutes=1)).date()
+
+    def where(self, series: int, time: float) -> str:
+        return f"in '{self.names[series]}' at {self.when(time)}" if self.names else f"at {self.when(time)}"
+
+    @property
+    def step(self) -> float:
+        """The usual time between reports."""
+        return float(np.sort(np.diff(self.times))[(len(self.times) - 2) // 2])
+
+
+@dataclass(frozen=True)
+class Window:
+    """What [observed] asks for: `from`, `until` and `every`."""
+
+    first: float | None
+    last: float | None
+    every: float | None
+
+
+def from_totals(reports: Reports, window: Window, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Edges and counts from running totals. A period needs only the totals at its two ends."""
+    edges = _edges(reports, reports.times, window, notes)
+    at = _find(edges, reports.times, reports.step)
+    totals = np.where(at >= 0, reports.counts[:, at], np.nan)
+    if before := np.nansum(totals[:, 0]):
+        notes.append(
+            f"The {counted(before, 'case')} reported up to {reports.when(edges[0])} are not fitted: "
+            "running totals count from there."
+        )
+    within = (reports.times >= edges[0]) & (reports.times <= edges[-1])
+    falls = []
+    for series, row in enumerate(reports.counts):
+        known = within & np.isfinite(row)
+        change = np.diff(row[known])
+        falls += [(-change[k], series, reports.times[known][k + 1]) for k in np.flatnonzero(change < 0)]
+    if falls:
+        size, series, time = max(falls)
+        notes.append(
+            f"The running total falls {counted(len(falls), 'time')}, most by {size:g} "
+            f"{reports.where(series, time)}. "
+            "Each period counts its net rise."
+        )
+    return edges, np.diff(totals, axis=1)
+
+
+def from_counts(
+    reports: Reports, window: Window, stamp: str, missing: float | None, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Edges and counts from the new cases of each report. A period needs all of its reports."""
+    reports = _near_window(reports, window)
+    begins, ends = _spans(reports, window, stamp, filled=missing is not None)
+    bounds = np.union1d(begins, ends)
+    step = float(np.median(ends - begins))
+    edges = _edges(reports, bounds, window, notes)
+    # Between the bounds lie the reports' own spans, and the gaps.
+    pieces = np.full((len(reports.counts), len(bounds) - 1), np.nan)
+    pieces[:, np.searchsorted(bounds, begins)] = reports.counts
+    if missing is not None:
+        if window.every is None:
+            regular = np.rint((edges - edges[0]) / step)
+            if np.allclose(edges, edges[0] + regular * step, rtol=0, atol=1e-6 * step):
+                edges = _regular(edges[0], edges[-1], step)
+        pieces[np.isnan(pieces)] = missing
+        # A gap of zeros may be cut anywhere.
+        piece = np.clip(np.searchsorted(bounds, edges) - 1, 0, len(bounds) - 2)
+        cuts = edges[~np.isin(bounds[piece], begins) & (_find(edges, bounds, step) < 0)]
+        cuts = cuts[(cuts > bounds[0]) & (cuts < bounds[-1])]
+        pieces = np.insert(pieces, np.searchsorted(bounds, cuts), missing, axis=1)
+        bounds = np.union1d(bounds, cuts)
+    at = _find(edges, bounds, step)
+    counts = np.full((len(pieces), len(edges) - 1), np.nan)
+    for period in np.flatnonzero((at[:-1] >= 0) & (at[1:] >= 0)):
+        counts[:, period] = pieces[:, at[period] : at[period + 1]].sum(axis=1)
+    if corrections := int((reports.counts[:, (begins >= edges[0]) & (ends <= edges[-1])] < 0).sum()):
+        notes.append(f"{counted(corrections, 'negative count')} went into the sums, as corrections.")
+    return edges, counts
+
+
+def _near_window(reports: Reports, window: Window) -> Reports:
+    """Only reports in or next to the window, so that those far from it do not set the usual step."""
+    first = 0 if window.first is None else np.searchsorted(reports.times, window.first, side="right") - 1
+    last = len(reports.times) if window.last is None else np.searchsorted(reports.times, window.last) + 1
+    near = slice(max(int(first), 0), int(last))
+    if len(reports.times[near]) < 3:
+        return reports
+    return replace(
+        reports, times=reports.times[near], counts=reports.counts[:, near], listed=reports.listed[:, near]
+    )
+
+
+def _spans(reports: Reports, window: Window, stamp: str, filled: bool) -> tuple[np.ndarray, np.ndarray]:
+    """When the period of each report begins and ends."""
+    times, backwards = reports.times, stamp == "end"
+    if len(times) == 1:
+        if window.every is None:
+            raise InputError(
+                f"{reports.file} has one report only, which does not show how long a period is",
+                "Add every = 7, say.",
+            )
+        usual = np.array([window.every])
+    elif (months := _month_lengths(reports, backwards)) is not None:
+        usual = months
+    else:
+        usual = np.full(len(times), np.diff(times).min() if filled else reports.step)
+    # The report next to each, on the side where its period lies.
+    beside = np.append(-np.inf, times[:-1]) if backwards else np.append(times[1:], np.inf)
+    gaps = np.abs(times - beside) > _GAP * usual
+    if not filled:
+        _check_one_rhythm(reports, usual.max())
+    other = np.where(gaps, times - usual if backwards else times + usual, beside)
+    return (other, times) if backwards else (times, other)
+
+
+def _month_lengths(reports: Reports, backwards: bool) -> np.ndarray | None:
+    """The days in each report's period, if the reports come by calendar month."""
+    if reports.start is None or not 28 <= reports.step <= 31:
+        return None
+    dates = [reports.date(time) for time in reports.times]
+    month_ends = all((date + datetime.timedelta(1)).day == 1 for date in dates)
+    if not month_ends and len({date.day for date in dates}) > 1:
+        return None
+    shift = int(month_ends) - int(backwards)
+    months = [divmod(12 * date.year + date.month - 1 + shift, 12) for date in dates]
+    return np.array([calendar.monthrange(year, month + 1)[1] for year, month in months], dtype=float)
+
+
+def _check_one_rhythm(reports: Reports, step: float) -> None:
+    """Weekly counts among daily ones would pass for single days with gaps between them."""
+    for series, row in enumerate(reports.listed):
+        times = reports.times[row]
+        waits = np.diff(times)
+        steady = (
+            (waits[:-2] > _GAP * step)
+            & np.isclose(waits[:-2], waits[1:-1])
+            & np.isclose(waits[:-2], waits[2:])
+        )
+        # A short run in a long series is chance.
+        if steady.any() and 3 * waits[:-2][steady].sum() > np.ptp(times) / 8:
+            first = int(steady.argmax())
+            raise InputError(
+                f"{reports.file}: reports mostly come every {step:g}, but every {waits[first]:g} "
+                f"starting {reports.where(series, times[first])}, "
+                "so it is unclear how long a time those counts cover",
+                "Keep a stretch with one rhythm by from and until, or give running totals with "
+                "cumulative = true. "
+                "If no row means no cases, add missing = 0; if reports were lost, add rows with "
+                "empty counts.",
+            )
+
+
+def _regular(first: float, last: float, length: float) -> np.ndarray:
+    count = (last - first) / length + 1e-6
+    if count > limits.SAVED_TIMES:
+        raise InputError(f"there would be {count:.3g} periods", "Raise every, or narrow from and until.")
+    return first + length * np.arange(math.floor(max(count, 0)) + 1)
+
+
+def _edges(reports: Reports, bounds: np.ndarray, window: Window, notes: list[str]) -> np.ndarray:
+    """The edges of the periods, given the times at which counts can be cut."""
+    span = f"The reports cover {reports.when(bounds[0])} to {reports.when(bounds[-1])}."
+    slack = 1e-6 * float(np.diff(bounds).min(initial=1))
+    lowest, highest = window.first or 0.0, min(bounds[-1], math.inf if window.last is None else window.last)
+    usable = np.maximum(bounds[(bounds >= lowest - slack) & (bounds <= highest + slack)], 0)
+    if len(usable) < 2:
+        raise InputError(
+            f"{reports.file} has no whole period from {reports.when(lowest)}"
+            + ("" if window.last is None else f" until {reports.when(window.last)}"),
+            f"{span} Check from, until and [time] start.",
+        )
+    if window.first is None and bounds[0] < -slack:
+        notes.append(
+            f"Cases before {reports.when(usable[0])} were left out, as the model starts at {reports.when(0)}."
+        )
+    step = float(np.median(np.diff(usable)))
+    if window.every is None:
+        if window.first is not None and usable[0] > window.first + slack:
+            return np.append(window.first, usable)
+        return usable
+    edges = _regular(usable[0] if window.first is None else window.first, highest, window.every)
+    if len(edges) < 2:
+        raise InputError(
+            f"{reports.file} has no whole period of length {window.every:g}", f"{span} Lower every."
+        )
+    found = _find(edges, bounds, step) >= 0
+    if 2 * found[edges >= bounds[0] - slack].sum() <= (edges >= bounds[0] - slack).sum() or (
+        len(usable) > 3 and np.ptp(np.diff(usable)) < 1e-3 * step and not found[edges >= usable[0]].all()
+    ):
+        raise InputError(
+            f"{reports.file}: periods of {window.every:g} from {reports.when(edges[0])} cut across "
+            "the reports, "
+            f"which come every {step:g} from {reports.when(usable[0])}",
+            "Make every a multiple of that step and from the time of a report, or remove them.",
+        )
+    if edges[-1] < usable[-1] - slack:
+        notes.append(
+            f"The time from {reports.when(edges[-1])} to {reports.when(usable[-1])} is less than a period, "
+            "and was left out."
+        )
+    return edges
+
+
+def _find(wanted: np.ndarray, times: np.ndarray, step: float) -> np.ndarray:
+    """Where each wanted time stands among `times`, or -1. Times in a file may be rounded."""
+    tolerance = 1e-3 * step
+    at = np.minimum(np.searchsorted(times, wanted - tolerance), len(times) - 1)
+    return np.where(np.abs(times[at] - wanted) <= tolerance, at, -1)

@@ -1,0 +1,1 @@
+"""Maps, and data placed on them."""

@@ -1,0 +1,116 @@
+"""Numbers given by region: from a table, or a seed in one region."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, suggestion
+from ...space.geography import Geography
+from ...space.grid import Grid
+from ..tabular.spelling import counted, listing, match_names, text_of
+from ..tabular.tables import Table, column_name, first_repeat, read_table
+from .places import check_counts, repeat_error
+from .placing import Sample, number_key, people_text
+
+
+def match_rows(table: Table, column: str, regions: Sequence[str]) -> np.ndarray:
+    """For each row its region, or -1. Some row must have one."""
+    names = table.texts(column)
+    index = match_names(names, regions)
+    if (index < 0).all():
+        raise InputError(
+            f"{table.name}: the column '{column}' names no region of the map; it has "
+            f"{listing(names, most=3)}, and the map {listing(regions, most=3)}",
+            "Choose the column, and under [domain] regions the property, that hold the same names or codes."
+            + encoding_hint(table, names),
+        )
+    return index
+
+
+def encoding_hint(table: Table, unmatched: Sequence[str]) -> str:
+    page = table.sheet.inferred_encoding
+    if page is None or all(name.isascii() for name in unmatched):
+        return ""
+    return f" The file was read as {page}; the key encoding chooses another code page."
+
+
+def sample_regions(
+    source: Mapping[str, Any], grid: Grid, folder: Path, count: bool, notes: list[str]
+) -> Sample:
+    geography = _with_regions(grid)
+    regions, missing = geography.regions, number_key(source, "missing", least=0 if count else -np.inf)
+    column, value = column_name(source, "region"), column_name(source, "value")
+    table = read_table(source, folder, [column, value], regions)
+    index = match_rows(table, column, regions)
+    if (index < 0).any():
+        notes.append(_unmatched(table.where(index < 0), column, value if count else None))
+    table, index = table.where(index >= 0), index[index >= 0]
+    if "repeated" not in source and (rows := first_repeat(index.tolist())):
+        raise repeat_error(table, rows, f"the region '{regions[index[rows[0]]]}'", "sum" if count else "mean")
+    values = table.numbers(value, "count" if count else "value")
+    if count:
+        check_counts(table, value, values)
+    known = np.isfinite(values)
+    if not known.any():
+        raise InputError(f"{table.name}: the column '{value}' has no number for any region", "Fill it in.")
+    held = np.bincount(index[known], minlength=len(regions))
+    if partial := [regions[region] for region in index[~known] if held[region]]:
+        notes.append(
+            f"{table.name}: left out {counted(len(partial), 'row')} with no number, of {listing(partial)}."
+        )
+    totals = np.bincount(index[known], values[known], len(regions))
+    totals = np.where(held, totals if count else totals / np.maximum(held, 1), missing or 0)
+
+    if missing is None and (absent := [regions[region] for region in np.flatnonzero(held == 0)]):
+        cause = (
+            f"{table.name} has no row with a number for {counted(len(absent), 'region')}: {listing(absent)}"
+        )
+        if not count:
+            raise InputError(
+                cause, f"Add them, or give their value: missing = 0, say. {' '.join(notes)}".strip()
+            )
+        notes.append(f"{cause}. Their count is 0; missing = 0 says that this is meant.")
+    return _spread(totals, geography, grid) if count else Sample(geography.shares.T @ totals)
+
+
+def seed_in_region(source: Mapping[str, Any], grid: Grid) -> Sample:
+    geography, name = _with_regions(grid), text_of(source["region"])
+    (region,) = match_names([name], geography.regions)
+    if region < 0:
+        raise InputError(f"the map has no region '{name}'", suggestion(name, geography.regions))
+    totals = np.zeros(len(geography.regions))
+    totals[region] = number_key(source, "count", least=0)
+    return Sample(_spread(totals, geography, grid).values)
+
+
+def _with_regions(grid: Grid) -> Geography:
+    if grid.geography is None or not grid.geography.regions:
+        raise InputError(
+            "the domain has no regions",
+            'Give [domain] a map, and the property that names its regions: regions = "name", say.',
+        )
+    return grid.geography
+
+
+def _spread(totals: np.ndarray, geography: Geography, grid: Grid) -> Sample:
+    """Each region's people at one density over its cells."""
+    from scipy.sparse import csr_array, diags_array
+
+    people = csr_array(diags_array(totals / geography.shares.sum(axis=1)) @ geography.shares)
+    return Sample(people.sum(axis=0) / grid.cell_volume, people)
+
+
+def _unmatched(table: Table, column: str, count_column: str | None) -> str:
+    names = [name or f"(row {table.line(row)})" for row, name in enumerate(table.texts(column))]
+    held = ""
+    if count_column is not None:
+        try:
+            held = f", with {people_text(np.nansum(table.numbers(count_column, 'count')))},"
+        except InputError:  # A footnote need not hold a number.
+            held = ""
+    return (
+        f"{table.name}: left out {counted(len(table), 'row')}{held} matching no region of the map: "
+        f"{listing(names)}.{encoding_hint(table, names)}"
+    )

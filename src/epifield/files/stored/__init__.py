@@ -1,0 +1,1 @@
+"""Result folders: their identity, lock and files."""

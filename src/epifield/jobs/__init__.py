@@ -1,0 +1,1 @@
+"""The jobs that compute, report and write files."""

@@ -1,0 +1,125 @@
+"""The files that --out writes for each result."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..analysis.courses.simulation import simulation_dict
+from ..analysis.fields import provenance
+from ..analysis.invading.reproduction import Reproduction
+from ..analysis.steady.equilibrium import Equilibrium
+from ..files.stored.output import replacing, write_netcdf, write_text
+from ..model.scenario import Scenario
+from ..space.grid import Grid
+from .main_job import Run
+
+
+def as_json(result: Any) -> dict[str, Any]:
+    return simulation_dict(result) if hasattr(result, "data_vars") else result.to_dict()
+
+
+def write_json(path: Path, scenario: Scenario, summary: Mapping[str, Any]) -> None:
+    content = {**provenance(scenario, path.stem), **summary}
+    write_text(path, json.dumps(content, indent=1, allow_nan=False, ensure_ascii=False) + "\n")
+
+
+def export(result: Any, folder: Path, scenario: Scenario | None = None) -> None:
+    """Write a result's numbers, fields and figure. A simulation needs its `scenario` beside it."""
+    if isinstance(result, Run):
+        _export_run(result, folder)
+        return
+    from ..report.figures.plot import plot
+    from ..report.figures.style import DPI, save
+
+    _write_numbers(result, folder, scenario or result.scenario)
+    save(plot(result), folder / f"{_stem(result)}.png", DPI)
+
+
+def _export_run(run: Run, folder: Path) -> None:
+    from ..report.html.page import page, pictures
+
+    for part in (run.r0, run.equilibrium, run.simulation):
+        if part is not None:
+            _write_numbers(part, folder, run.scenario)
+    write_json(folder / "run.json", run.scenario, run.to_dict())
+    drawn = pictures(run)
+    for stem, picture in drawn.items():
+        with replacing(folder / f"{stem}.png") as draft:
+            draft.write_bytes(picture)
+    write_text(folder / "report.html", page(run, drawn))
+
+
+def _stem(result: Any) -> str:
+    if hasattr(result, "data_vars"):
+        return "simulation"
+    return "r0" if isinstance(result, Reproduction) else type(result).__name__.lower()
+
+
+def _write_numbers(result: Any, folder: Path, scenario: Scenario) -> None:
+    stem = _stem(result)
+    # The JSON file goes first, since it shows that the others are ours.
+    write_json(folder / f"{stem}.json", scenario, as_json(result))
+    if stem == "simulation":
+        _write_course(result, folder, scenario)
+    elif isinstance(result, Reproduction | Equilibrium):
+        write_netcdf(folder / f"{stem}.nc", result.fields)
+        _write_map_files(folder, stem, result._grid, result._maps(), result.fields)
+
+
+def _write_course(result: Any, folder: Path, scenario: Scenario) -> None:
+    _write_table(folder / "simulation.csv", result, ["time"], ("totals", "cumulative", "measures"))
+    if "crs" in result.variables:
+        from ..system.domain import build_grid
+
+        grid, last = build_grid(scenario._model), result.isel(time=-1)
+        fields = {
+            str(name): grid.from_box(field.values.T)
+            for name, field in last.items()
+            if field.dims == ("y", "x")
+        }
+        _write_map_files(folder, "simulation", grid, fields, result)
+
+
+def _write_map_files(
+    folder: Path, stem: str, grid: Grid, fields: Mapping[str, np.ndarray], result: Any
+) -> None:
+    if grid.geography is None:
+        return
+    from ..files.geography.gis import write_geotiff
+
+    with replacing(folder / f"{stem}.tif") as draft:
+        write_geotiff(draft, grid, fields)
+    if "region" in result.dims:
+        keys = [key for key in ("time", "region") if key in result.dims]
+        _write_table(
+            folder / f"{stem}-regions.csv",
+            result,
+            keys,
+            ("region_totals", "region_cumulative", "region_share"),
+        )
+
+
+def _write_table(path: Path, result: Any, keys: list[str], variables: tuple[str, ...]) -> None:
+    """One row for each combination of the keys, and one column for each label of each variable."""
+    from ..files.tabular.tables import write_csv
+
+    index = np.indices([result.sizes[key] for key in keys]).reshape(len(keys), -1)
+    header, columns = (
+        list(keys),
+        [result[key].values[positions] for key, positions in zip(keys, index, strict=True)],
+    )
+    if "date" in result.coords:
+        header.insert(1, "date")
+        columns.insert(1, np.datetime_as_string(result["date"].values, unit="auto")[index[0]])
+    for name in (name for name in variables if name in result):
+        variable = result[name]
+        labels = (
+            result[variable.dims[-1]].values if variable.ndim > len(keys) else [name.removeprefix("region_")]
+        )
+        header += [f"cumulative {label}" if "cumulative" in name else str(label) for label in labels]
+        columns += list(variable.values.reshape(index.shape[1], -1).T)
+    with replacing(path) as draft:
+        write_csv(draft, header, zip(*(column.tolist() for column in columns), strict=True))

@@ -1,0 +1,147 @@
+"""The main job: R0, the equilibrium and the simulation together, each with its grid error."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..analysis.accuracy import on_other_grid
+from ..analysis.courses.course import integrator, saved_times
+from ..analysis.courses.simulation import TOLERANCE, admit, simulate, simulation_dict
+from ..analysis.invading.reproduction import Reproduction, invasion, r0
+from ..analysis.result import Result
+from ..analysis.steady.equilibrium import Equilibrium, equilibrium, relative_error, summary
+from ..analysis.steady.settling import steady_state
+from ..errors import ComputationError, noting, warn
+from ..files.stored.folder import writing
+from ..files.stored.identity import Inputs
+from ..model.scenario import Scenario
+from ..system.system import System, discretise
+from ..threads import serial_blas
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# A slight shift in the timing of a steep curve is a large change, so the simulation is allowed more.
+_TOO_COARSE = {"R0": 0.02, "the equilibrium": 0.02, "the simulation": 0.05}
+
+
+@dataclass(repr=False, eq=False)
+class Run(Result):
+    """`equilibrium` is None if the model has none; `notes` then say why. `folder` holds the files, if any."""
+
+    scenario: Scenario
+    r0: Reproduction
+    equilibrium: Equilibrium | None
+    simulation: "xr.Dataset"
+    notes: list[str] = field(default_factory=list)
+    folder: Path | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        # The simulation's notes are among the run's.
+        course = {key: value for key, value in simulation_dict(self.simulation).items() if key != "notes"}
+        return {
+            "title": self.scenario.title,
+            "r0": self.r0.to_dict(),
+            "equilibrium": self.equilibrium and self.equilibrium.to_dict(),
+            "simulation": course,
+            "notes": self.notes,
+            "folder": self.folder and str(self.folder),
+        }
+
+
+def run(
+    scenario: Scenario,
+    *,
+    cumulative: str | Sequence[str] = (),
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> Run:
+    """R0, the equilibrium and the simulation. With a folder `out`, also the report, figures and fields."""
+    from . import export
+
+    with writing(out, "run", overwrite, resume):
+        inputs = Inputs(scenario)
+        result = _run(scenario, cumulative, None if out is None else Path(out))
+        inputs.confirm()
+        if result.folder is not None:
+            export.export(result, result.folder)
+    return result
+
+
+def _run(scenario: Scenario, cumulative: str | Sequence[str], folder: Path | None) -> Run:
+    heard: list[str] = []
+    with noting(heard):
+        system, schedule = discretise(scenario._model), scenario._model.schedule
+        if has_times := bool(schedule.save or schedule.end):
+            admit(system, len(saved_times(system)), in_memory=folder is None)
+        reproduction = r0(scenario)
+        try:
+            steady: Equilibrium | None = equilibrium(scenario)
+        except ComputationError as error:
+            steady = None
+            warn(str(error))
+        if not has_times:
+            end = _natural_end(reproduction, steady)
+            scenario = scenario.set({"time.end": end, "time.every": end / 20})
+            heard.append(
+                f"The scenario gives no times, so the simulation runs to t = {end:g}. Set them under [time]."
+            )
+        simulation = simulate(scenario, cumulative=cumulative, out=folder)
+        # A resumed simulation brings notes of its own.
+        said_now = {" ".join(note.split()) for note in heard}
+        heard += [note for note in simulation.attrs.get("notes", "").splitlines() if note not in said_now]
+        result = Run(scenario, reproduction, steady, simulation, folder=folder)
+        with serial_blas():
+            _estimate_errors(result, system)
+    said = reproduction.notes + (steady.notes if steady else [])
+    result.notes = [note for note in dict.fromkeys(heard) if note not in said]
+    return result
+
+
+def _natural_end(reproduction: Reproduction, steady: Equilibrium | None) -> float:
+    """Some ten times the time in which the infection grows or fades e-fold, as a round number."""
+    rates = [abs(reproduction.growth_rate), *([] if steady is None else np.abs(steady.eigenvalues[:1]))]
+    end = 10 / (max(rates[0], 0.1 * max(rates)) or 1.0)
+    unit = 10.0 ** math.floor(math.log10(end))
+    return math.ceil(end / unit) * unit
+
+
+def _estimate_errors(result: Run, system: System) -> None:
+    reproduction, steady = result.r0, result.equilibrium
+    shares: dict[str, float | None] = {"R0": None, "the simulation": None}
+    value = np.array([reproduction.value])
+    if (errors := on_other_grid(system, lambda other: np.array([invasion(other).value]), value)) is not None:
+        reproduction.error = float(errors[0])
+        shares["R0"] = relative_error(value, errors)
+    if steady is not None:
+        values = summary(steady._settled)
+        errors = on_other_grid(system, lambda other: summary(steady_state(other.frozen)), values)
+        shares["the equilibrium"] = steady.error = None if errors is None else relative_error(values, errors)
+    times, totals = result.simulation["time"].values, result.simulation["totals"].values
+
+    def course(other: System) -> np.ndarray:
+        run, rows = integrator(other, other.initial, times, TOLERANCE, other.time_order), []
+        for t in times:
+            run.advance(t)
+            rows.append(run.state.sum(axis=1) * other.grid.cell_volume)
+        return np.array(rows)
+
+    if (errors := on_other_grid(system, course, totals)) is not None:
+        shares["the simulation"] = result.simulation.attrs["error"] = relative_error(
+            totals.max(axis=0), errors.max(axis=0)
+        )
+    remedy = "Lower cell_size." if system.grid.geography else "Raise cells."
+    for name in (name for name, share in shares.items() if share is None):
+        warn(f"The grid error of {name} is unknown: the solve on a second grid failed.")
+    if coarse := [
+        f"{name} by {share:.0%}" for name, share in shares.items() if (share or 0) > _TOO_COARSE[name]
+    ]:
+        warn(f"The grid is too coarse: the cell size changes {', '.join(coarse)}. {remedy}")
+    if reproduction.error and reproduction.error > max(abs(reproduction.value - 1), 1e-8):
+        warn(f"The grid is too coarse to tell on which side of 1 R0 lies. {remedy}")

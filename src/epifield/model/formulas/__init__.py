@@ -1,0 +1,1 @@
+"""Formulas as a graph: reading them, their names, derivatives and limits."""

@@ -1,0 +1,84 @@
+"""The figure of any result, in one call."""
+
+import os
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from ...analysis.invading.reproduction import Reproduction
+from ...analysis.invading.threshold import Threshold
+from ...analysis.sensitivity import Sensitivity
+from ...analysis.steady.equilibrium import Equilibrium
+from ...errors import InputError
+from ...jobs.main_job import Run
+from . import maps, style
+from .course_figures import curve_panels, draw_course
+from .field_figures import draw_equilibrium, draw_risk, equilibrium_panels, field_names, heading, risk_panels
+from .parameter_figures import draw_sensitivity, draw_threshold
+
+
+def plot(result: Any, path: str | os.PathLike[str] | None = None) -> Figure:
+    """Draw a result, or a Dataset that came from one. Save it if a .png, .svg or .pdf path is given."""
+    target = None if path is None else style.destination(path)
+    figure = _draw(result)
+    if target is not None:
+        style.save(figure, target)
+    return figure
+
+
+def stored_kind(result: Any) -> str | None:
+    """Which result a Dataset holds."""
+    from ...analysis.fields import FORMAT
+
+    attrs = result.attrs if hasattr(result, "data_vars") else {}
+    if attrs.get("epifield_format", FORMAT) > FORMAT:
+        raise InputError("this result was stored by a later release", "Upgrade epifield.")
+    return attrs.get("epifield_result")
+
+
+def _draw(result: Any) -> Figure:
+    match result:
+        case Reproduction():
+            return draw_risk(result.fields)
+        case Equilibrium():
+            stability = "stable" if result.stable else "unstable"
+            return draw_equilibrium(result.fields, f"{result.kind.capitalize()} equilibrium, {stability}")
+        case Threshold():
+            return draw_threshold(result)
+        case Sensitivity():
+            return draw_sensitivity(result)
+        case Run():
+            return _overview(result)
+    if type(result).__name__ in ("Fit", "Ranking"):
+        from . import fit_figures
+
+        return fit_figures.draw(result)
+    match stored_kind(result):
+        case "r0":
+            return draw_risk(result)
+        case "equilibrium":
+            return draw_equilibrium(result)
+        case "simulation":
+            return draw_course(result)
+        case "sweep":
+            from . import sweep_figures
+
+            return sweep_figures.draw(result)
+    raise InputError(
+        f"this {type(result).__name__} is not a result of epifield",
+        "Pass what r0, equilibrium, simulate or another analysis returned. One field has its own .plot().",
+    )
+
+
+def _overview(run: Run) -> Figure:
+    """The curves over time, the risk maps and the equilibrium."""
+    risk = maps.sliced(run.r0.fields, run.r0.fields[field_names(run.r0.fields)[-1]])
+    curves, panels = curve_panels(run.simulation)[:3], risk_panels(risk)
+    blocks = [(curves, len(curves), style.PANEL), maps.block(panels, risk)]
+    if run.equilibrium is not None:
+        fields = run.equilibrium.fields
+        steady = equilibrium_panels(
+            fields.sel(z=risk["z"]) if "z" in fields.dims else fields, " at equilibrium"
+        )
+        blocks.append(maps.block(steady, risk))
+    return style.arrange(heading(risk, f"R0 = {run.r0.value:.5g}"), *blocks)

@@ -1,0 +1,185 @@
+"""A scenario's equations and definitions, typeset from the formulas as they were written.
+
+A line is a run of short <math> elements, since a browser breaks lines between them but never inside one.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from markupsafe import Markup, escape
+
+from ...model.formulas.expression import ONE, Node
+from ...model.formulas.names import own_name
+from ...model.formulas.parser import parse, parse_flow
+from ...model.model import Model
+from ...model.scenario import Scenario
+from ...model.schema import is_array, is_date
+from .mathml import (
+    ATOM,
+    PRODUCT,
+    SUM,
+    Math,
+    TooLong,
+    fenced,
+    integral,
+    numeral,
+    product,
+    row,
+    sign,
+    symbol,
+    typeset,
+)
+
+#: The left-hand side and the right-hand side.
+Line = tuple[Markup, Markup]
+
+_LAPLACIAN = Math('<mi mathvariant="normal">Δ</mi>')
+_NABLA = Math('<mi mathvariant="normal">∇</mi>')
+_X, _OTHER = "<mi>x</mi>", "<mi>ξ</mi>"
+_PROFILES = {
+    "gaussian": "exp(-r^2/2)",
+    "exponential": "exp(-r)",
+    "bump": "where(r < 1, exp(1/(r^2 - 1)), 0)",
+    "tophat": "where(r < 1, 1, 0)",
+    "power": "(1 + r^2)^(-({dimension} + tail)/2)",
+}
+
+
+def equations(scenario: Scenario, dimension: int) -> list[Line]:
+    """For each compartment its movement, then what flows in, then what flows out."""
+    model, tables = scenario._model, scenario.to_dict()
+    movement = _named(tables, "movement") if dimension else {}
+    lines = []
+    for name in model.compartments:
+        terms = [_movement(symbol(name), movement[name], model)] if name in movement else []
+        for way, flows in (
+            ("+", [flow for flow in model.flows if flow.target == name]),
+            ("−", [flow for flow in model.flows if flow.source == name]),
+        ):
+            for flow in flows:
+                terms += _terms(parse_flow(flow.text)[2], flow.text.partition(":")[2], model, way)
+        left = _derivative(symbol(name), tables["model"].get("time_order", 1), model, dimension)
+        lines.append((_math(left), _joined(terms or [("+", numeral(0))])))
+    return lines
+
+
+def definitions(scenario: Scenario, table: str) -> list[Line]:
+    """The entries of [parameters], [initial] or [measures]."""
+    start = fenced("<mn>0</mn>") if table == "initial" else ""
+    entries = _named(scenario.to_dict(), table)
+    return [
+        (_math(symbol(name).markup + start), _value(value, scenario._model))
+        for name, value in entries.items()
+    ]
+
+
+def kernels(scenario: Scenario, dimension: int) -> list[Line]:
+    model, lines = scenario._model, []
+    for name, table in _named(scenario.to_dict(), "kernels").items():
+        profile = table.get("profile") or _PROFILES[table["shape"]].format(dimension=dimension)
+        right = Markup("{}, with {}{}").format(
+            _value(profile, model, "∝"),
+            _math("<mi>r</mi>"),
+            _joined([("+", _scaled_distance(table["scale"], model))]),
+        )
+        if table.get("shape") == "power":
+            right += Markup(" and {}{}").format(_math("<mi>tail</mi>"), _value(table["tail"], model))
+        lines.append((_math(symbol(name).markup + fenced(_X)), right))
+    return lines
+
+
+def _named(tables: Mapping[str, Any], table: str) -> dict[str, Any]:
+    return {own_name(key): value for key, value in tables.get(table, {}).items()}
+
+
+def _math(markup: str) -> Markup:
+    """`markup` is ours: the names in it were escaped when they were typeset."""
+    return Markup(f'<math displaystyle="true">{markup}</math>')
+
+
+def _joined(terms: list[tuple[str, Math | str]], relation: str = "=") -> Markup:
+    """A sum after its relation sign. A term that is text stands as it was written."""
+    parts = []
+    for number, (way, term) in enumerate(terms):
+        lead = f'<mo form="infix">{way if number else relation}</mo>'
+        lead += '<mo form="prefix">−</mo>' if number == 0 and way == "−" else ""
+        if isinstance(term, Math):
+            parts.append(_math(lead + term.markup))
+        else:
+            parts.append(_math(lead) + Markup("<code>({})</code>").format(term.strip()))
+    return Markup("<wbr>").join(parts)
+
+
+def _terms(formula: Node, text: str, model: Model, way: str = "+") -> list[tuple[str, Math | str]]:
+    """The terms of a formula's outermost sum, with their signs if the whole has the sign `way`."""
+    opposite, found = {"+": "−", "−": "+"}, []
+    while formula.op in ("add", "sub"):
+        found.append((way if formula.op == "add" else opposite[way], formula.args[1]))
+        formula = formula.args[0]
+    found.append((opposite[way], formula.args[0]) if formula.op == "neg" else (way, formula))
+    try:
+        if len(found) > 100:
+            raise TooLong
+        typeset_terms = [(mark, typeset(term, model.kernels)) for mark, term in reversed(found)]
+    except TooLong:
+        return [(way, text)]
+    return [(mark, term.within(PRODUCT)) for mark, term in typeset_terms]
+
+
+def _value(value: Any, model: Model, relation: str = "=") -> Markup:
+    if is_date(value):
+        value = str(value).partition("+")[0]
+    if isinstance(value, str):
+        return _joined(_terms(parse(value.strip()), value, model), relation)
+    if is_array(value) or (isinstance(value, Mapping) and "values" in value):
+        return escape(" is given as an array")
+    if isinstance(value, Mapping):
+        source = next((value[key] for key in ("table", "raster") if key in value), None)
+        place = ", ".join(f"{key} = {item}" for key, item in value.items())
+        return escape(f" is read from {source}" if isinstance(source, str) else f" is given by {place}")
+    return _joined([("+", numeral(float(value)))], relation)
+
+
+def _part(value: Any, model: Model) -> Math:
+    """A number or formula that stands inside a larger expression."""
+    if is_array(value):
+        return Math("<mtext>array</mtext>", is_wordy=True)
+    try:
+        return (
+            typeset(parse(value.strip()), model.kernels) if isinstance(value, str) else numeral(float(value))
+        )
+    except TooLong:
+        return Math("<mtext>(see the scenario)</mtext>", is_wordy=True)
+
+
+def _scaled_distance(scale: Any, model: Model) -> Math:
+    return Math(f"<mfrac>{fenced(_X, '|', '|')}{_part(scale, model).markup}</mfrac>")
+
+
+def _derivative(u: Math, order: Any, model: Model, dimension: int) -> str:
+    if model.time_order is not ONE:
+        caputo = f"<mi>D</mi><mi>t</mi>{_part(order, model).markup}<mprescripts/><mrow/><mtext>C</mtext>"
+        return product(Math(f"<mmultiscripts>{caputo}</mmultiscripts>"), u).markup
+    d = f'<mi mathvariant="normal">{"∂" if dimension else "d"}</mi>'
+    return f"<mfrac>{row(d, u.markup)}{row(d, '<mi>t</mi>')}</mfrac>"
+
+
+def _movement(u: Math, table: Mapping[str, Any], model: Model) -> tuple[str, Math | str]:
+    rate = _part(table["rate"], model)
+    if table["law"] in ("fick", "fokker-planck") and isinstance(table["rate"], int | float):
+        spread = Math(row(_LAPLACIAN.markup, u.markup), is_wordy=u.is_wordy)
+        return "+", spread if table["rate"] == 1 else product(rate, spread)
+    if table["law"] == "fick":
+        flux = product(rate, Math(row(_NABLA.markup, u.markup)))
+        return "+", Math(row(_NABLA.markup, sign("⋅"), fenced(flux.markup)))
+    if table["law"] == "fokker-planck":
+        return "+", Math(row(_LAPLACIAN.markup, fenced(product(rate, u).markup)))
+    if table["law"] == "levy":
+        operator = Math(row(sign("−"), product(rate, _LAPLACIAN).markup), SUM).within(ATOM)
+        return "−", product(Math(f"<msup>{operator.markup}{_part(table['power'], model).markup}</msup>"), u)
+    kernel = symbol(own_name(table["kernel"])).markup
+    if model.domain.edge == "absorbing":
+        return "+", product(rate, Math(row(kernel, sign("∗"), u.markup, sign("−"), u.markup), SUM))
+    change = fenced(row(u.markup, fenced(_OTHER), sign("−"), u.markup, fenced(_X)))
+    arriving = integral(row(kernel, fenced(row(_X, sign("−"), _OTHER)), change), _OTHER)
+    return "+", product(rate, arriving._replace(level=ATOM))

@@ -1,0 +1,86 @@
+"""The report of a run: one HTML page that needs no other file and no network."""
+
+import io
+import platform
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+import jinja2
+from PIL import Image
+
+from ... import __version__
+from ...jobs.main_job import Run
+from ...space.grid import Grid
+from ..figures import maps, style
+from ..figures.frames import compartments
+from ..figures.plot import plot
+from ..words import text
+from . import equations
+from .slider import data_address, slider
+
+_LIBRARIES = ("numpy", "scipy", "numba", "pyamg", "xarray", "matplotlib")
+# Only a scenario that holds arrays is longer than this.
+_LONGEST_SCENARIO = 200_000
+_PIXELS_PER_INCH = 100
+
+
+def pictures(run: Run) -> dict[str, bytes]:
+    """The PNG figure of each part of a run, by the stem of its file."""
+    parts = {"r0": run.r0, "equilibrium": run.equilibrium, "simulation": run.simulation}
+    return {stem: style.render(plot(part), "png") for stem, part in parts.items() if part is not None}
+
+
+def page(run: Run, drawn: Mapping[str, bytes] | None = None) -> str:
+    """`drawn` are the run's `pictures`, if they are at hand."""
+    scenario, steady, simulation = run.scenario, run.equilibrium, run.simulation
+    dimension, source = len(maps.space(simulation)), scenario.to_toml(run.folder)
+    notes = [*run.notes, *run.r0.notes]
+    notes += [f"On the equilibrium: {note}" for note in (steady.notes if steady else []) if note not in notes]
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("epifield.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["number"] = text.number
+    return environment.get_template("report.html").render(
+        run=run,
+        text=text,
+        notes=notes,
+        figures={stem: _figure(png) for stem, png in (drawn or pictures(run)).items()},
+        dimension=dimension,
+        domain=_domain(run.r0._grid),
+        equations=equations.equations(scenario, dimension),
+        kernels=equations.kernels(scenario, dimension),
+        definitions={
+            name: equations.definitions(scenario, name) for name in ("parameters", "initial", "measures")
+        },
+        has_memory="time_order" in scenario.to_dict()["model"],
+        compartments=compartments(simulation),
+        course=text.course_table(simulation),
+        slider=slider(simulation),
+        source=source if len(source) <= _LONGEST_SCENARIO else None,
+        versions={"epifield": __version__, "Python": platform.python_version()}
+        | {name: metadata.version(name) for name in _LIBRARIES},
+    )
+
+
+def _figure(png: bytes) -> dict[str, Any]:
+    width, height = (round(side * _PIXELS_PER_INCH / style.DPI) for side in Image.open(io.BytesIO(png)).size)
+    return {"address": data_address(png), "width": width, "height": height}
+
+
+def _domain(grid: Grid) -> str:
+    if grid.dimension == 0:
+        return "The population is well mixed."
+    if grid.geography is not None:
+        shape = f"a map, in {grid.size:,} cells of {grid.spacing[0]:g} km"
+    else:
+        sides = zip(grid.low, grid.shape, grid.spacing, strict=True)
+        box = " × ".join(
+            f"[{low:.6g}, {round(low + count * step, 12) + 0.0:.6g}]" for low, count, step in sides
+        )
+        shape = f"{'' if grid.mask is None else 'a part of '}{box}, in {grid.size:,} cells"
+    return f"The domain Ω is {shape}, and its edge is {grid.edge}. Compartments are densities."

@@ -1,0 +1,91 @@
+"""A sweep as a table, as JSON, in words and as files."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...analysis.fields import finite
+from ...files.stored.output import replacing, write_netcdf
+from ...files.tabular.tables import write_csv
+from ...jobs.export import write_json
+from ...model.scenario import Scenario
+from .text import noted, table
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_SHOWN_POINTS = 60
+_PREFIXES = {"totals": "total ", "min": "min ", "max": "max ", "measures": ""}
+
+
+def _stable(result: "xr.Dataset") -> np.ndarray:
+    """True, False, or None where there is no equilibrium. NetCDF has only numbers for these."""
+    values = result["stable"].values
+    return np.where(np.isnan(values), np.array(None), (values == 1).astype(object))
+
+
+def _split(result: "xr.Dataset", name: str) -> dict[str, np.ndarray]:
+    if name not in result:
+        return {}
+    variable = result[name]
+    return dict(
+        zip(result[variable.dims[-1]].values.tolist(), np.moveaxis(variable.values, -1, 0), strict=True)
+    )
+
+
+def sweep_dict(result: "xr.Dataset") -> dict[str, Any]:
+    """As the command's --json gives it: nested lists, with one level for each setting under `vary`."""
+    summary: dict[str, Any] = {"vary": {dim: result[dim].values for dim in result["r0"].dims}}
+    summary |= {name: result[name].values for name in ("r0", "growth_rate")}
+    if "kind" in result:
+        summary |= {"kind": _or_null(result["kind"].values), "stable": _stable(result)}
+        summary |= {name: _split(result, name) for name in _PREFIXES}
+    summary |= {name: _or_null(result[name].values) for name in ("failure", "warnings")}
+    return finite(summary | {"notes": result.attrs["notes"].splitlines()})
+
+
+def _or_null(texts: np.ndarray) -> np.ndarray:
+    return np.where(texts == "", np.array(None), texts.astype(object))
+
+
+def _columns(result: "xr.Dataset", prefixes: dict[str, str]) -> list[tuple[str, list[Any]]]:
+    dims = result["r0"].dims
+    grids = np.meshgrid(*(result[dim].values.astype(object) for dim in dims), indexing="ij")
+    columns = [*zip(map(str, dims), grids, strict=True)]
+    columns += [(name, result[name].values) for name in ("r0", "growth_rate", "kind") if name in result]
+    if "stable" in result:
+        columns.append(("stable", _stable(result)))
+    for name, prefix in prefixes.items():
+        columns += [(prefix + label, values) for label, values in _split(result, name).items()]
+    return [(name, values.ravel().tolist()) for name, values in columns]
+
+
+def describe_sweep(result: "xr.Dataset") -> str:
+    header, columns = zip(*_columns(result, {"totals": "total ", "measures": ""}), strict=True)
+    count, failed = result["r0"].size, int((result["failure"] != "").sum())
+    shown = np.unique(np.linspace(0, count - 1, _SHOWN_POINTS).round().astype(int))
+    heading = f"{count:,} points" if count > 1 else "1 point"
+    heading += f", {failed:,} failed" if failed else ""
+    heading += f" ({len(shown)} shown; --out or --json gives all)" if len(shown) < count else ""
+    rows = [[_word(column[index]) for column in columns] for index in shown]
+    return "\n".join([heading, *table(header, rows), *noted(result.attrs["notes"].splitlines())])
+
+
+def _word(value: Any) -> Any:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "-" if value is None or value == "" or value != value else value
+
+
+def export(result: "xr.Dataset", folder: Path, scenario: Scenario) -> None:
+    from ..figures.plot import plot
+
+    write_netcdf(folder / "sweep.nc", result)
+    columns = _columns(result, _PREFIXES)
+    columns += [(name, result[name].values.ravel().tolist()) for name in ("failure", "warnings")]
+    with replacing(folder / "sweep.csv") as draft:
+        write_csv(draft, [name for name, _ in columns], zip(*(values for _, values in columns), strict=True))
+    write_json(folder / "sweep.json", scenario, sweep_dict(result))
+    with replacing(folder / "sweep.png") as draft:
+        plot(result, draft)

@@ -1,0 +1,227 @@
+"""Results in words, for the terminal, the notebook and the report."""
+
+from collections.abc import Sequence
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+
+from ...analysis.invading.reproduction import Reproduction
+from ...analysis.invading.threshold import Threshold
+from ...analysis.sensitivity import Sensitivity
+from ...analysis.steady.equilibrium import Equilibrium
+from ...jobs.main_job import Run
+
+_SHOWN_TIMES = 11
+_ROUND_OFF = 1e-9
+
+Table = tuple[list[str], list[list[Any]]]
+
+
+def number(value: float, digits: int = 6) -> str:
+    """Counts of people are written out in full, not as powers of ten."""
+    return f"{value:,.0f}" if 10**digits <= abs(value) + 0.5 < 1e12 else f"{value + 0.0:,.{digits}g}"
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:
+    """Indented lines: the first column to the left, and the others to the right."""
+    cells = [list(header), *([number(v) if isinstance(v, float) else str(v) for v in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in cells
+    ]
+
+
+def noted(notes: Sequence[str]) -> list[str]:
+    return [f"  Note: {note}" for note in notes]
+
+
+def r0_verdict(result: Reproduction) -> str:
+    if abs(result.value - 1) <= max(result.error or 0.0, 1e-8):
+        return "R0 is 1 within its error: the infection is on the verge of spreading."
+    if result.value > 1:
+        return "R0 is above 1: an infection brought into this population spreads."
+    return "R0 is below 1: a small outbreak dies out."
+
+
+def equilibrium_verdict(result: Equilibrium) -> str:
+    opening, order = f"The equilibrium is {result.kind}", result.stable_below_order
+    if result.stable:
+        return f"{opening} and stable" + (
+            f", as it is for every time order below {order:.4g}." if order else "."
+        )
+    if order:
+        remedy = f"Memory would steady it at time orders below {order:.4g}."
+        return f"{opening} and unstable: the course circles it. {remedy}"
+    return f"{opening} and unstable."
+
+
+def burnout(run: Run) -> str:
+    """Why R0 can be above 1 beside a stable state without disease. Empty if that is not so."""
+    steady, totals = run.equilibrium, run.simulation["totals"]
+    is_seeded = bool(totals.sel(compartment=list(run.scenario._model.infected)).any())
+    if not (steady and is_seeded and run.r0.value > 1 and steady.kind == "disease-free" and steady.stable):
+        return ""
+    return "The outbreak burns out. It spreads at first, as R0 says, and then runs out of people to infect. "
+
+
+def outcome(run: Run) -> str:
+    if run.equilibrium is None:
+        return "No equilibrium was found."
+    return burnout(run) + equilibrium_verdict(run.equilibrium)
+
+
+def course_verdict(result: Any) -> str:
+    """How the infected rise and fall, as far as the saved times tell."""
+    if not (names := result.attrs.get("infected", "").split()):
+        return ""
+    total = result["totals"].sel(compartment=names).sum("compartment").values
+    who, peak = f"the total of {' + '.join(names)}", int(total.argmax())
+    first, top, last = (number(value, 4) for value in total[[0, peak, -1]])
+    when, end = (
+        f"on {_dates(result)[at]}" if "date" in result.coords else f"at t = {result['time'].values[at]:g}"
+        for at in (peak, -1)
+    )
+    if top not in (first, last):
+        return f"At the saved times, {who} peaks at {top} {when} and is {last} {end}."
+    if first == last:
+        return f"In the simulation, {who} is {last} at the first and the last saved time."
+    return f"In the simulation, {who} {'rises' if top == last else 'falls'} from {first} to {last} {end}."
+
+
+def r0_value(result: Reproduction) -> str:
+    """No more digits than the grid error leaves meaning to, but enough to tell R0 from 1."""
+    known = max(result.error or 0.0, 1e-12)
+    known = min(known, max(abs(result.value - 1), 1e-8))
+    first, last = np.floor(np.log10([max(result.value, known), known]))
+    return f"{result.value:.{int(np.clip(first - last + 1, 3, 8))}g}"
+
+
+def r0_accuracy(result: Reproduction) -> str:
+    low, high = result.bounds
+    gap = (high - low) / result.value if result.value else 0.0
+    if gap <= 1e-5:
+        solved = f"its bounds agree to {int(-np.log10(max(gap, 1e-7)))} digits"
+    else:
+        solved = f"it lies between {low:.7g} and {high:.7g}"
+    if result._grid.dimension == 0:
+        return f"{solved.capitalize()}."
+    if result.error is None:
+        return f"On this grid {solved}."
+    rounded = float(f"{result.error:.1g}")
+    error = f"about {rounded:g}" if rounded > 10 * _ROUND_OFF * result.value else "negligible"
+    return f"The error due to the grid is {error}. On the grid itself {solved}."
+
+
+def growth_rate(result: Reproduction) -> float:
+    """It is zero where R0 is 1, whatever round-off makes of it."""
+    return 0.0 if abs(result.value - 1) < _ROUND_OFF else result.growth_rate
+
+
+def equilibrium_table(result: Equilibrium) -> Table:
+    if result._grid.dimension == 0:
+        return ["", "total"], [[name, total] for name, total in result.totals.items()]
+    rows = [[name, total, result.min[name], result.max[name]] for name, total in result.totals.items()]
+    return ["", "total", "min", "max"], rows
+
+
+def equilibrium_details(result: Equilibrium) -> list[str]:
+    """Sentences on its eigenvalues and its accuracy."""
+    system, state = result._settled.system, result._settled.state
+    zero, leading = 100 * _ROUND_OFF * system.survey(0.0, state).speed, []
+    for z in result.eigenvalues[result.eigenvalues.imag >= 0]:
+        real = f"{z.real:.4g}" if abs(z.real) > zero else "0"
+        leading.append(f"{real} ± {z.imag:.4g}i" if z.imag else real)
+    lines = [f"Leading eigenvalues: {', '.join(list(dict.fromkeys(leading))[:4])}."] if leading else []
+    error = (
+        f", and the relative grid error about {result.error:.1g}" if (result.error or 0) > _ROUND_OFF else ""
+    )
+    return [*lines, f"The relative residual is {result.residual:.1g}{error}."]
+
+
+def _dates(result: Any) -> np.ndarray:
+    return np.char.replace(np.datetime_as_string(result["date"].values, unit="auto"), "T", " ")
+
+
+def course_heading(result: Any) -> str:
+    accuracy, count = f"tolerance {result.attrs['tolerance']:g} in time", result.sizes["time"]
+    if result.attrs.get("error", 0) > _ROUND_OFF:
+        accuracy += f", relative grid error about {result.attrs['error']:.1g}"
+    some = f" at {_SHOWN_TIMES} of {count:,} saved times" if count > _SHOWN_TIMES else ""
+    return f"Totals{some} ({accuracy})"
+
+
+def course_table(result: Any) -> Table:
+    result = result.isel(
+        time=np.unique(np.linspace(0, result.sizes["time"] - 1, _SHOWN_TIMES).round().astype(int))
+    )
+    header, columns = ["t"], [result["time"].values]
+    if "date" in result.coords:
+        header.append("date")
+        columns.append(_dates(result))
+    for name, label in (("totals", "{}"), ("cumulative", "cumulative {}"), ("measures", "{}")):
+        if name in result:
+            header += map(label.format, result[result[name].dims[1]].values)
+            columns += list(result[name].values.T)
+    return header, [list(row) for row in zip(*(column.tolist() for column in columns), strict=True)]
+
+
+@singledispatch
+def describe(result: Any) -> str:
+    """A short summary. The plain case is a simulation, which is an xarray Dataset."""
+    return "\n".join([course_heading(result), *table(*course_table(result))])
+
+
+@describe.register
+def _(result: Reproduction) -> str:
+    lines = [
+        f"R0 = {r0_value(result)}",
+        f"  {r0_verdict(result)}",
+        f"  {r0_accuracy(result)}",
+        f"  Growth rate at the disease-free state: {growth_rate(result):.6g}",
+    ]
+    return "\n".join(lines + noted(result.notes))
+
+
+@describe.register
+def _(result: Equilibrium) -> str:
+    lines = [equilibrium_verdict(result), *table(*equilibrium_table(result))]
+    lines += [f"  {name} = {number(value)}" for name, value in result.measures.items()]
+    lines += [f"  {line}" for line in equilibrium_details(result)]
+    return "\n".join(lines + noted(result.notes))
+
+
+@describe.register
+def _(result: Threshold) -> str:
+    if result.crossings:
+        line = f"R0 = 1 at {result.parameter} = {', '.join(f'{value:.7g}' for value in result.crossings)}"
+    else:
+        low, high = result.values[[0, -1]]
+        line = f"R0 stays {result.side} 1 for {result.parameter} from {low:g} to {high:g}"
+    ends = [f"{result.r0[end]:.6g} at {result.values[end]:g}" for end in (0, -1)]
+    return "\n".join([line, f"  R0 is {ends[0]} and {ends[1]}.", *noted(result.notes)])
+
+
+@describe.register
+def _(result: Sensitivity) -> str:
+    columns = [("R0", result.r0), *result.totals.items(), *result.measures.items()]
+    names = sorted(result.r0, key=lambda name: -np.nan_to_num(abs(result.r0[name])))
+    rows = [
+        [name, *("-" if np.isnan(c[name]) else f"{round(c[name], 4) + 0.0:.4f}" for _, c in columns)]
+        for name in names
+    ]
+    heading = "Sensitivity indices d ln Q / d ln P, of R0 and of the equilibrium's totals and measures"
+    return "\n".join([heading, *table(["P", *(name for name, _ in columns)], rows), *noted(result.notes)])
+
+
+@describe.register
+def _(result: Run) -> str:
+    parts = [part for part in (result.r0, result.equilibrium, result.simulation) if part is not None]
+    ending = [*(f"Note: {note}" for note in result.notes)]
+    if result.folder is not None:
+        ending.append(f"Report: {result.folder / 'report.html'} (figures and NetCDF files are beside it)")
+    blocks = list(map(describe, parts))
+    if reason := burnout(result):
+        blocks[1] = f"{reason.strip()}\n{blocks[1]}"
+    return "\n\n".join([result.scenario.title, *blocks, "\n".join(ending)]).rstrip()

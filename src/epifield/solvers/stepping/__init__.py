@@ -1,0 +1,1 @@
+"""Integration in time: the steppers, and what chooses and watches them."""

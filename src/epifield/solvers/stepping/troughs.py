@@ -1,0 +1,36 @@
+"""A watch on the seeded rows, for a loss to underflow that could change the course."""
+
+import math
+
+import numpy as np
+
+from ...errors import warn
+from ..dynamics import UNDERFLOW_MARGIN, Dynamics
+
+
+class TroughWatch:
+    """`lost_at` holds the time at which each row underflowed: infinite if it has not, NaN once reported."""
+
+    def __init__(self, rows: int, horizon: float, tolerance: float) -> None:
+        self.lost_at = np.full(rows, np.inf)
+        self._horizon, self._tolerance = horizon, tolerance
+
+    def check(
+        self, dynamics: Dynamics, t: float, state: np.ndarray, peak: np.ndarray, sinking: np.ndarray
+    ) -> None:
+        """Note the `sinking` rows, and warn once of one that could have grown back by the end of the run."""
+        least, visible = UNDERFLOW_MARGIN * dynamics.smallest, self._tolerance * peak
+        self.lost_at[sinking & (self.lost_at == np.inf) & (visible > least)] = t
+        lost = np.isfinite(self.lost_at)
+        if not lost.any():
+            return
+        growth = dynamics.regrowth_rates(t, state)
+        for row in np.flatnonzero(lost).tolist():
+            if growth[row] * (self._horizon - self.lost_at[row]) > math.log(visible[row]) - math.log(least):
+                warn(
+                    f"{dynamics.names[row]} fell below {least:.0e} in a trough near "
+                    f"t = {self.lost_at[row]:.4g}, too little to follow, and can grow again at t = {t:.4g}. "
+                    "Its return may be missing or mistimed. A small steady import would limit the trough."
+                )
+                self.lost_at[lost] = np.nan
+                return

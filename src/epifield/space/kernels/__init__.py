@@ -1,0 +1,1 @@
+"""Kernels on a grid: their profiles, weights and convolutions."""

@@ -1,0 +1,1 @@
+"""Linearised systems: Jacobians, their inverses, and the pencil of R0."""

@@ -1,0 +1,105 @@
+"""Approximate inverses of σ − J with every coefficient at its mean, so that each spatial mode stands alone.
+
+They are close where movement is fast. With `keep_tails`, a compartment's effects are left out if they vanish
+in places, since their mean would infect cells that nothing has reached.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...space.kernels.convolution import Convolution
+from ...space.laws import Law
+from ...space.laws.levy import shifted_inverses
+from ...space.transform import Transform, drop_noise
+from .factorisations import CellBlocks, Inverse, shifted_blocks
+from .jacobian import Jacobian, lump
+
+
+def _weights(jacobian: Jacobian) -> list[Any]:
+    """Under Fokker-Planck's law it is weight × density that diffuses evenly."""
+    return [
+        1.0 if law is None else np.maximum(law.weight, 1e-6 * np.max(law.weight)) for law in jacobian.laws
+    ]
+
+
+def _mode_blocks(
+    jacobian: Jacobian, shift: float, keep_tails: bool, symbol: Callable[[Law], Any], gains: list[Any]
+) -> CellBlocks:
+    count, weights, blocks = len(jacobian.laws), _weights(jacobian), jacobian.blocks
+    if keep_tails:
+        blocks = {
+            (i, j): v for (i, j), v in blocks.items() if i == j or np.abs(v).min() > 1e-10 * np.abs(v).max()
+        }
+    means = {(i, j): np.mean(value / weights[j] if j < count else value) for (i, j), value in blocks.items()}
+    diagonals = [
+        shift * np.mean(1 / weight) - (0 if law is None else symbol(law))
+        for law, weight in zip(jacobian.laws, weights, strict=True)
+    ]
+    return shifted_blocks(lump(means, count, gains), diagonals)
+
+
+def _unweighted(jacobian: Jacobian, inverse: Inverse) -> Inverse:
+    weights = _weights(jacobian)
+    if not any(np.ndim(weight) for weight in weights):
+        return inverse
+    scale = np.array([np.broadcast_to(1 / weight, jacobian.grid.size) for weight in weights])
+    return lambda right, transposed: (
+        inverse(right * scale, True) if transposed else inverse(right, False) * scale
+    )
+
+
+def of_box(jacobian: Jacobian, shift: float, keep_tails: bool) -> Inverse:
+    """By the modes of the grid's box."""
+    grid = jacobian.grid
+    transform = Transform(grid)
+    gains = [
+        reach.symbol if isinstance(reach, Convolution) and grid.mask is None else 0.0
+        for reach in jacobian.reaches
+    ]
+    by_mode = _mode_blocks(jacobian, shift, keep_tails, lambda law: law.symbol, gains)
+
+    def on_box(right: np.ndarray, transposed: bool) -> np.ndarray:
+        result = transform.backward(by_mode(transform.forward(right), transposed))
+        if keep_tails:
+            for row in result:
+                drop_noise(row)
+        return result
+
+    sizes = np.bincount(grid.pieces)
+    if len(sizes) == 1:
+        return _unweighted(jacobian, on_box)
+    # The box would join islands, so take the largest one by one and leave the rest to the pointwise part.
+    islands = [grid.pieces == piece for piece in np.argsort(-sizes)[:4] if sizes[piece] >= 0.02 * sizes.max()]
+    return _unweighted(
+        jacobian,
+        lambda right, transposed: sum(
+            (on_box(right * cells, transposed) * cells for cells in islands), 0 * right
+        ),
+    )
+
+
+def of_shape(jacobian: Jacobian, shift: float, keep_tails: bool) -> Inverse:
+    """By the modes of a mask itself, through the factorisations that Lévy flights need anyway."""
+    grid, count = jacobian.grid, len(jacobian.laws)
+    inverses = shifted_inverses(grid)
+    along = int(np.argmax(grid.shape))
+    line = tuple(slice(1, None) if axis == along else slice(1) for axis in range(grid.dimension))
+    eigenvalues = np.append(0, inverses.eigenvalues)
+
+    def symbol(law: Law) -> np.ndarray:
+        # As the power of the Laplacian that fits it best: exact for diffusion and Lévy flights.
+        power = np.polyfit(
+            np.log(Transform(grid).laplacian[line].ravel()), np.log(1e-300 - law.symbol[line].ravel()), 1
+        )
+        return np.append(0, -np.exp(np.polyval(power, np.log(eigenvalues[1:]))))
+
+    by_mode = _mode_blocks(jacobian, shift, keep_tails, symbol, [0.0] * len(jacobian.reaches))
+    columns = np.array([by_mode(np.outer(unit, np.ones(len(eigenvalues))), False) for unit in np.eye(count)])
+    mixes = np.array([[inverses.fit(values) for values in column] for column in columns])
+
+    def inverse(right: np.ndarray, transposed: bool) -> np.ndarray:
+        return np.tensordot(mixes, inverses.terms(right), ([int(transposed), 2], [1, 0]))
+
+    return _unweighted(jacobian, inverse)

@@ -1,0 +1,133 @@
+"""Exact and approximate inverses of σ − J, each a function of (right-hand side, transposed)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
+
+from ...errors import ComputationError
+from .jacobian import Blocks, Jacobian
+
+Inverse = Callable[[np.ndarray, bool], np.ndarray]
+
+# Against fast movement σ is lost in round-off. This much more on the diagonal keeps the matrix regular.
+_STIFFENING = 1e-15
+
+
+def _singular() -> ComputationError:
+    return ComputationError("A linear system is singular.")
+
+
+def dense_lu(jacobian: Jacobian, shift: float, stiffen: bool, thin: list[int]) -> Inverse:
+    """The `thin` rows are eliminated first, so that pivoting lets no round-off of the others into them."""
+    count, cells = jacobian.shape
+    order = thin + [row for row in range(count) if row not in thin]
+    matrix = -jacobian.dense
+    if order != sorted(order):
+        matrix = (
+            matrix.reshape(count, cells, count, cells).take(order, 0).take(order, 2).reshape(matrix.shape)
+        )
+    diagonal = np.einsum("ii->i", matrix)
+    diagonal += shift + stiffen * _STIFFENING * np.abs(diagonal)
+    # LAPACK reads rows as columns, so it factorises the transpose, with no copy.
+    factors, pivots, failed = lapack.dgetrf(matrix.T, overwrite_a=True)
+    if failed:
+        raise _singular()
+
+    def inverse(right: np.ndarray, transposed: bool) -> np.ndarray:
+        result = np.empty(right.shape)
+        result[order] = lapack.dgetrs(factors, pivots, right[order].ravel(), trans=int(not transposed))[
+            0
+        ].reshape(right.shape)
+        return result
+
+    return inverse
+
+
+def sparse_lu(jacobian: Jacobian, shift: float, stiffen: bool, keep_tails: bool) -> Inverse:
+    """The inverse of the sparse part. With `keep_tails` no rows are swapped: that would let the round-off
+    of a full compartment into an almost empty one."""
+    rows, columns, values = jacobian.entries
+    count, cells = jacobian.shape
+    size = count * cells
+    extra = np.full(size, shift)
+    if stiffen:
+        extra += _STIFFENING * np.bincount(rows[rows == columns], np.abs(values[rows == columns]), size)
+    width = int(np.abs(rows - columns).max(initial=0))
+    if width <= (300 if jacobian.grid.dimension == 1 else 40):
+        band = np.bincount(
+            columns * (3 * width + 1) + 2 * width + rows - columns, -values, size * (3 * width + 1)
+        )
+        band = band.astype(float, copy=False).reshape(size, -1).T
+        band[2 * width] += extra
+        factors, pivots, failed = lapack.dgbtrf(band, width, width, overwrite_ab=True)
+        if failed:
+            raise _singular()
+        if not keep_tails or (pivots == np.arange(size)).all():
+            return _interleaved(
+                lambda right, transposed: lapack.dgbtrs(
+                    factors, width, width, right, pivots, trans=int(transposed)
+                )[0]
+            )
+    every = np.arange(size)
+    matrix = sparse.csc_array(
+        (np.append(-values, extra), (np.append(rows, every), np.append(columns, every)))
+    )
+    try:
+        lu = splu(
+            matrix,
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0 if keep_tails else 1e-5,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError:
+        raise _singular() from None
+    return _interleaved(lambda right, transposed: lu.solve(right, "T" if transposed else "N"))
+
+
+def _interleaved(solve: Inverse) -> Inverse:
+    return lambda right, transposed: np.ascontiguousarray(
+        solve(right.T.ravel(), transposed).reshape(right.shape[::-1]).T
+    )
+
+
+class CellBlocks:
+    """The inverse of one small matrix for each cell or mode, by elimination on whole arrays."""
+
+    def __init__(self, blocks: Blocks, count: int) -> None:
+        self._count, self._factors = count, dict(blocks)
+        lu = self._factors
+        for k in range(count):
+            lu[k, k] = 1 / np.where(np.abs(lu[k, k]) > 1e-200, lu[k, k], 1.0)
+            for i in (i for i in range(k + 1, count) if (i, k) in lu):
+                lu[i, k] = lu[i, k] * lu[k, k]
+                for j in (j for j in range(k + 1, count) if (k, j) in lu):
+                    lu[i, j] = lu.get((i, j), 0.0) - lu[i, k] * lu[k, j]
+
+    def __call__(self, right: np.ndarray, transposed: bool) -> np.ndarray:
+        x, rows = right.copy(), range(self._count)
+        for sweep, divides in ((rows, transposed), (rows[::-1], not transposed)):
+            for done, i in enumerate(sweep):
+                for j in sweep[:done]:
+                    if (key := (j, i) if transposed else (i, j)) in self._factors:
+                        x[i] -= self._factors[key] * x[j]
+                if divides:
+                    x[i] *= self._factors[i, i]
+        return x
+
+
+def shifted_blocks(blocks: Blocks, diagonals: list[Any]) -> CellBlocks:
+    matrix = {key: -value for key, value in blocks.items()}
+    for row, diagonal in enumerate(diagonals):
+        matrix[row, row] = matrix.get((row, row), 0.0) + diagonal
+    return CellBlocks(matrix, len(diagonals))
+
+
+def pointwise(jacobian: Jacobian, shift: float, damping: float = 1.0) -> Inverse:
+    """Each cell on its own: exact without movement, and close where movement is slow."""
+    return shifted_blocks(
+        jacobian.local, [shift - (0 if law is None else damping * law.diagonal) for law in jacobian.laws]
+    )

@@ -1,0 +1,280 @@
+"""A system's rates, linearised at one state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from ...model.formulas.derivative import partial
+from ...model.formulas.expression import NONLOCAL, ZERO, Node, state, walk
+from ...space.grid import Grid
+from ...space.kernels.convolution import Convolution, Entries
+from ...space.laws import Law
+from ..values.program import Program, Value, is_fixed, pick
+from ..values.scope import Scope
+
+Blocks = dict[tuple[int, int], Value]
+
+
+@dataclass(frozen=True)
+class Average:
+    """The derivative of an integral, a mean or an extreme: one weighted sum, felt in every cell."""
+
+    weights: np.ndarray
+
+    def apply(self, field: np.ndarray) -> np.ndarray:
+        return np.full(len(field), self.weights @ field)
+
+    def adjoint(self, field: np.ndarray) -> np.ndarray:
+        return self.weights * field.sum()
+
+    @property
+    def coverage(self) -> Value:
+        return self.weights.sum()
+
+    @property
+    def dense(self) -> np.ndarray:
+        return np.broadcast_to(self.weights, (len(self.weights),) * 2)
+
+
+Reach = Convolution | Average
+
+
+@dataclass(frozen=True, eq=False)
+class Jacobian:
+    """Movement, plus coefficients within each cell, plus terms at a distance.
+
+    With C compartments, blocks[i, j] multiplies variable j in equation i. Variable C + k is the output of
+    reaches[k], and equation C + k is its input, which may use earlier reaches.
+    """
+
+    grid: Grid
+    laws: tuple[Law | None, ...]
+    blocks: Blocks
+    reaches: tuple[Reach, ...] = ()
+    #: Whether a derivative was not finite, as that of sqrt(I) is at 0. It then counts as 0.
+    is_singular: bool = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.laws), self.grid.size
+
+    @cached_property
+    def _equations(self) -> list[list[tuple[int, Value]]]:
+        equations: list[list[tuple[int, Value]]] = [[] for _ in range(len(self.laws) + len(self.reaches))]
+        for (row, column), value in self.blocks.items():
+            equations[row].append((column, value))
+        return equations
+
+    def apply(self, change: np.ndarray) -> np.ndarray:
+        variables = list(change)
+        for reach, terms in zip(self.reaches, self._equations[len(self.laws) :], strict=True):
+            variables.append(
+                reach.apply(sum((value * variables[j] for j, value in terms), np.zeros(self.grid.size)))
+            )
+        result = np.empty(self.shape)
+        for row, law in enumerate(self.laws):
+            result[row] = 0 if law is None else law.apply(change[row])
+            for column, value in self._equations[row]:
+                result[row] += value * variables[column]
+        return result
+
+    def adjoint(self, weights: np.ndarray) -> np.ndarray:
+        count = len(self.laws)
+        result = np.zeros((count + len(self.reaches), self.grid.size))
+        for row in [*range(count), *reversed(range(count, len(result)))]:
+            pulled = weights[row] if row < count else self.reaches[row - count].adjoint(result[row])
+            for column, value in self._equations[row]:
+                result[column] += value * pulled
+        for row, law in enumerate(self.laws):
+            if law is not None:
+                result[row] += law.adjoint(weights[row])
+        return result[:count]
+
+    def plus(self, other: "Jacobian", factor: float) -> "Jacobian":
+        """This plus a multiple of another Jacobian, which has no movement."""
+        count, blocks = len(self.laws), dict(self.blocks)
+        for (row, column), value in other.blocks.items():
+            key = (row + len(self.reaches) * (row >= count), column + len(self.reaches) * (column >= count))
+            blocks[key] = blocks.get(key, 0.0) + (factor * value if row < count else value)
+        return replace(self, blocks=blocks, reaches=self.reaches + other.reaches)
+
+    def in_units(self, units: np.ndarray) -> "Jacobian":
+        """The same operator for compartments that are measured in these units."""
+        if len(units) == 1:
+            return self
+        every = np.append(units, np.ones(len(self.reaches)))
+        return replace(
+            self, blocks={(i, j): value * (every[j] / every[i]) for (i, j), value in self.blocks.items()}
+        )
+
+    def averaged(self) -> np.ndarray:
+        """One matrix over the compartments: the mean coefficients, and the least loss through the edge."""
+        matrix = np.diag(
+            [-law.slowest if law and self.grid.edge == "absorbing" else 0.0 for law in self.laws]
+        )
+        for key, value in self.lumped().items():
+            matrix[key] += np.mean(value)
+        return matrix
+
+    def identity(self) -> "Jacobian":
+        count = len(self.laws)
+        return Jacobian(self.grid, (None,) * count, {(row, row): np.float64(1) for row in range(count)})
+
+    @cached_property
+    def local(self) -> Blocks:
+        """The coefficients within each cell alone."""
+        return {key: value for key, value in self.blocks.items() if max(key) < len(self.laws)}
+
+    def lumped(self, gains: Sequence[Any] | None = None) -> Blocks:
+        """The coefficients if each reach were a multiplication: by default, by its coverage."""
+        return lump(
+            self.blocks, len(self.laws), [r.coverage for r in self.reaches] if gains is None else gains
+        )
+
+    @cached_property
+    def near_reaches(self) -> list[int]:
+        """The reaches that the sparse matrix holds."""
+        nested = {index for key in self.blocks if min(key) >= len(self.laws) for index in key}
+        return [
+            index
+            for index, reach in enumerate(self.reaches, start=len(self.laws))
+            if isinstance(reach, Convolution)
+            and reach.is_narrow
+            and index not in nested
+            and self._is_cheap(max(reach.reach))
+        ]
+
+    def _is_cheap(self, reach: int) -> bool:
+        """A wide band costs more to factorise than the few iterations that it would save."""
+        count, cells = self.shape
+        return reach <= 4 or count**3 * reach**2 * cells < 3e6
+
+    @cached_property
+    def entries(self) -> Entries:
+        """The sparse part, with the compartments of a cell side by side."""
+        count, cells = len(self.laws), np.arange(self.grid.size)
+        parts = [
+            (cells * count + i, cells * count + j, np.broadcast_to(value, cells.shape))
+            for (i, j), value in self.local.items()
+        ]
+        for row, law in enumerate(self.laws):
+            if law is not None:
+                rows, columns, values = law.entries
+                parts.append((rows * count + row, columns * count + row, values))
+        for index in self.near_reaches:
+            kernel = self.reaches[index - count]
+            assert isinstance(kernel, Convolution)
+            rows, columns, values = kernel.entries
+            for i in (i for i in range(count) if (i, index) in self.blocks):
+                for j, inner in self._equations[index]:
+                    weights = pick(self.blocks[i, index], rows) * values * pick(inner, columns)
+                    parts.append((rows * count + i, columns * count + j, weights))
+        parts.append((cells[:0], cells[:0], np.zeros(0)))
+        rows, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))
+        return rows, columns, values
+
+    @cached_property
+    def dense(self) -> np.ndarray:
+        """The whole matrix, compartment by compartment. For small grids."""
+        count, size = self.shape
+        cells = np.arange(size)
+        outputs: dict[int, np.ndarray] = {}
+
+        def assemble(equation: int, matrix: np.ndarray) -> np.ndarray:
+            for column, value in self._equations[equation]:
+                if column < count:
+                    matrix[cells, column * size + cells] += value
+                else:
+                    matrix += np.reshape(value, (-1, 1)) * outputs[column]
+            return matrix
+
+        for index, reach in enumerate(self.reaches, start=count):
+            outputs[index] = reach.dense @ assemble(index, np.zeros((size, count * size)))
+        whole = np.zeros((count * size, count * size))
+        for row, law in enumerate(self.laws):
+            rows = slice(row * size, (row + 1) * size)
+            if law is not None:
+                whole[rows, rows] = law.dense
+            assemble(row, whole[rows])
+        return whole
+
+
+def lump(blocks: Blocks, count: int, gains: Sequence[Any]) -> Blocks:
+    result = dict(blocks)
+    for index, gain in enumerate(gains, start=count):
+        inputs = [(j, result.pop((i, j))) for i, j in list(result) if i == index]
+        outputs = [(i, result.pop((i, j))) for i, j in list(result) if j == index]
+        for i, outer in outputs:
+            for j, inner in inputs:
+                result[i, j] = result.get((i, j), 0.0) + outer * gain * inner
+    return result
+
+
+@lru_cache(maxsize=64)
+def _derivatives(
+    rates: tuple[Node, ...], names: tuple[str, ...]
+) -> tuple[list[Node], list[Node], dict[tuple[int, int], Node]]:
+    """All terms at a distance, those of them that vary with these compartments, and the blocks."""
+    distant = [node for node in walk(rates, is_fixed) if node.op in NONLOCAL and not is_fixed(node)]
+    own = [state(name) for name in names]
+    varying = [node for node in distant if any(part in own for part in walk([node], is_fixed))]
+    equations = [*rates, *(node.args[0] for node in varying)]
+    blocks = {(i, j): partial(f, v) for i, f in enumerate(equations) for j, v in enumerate(own + varying)}
+    return distant, varying, {key: node for key, node in blocks.items() if node is not ZERO}
+
+
+class Linearisation:
+    """The exact derivatives of some rates by some compartments, ready to be evaluated at any state."""
+
+    def __init__(self, scope: Scope, rates: Sequence[Node], names: Sequence[str]) -> None:
+        self._scope, self._count = scope, len(names)
+        self._distant, self._varying, blocks = _derivatives(tuple(rates), tuple(names))
+        self._keys = list(blocks)
+        self.is_constant = all(map(is_fixed, blocks.values()))
+        self._inputs = Program(scope, [*self._distant, *(node.args[0] for node in self._varying)])
+        self._blocks = Program(scope, list(blocks.values()), given=self._distant)
+
+    def at(self, t: float, values: np.ndarray, laws: Sequence[Law | None] = ()) -> Jacobian:
+        inputs = self._inputs(t, values)
+        raw = self._blocks(t, values, inputs)
+        finite = [np.isfinite(value).all() for value in raw]
+        return Jacobian(
+            self._scope.grid,
+            tuple(laws) or (None,) * self._count,
+            {
+                key: value if ok else _finite(value)
+                for key, value, ok in zip(self._keys, raw, finite, strict=True)
+            },
+            self._reaches(inputs),
+            is_singular=not all(finite),
+        )
+
+    def sample(self, t: float, values: np.ndarray, cells: Any) -> Blocks:
+        """The lumped coefficients in some cells only."""
+        inputs = self._inputs(t, values)
+        raw = self._blocks(t, values[:, cells], [pick(value, cells) for value in inputs], cells)
+        blocks = dict(zip(self._keys, map(_finite, raw), strict=True))
+        return lump(blocks, self._count, [pick(reach.coverage, cells) for reach in self._reaches(inputs)])
+
+    def _reaches(self, inputs: Sequence[Value]) -> tuple[Reach, ...]:
+        grid, reaches = self._scope.grid, []
+        for node, argument in zip(self._varying, inputs[len(self._distant) :], strict=True):
+            if node.op == "kernel":
+                reach: Reach | None = self._scope.kernel(node.label)
+                assert reach is not None
+            elif node.op in ("sup", "inf"):
+                attained = np.broadcast_to(argument == inputs[self._distant.index(node)], grid.size)
+                reach = Average(attained / max(1, attained.sum()))
+            else:
+                reach = Average(
+                    np.full(grid.size, grid.cell_volume if node.op == "integral" else 1 / grid.size)
+                )
+            reaches.append(reach)
+        return tuple(reaches)
+
+
+def _finite(value: Value) -> Value:
+    return np.where(np.isfinite(value), value, 0.0)

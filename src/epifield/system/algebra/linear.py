@@ -1,0 +1,153 @@
+"""Linear systems (σ − J) x = b: which method, and how exact."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...errors import ComputationError
+from ...solvers.krylov import gmres
+from ...space.grid import Grid
+from ...space.laws.levy import DENSE_CELLS, MaskedLevy
+from ..conservation import Projection
+from . import by_modes, factorisations
+from .jacobian import Jacobian
+
+_DENSE_SIZE = 1300
+# The work of a sparse factorisation, in units where 1e7 is about 0.1 s.
+_CHEAP, _AFFORDABLE, _POSSIBLE = 3e6, 3e8, 2e10
+
+
+def _sparse_work(grid: Grid, count: int) -> float:
+    if grid.dimension < 2:
+        return 0.0
+    return count**3 * (grid.size**1.5 if grid.dimension == 2 else grid.size**2 / 10)
+
+
+def method_for(jacobian: Jacobian) -> str:
+    """ "cells", "sparse" or "dense" for a factorisation; "transform" for preconditioned iteration."""
+    laws = [law for law in jacobian.laws if law is not None]
+    count, cells = jacobian.shape
+    is_near = len(jacobian.near_reaches) == len(jacobian.reaches)
+    if count * cells <= (40 if is_near else 400):
+        return "dense"
+    if not laws and not jacobian.near_reaches:
+        return "cells"
+    if all(law.is_sparse for law in laws):
+        friendly = all(law.is_near_diagonal for law in laws) and not jacobian.grid.pieces.any()
+        if _sparse_work(jacobian.grid, count) <= (_CHEAP if friendly else _AFFORDABLE):
+            return "sparse"
+    return "dense" if count * cells <= _DENSE_SIZE else "transform"
+
+
+def can_factorise(jacobian: Jacobian) -> bool:
+    return _is_exact(jacobian, method_for(jacobian))
+
+
+def _is_exact(jacobian: Jacobian, method: str) -> bool:
+    return method == "dense" or (
+        method != "transform" and len(jacobian.near_reaches) == len(jacobian.reaches)
+    )
+
+
+class ShiftedSolver:
+    """Solves with σ − J or its transpose.
+
+    `projection` confines the problem to changes that keep the conserved totals, where it stays regular
+    as σ tends to 0. `sizes` are the typical sizes of the rows, by which errors are measured.
+    `thin` rows are almost empty in places, and must stay so: above all in a time step, ahead of a front.
+    """
+
+    def __init__(
+        self,
+        jacobian: Jacobian,
+        shift: float,
+        projection: Projection | None = None,
+        sizes: np.ndarray | None = None,
+        thin: Sequence[int] = (),
+        stepping: bool = False,
+    ) -> None:
+        self._jacobian, self._shift, self._projection = jacobian, shift, projection
+        self._thin, self._stepping = list(thin), stepping
+        self._sizes = np.ones((len(jacobian.laws), 1)) if sizes is None else sizes[:, None]
+        decay = [
+            float(np.abs(jacobian.local.get((row, row), 0.0)).mean()) for row in range(len(jacobian.laws))
+        ]
+        bounds = [0.0 if law is None else law.bound for law in jacobian.laws]
+        #: The relative error that fast movement leaves in an assembled matrix.
+        self.round_off = max(
+            1e-16 * bound / (abs(shift) + rate or 1e-300) for bound, rate in zip(bounds, decay, strict=True)
+        )
+        self._use(method_for(jacobian))
+
+    def _use(self, method: str) -> None:
+        jacobian, shift, stiffen = self._jacobian, self._shift, self.round_off > 1e-3
+        self._method = method
+        if method == "dense":
+            self._inverse = factorisations.dense_lu(jacobian, shift, stiffen, self._thin)
+        elif method == "sparse":
+            self._inverse = factorisations.sparse_lu(jacobian, shift, stiffen, bool(self._thin))
+        elif method == "cells":
+            self._inverse = factorisations.pointwise(jacobian, shift)
+        else:
+            self._inverse = self._two_sided()
+        self.is_direct = _is_exact(jacobian, method)
+
+    def _two_sided(self) -> factorisations.Inverse:
+        """First within cells, then within modes: one of them is close whether movement is slow or fast."""
+        jacobian = self._jacobian
+        by_cell = factorisations.pointwise(jacobian, self._shift, damping=1.3)
+        if any(isinstance(law, MaskedLevy) for law in jacobian.laws) and jacobian.grid.size > DENSE_CELLS:
+            by_mode, is_exact = (
+                by_modes.of_shape(jacobian, self._shift, self._stepping and bool(self._thin)),
+                True,
+            )
+        else:
+            by_mode = by_modes.of_box(jacobian, self._shift, self._stepping and bool(self._thin))
+            is_exact = all(law is None or law.is_diagonal for law in jacobian.laws)
+        # Against fast movement, uneven coefficients hardly matter beyond the first few modes.
+        spread = max((float(np.ptp(value)) for value in jacobian.local.values()), default=0.0)
+        if is_exact and all(spread <= (0 if law is None else 0.1 * law.bound) for law in jacobian.laws):
+            return by_mode
+
+        def inverse(right: np.ndarray, transposed: bool) -> np.ndarray:
+            first = by_cell(right, transposed)
+            first += by_mode(right - self.apply(first, transposed), transposed)
+            return first
+
+        return inverse
+
+    def apply(self, x: np.ndarray, transposed: bool) -> np.ndarray:
+        result = self._jacobian.adjoint(x) if transposed else self._jacobian.apply(x)
+        return np.subtract(self._shift * x, result, out=result)
+
+    def precondition(self, right: np.ndarray, transposed: bool) -> np.ndarray:
+        if self._projection is None:
+            return self._inverse(right, transposed)
+        return self._projection(self._inverse(self._projection(right, transposed), transposed), transposed)
+
+    def solve(self, right: np.ndarray, tolerance: float, transposed: bool = False) -> np.ndarray:
+        first = self.precondition(right, transposed)
+        if self.is_direct and self.round_off < tolerance:
+            return first
+        sizes = 1 / self._sizes if transposed else self._sizes
+
+        def operator(vector: np.ndarray) -> np.ndarray:
+            image = self.precondition(self.apply(vector.reshape(right.shape) * sizes, transposed), transposed)
+            return (image / sizes).ravel()
+
+        solution = gmres(operator, (first / sizes).ravel(), tolerance, most=300 if self._fallback() else 1500)
+        if solution is not None:
+            return solution.reshape(right.shape) * sizes
+        if np.isfinite(right).all() and (fallback := self._fallback()):
+            self._use(fallback)
+            return self.solve(right, tolerance, transposed)
+        raise ComputationError("A linear system did not converge. Try fewer cells, or less extreme rates.")
+
+    def _fallback(self) -> str | None:
+        """A slower method to turn to if the iteration stalls."""
+        jacobian = self._jacobian
+        count, cells = jacobian.shape
+        is_sparse = all(law is None or law.is_sparse for law in jacobian.laws)
+        if self._method == "transform" and is_sparse and _sparse_work(jacobian.grid, count) <= _POSSIBLE:
+            return "sparse"
+        return "dense" if self._method != "dense" and count * cells <= 5000 else None

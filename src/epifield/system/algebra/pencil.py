@@ -1,0 +1,249 @@
+"""New infections F against everything else V, as the eigenvalue solver sees them."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ...solvers.krylov import Eigenpair, Eigenproblem, LinearMap, davidson, lobpcg, positive_image
+from ...solvers.perron import ITERATED_MARGIN, Refuted
+from ...space.laws import Law
+from ...space.laws.levy import MaskedLevy
+from ...space.transform import Transform
+from .jacobian import Jacobian
+from .linear import ShiftedSolver, can_factorise, method_for
+
+_TOLERANCE = 1e-11
+_MOST_ITERATIONS = 3000
+# A Rayleigh quotient errs by the square of its vector's error.
+_SYMMETRIC_TOLERANCE = 2e-5
+_MOST_SYMMETRIC_ITERATIONS = 400
+# Added to a first guess, it keeps every hot spot in play, whatever the guess favoured.
+_EVEN_PART = 1e-3
+
+
+class Pencil:
+    """F = `gains` and V = shift − `transitions`, or their transposes. Vectors are in `units`."""
+
+    def __init__(
+        self, gains: Jacobian, transitions: Jacobian, shift: float = 0.0, transposed: bool = False
+    ) -> None:
+        count, cells = gains.shape
+        units, self._loss_sizes = _units(gains, transitions, shift, transposed)
+        factors = 1 / units if transposed else units
+        self.gains, self.transitions = gains.in_units(factors), transitions.in_units(factors)
+        self._shift, self._transposed, self.size = shift, transposed, count * cells
+        self.units = np.repeat(units, cells) if count > 1 else units
+
+    def gain(self, vector: np.ndarray) -> np.ndarray:
+        apply = self.gains.adjoint if self._transposed else self.gains.apply
+        return apply(vector.reshape(self.gains.shape)).ravel()
+
+    @cached_property
+    def _plain(self) -> ShiftedSolver:
+        return ShiftedSolver(self.transitions, self._shift)
+
+    def inverse(self, share: float) -> LinearMap:
+        solver = (
+            ShiftedSolver(self.transitions.plus(self.gains, share), self._shift) if share else self._plain
+        )
+        # Near the root a solve is ill-conditioned, but its error lies along the mode and does no harm.
+        tolerance = 1e-8 if share else _TOLERANCE
+        return lambda right: solver.solve(
+            right.reshape(self.gains.shape), tolerance, self._transposed
+        ).ravel()
+
+    @cached_property
+    def is_factorised(self) -> bool:
+        return can_factorise(self.transitions.plus(self.gains, 1.0))
+
+    @cached_property
+    def _scalar(self) -> "_Scalar | None":
+        """The problem in symmetric form, if it has one and is too large to factorise."""
+        if len(self.gains.laws) > 1 or self.gains.reaches or self.transitions.reaches:
+            return None
+        law = self.transitions.laws[0]
+        gain = np.broadcast_to(self.gains.blocks.get((0, 0), 0.0), self.size)
+        decay = self._shift - self.transitions.blocks.get((0, 0), 0.0)
+        if law is None or not gain.any():
+            return _Unmoving(np.divide(gain, decay, out=np.zeros(self.size), where=gain > 0))
+        if (
+            method_for(self.transitions) != "transform"
+            or np.min(law.weight) <= 0
+            or isinstance(law, MaskedLevy)
+        ):
+            return None
+        return _Symmetric(law, gain, decay, self._transposed)
+
+    def matrix_free_root(self, start: np.ndarray | None) -> Eigenpair | None:
+        if self._scalar is not None:
+            return self._scalar.root(start)
+        # Where V − F/ρ can be factorised too, Noda's iteration copes better with a crowded spectrum.
+        if self.is_factorised:
+            return None
+        problem, tolerance = self._eigenproblem()
+        if start is None:
+            return davidson(problem, np.ones(self.size), tolerance, _MOST_ITERATIONS)
+        is_distant = self.gains.reaches or self.transitions.reaches
+        if is_distant and (exact := _confirmed(problem, start, steps=2 * len(self.gains.laws))):
+            return exact
+        return davidson(problem, start / start.max() + _EVEN_PART, tolerance, _MOST_ITERATIONS)
+
+    def matrix_free_bracket(self, value: float, mode: np.ndarray) -> tuple[float, float] | None:
+        return None if self._scalar is None else self._scalar.bracket(value)
+
+    def _eigenproblem(self) -> tuple[Eigenproblem, float]:
+        """The pair itself, or V⁻¹F where V is factorised or too stiff for its residuals. And a tolerance."""
+        solver, shape, transposed = self._plain, self.gains.shape, self._transposed
+        if solver.is_direct or solver.round_off > 1e-9:
+            solve = self.inverse(0.0)
+            return Eigenproblem(lambda vector: solve(self.gain(vector)), np.copy, np.copy), 1e-9
+        sizes = self._loss_sizes[:, None]
+        problem = Eigenproblem(
+            lambda vector: (self.gain(vector).reshape(shape) / sizes).ravel(),
+            lambda vector: (solver.apply(vector.reshape(shape), transposed) / sizes).ravel(),
+            lambda vector: solver.precondition(vector.reshape(shape) * sizes, transposed).ravel(),
+        )
+        return problem, max(1e-9, 20 * solver.round_off)
+
+
+class _Unmoving:
+    """One compartment that stays put: each cell has its own ratio."""
+
+    def __init__(self, ratios: np.ndarray) -> None:
+        self._ratios = ratios
+
+    def root(self, start: np.ndarray | None) -> Eigenpair:
+        top = float(self._ratios.max())
+        return Eigenpair(top, (self._ratios >= top * (1 - 1e-13)).astype(float), True)
+
+    def bracket(self, value: float) -> tuple[float, float]:
+        return value, value
+
+
+class _Symmetric:
+    """One compartment with local infection: weight × mode solves a symmetric problem."""
+
+    def __init__(self, law: Law, gain: np.ndarray, decay: Any, transposed: bool) -> None:
+        self._law, self._gain, self._decay = law, gain / law.weight, decay / law.weight
+        self._to_mode = 1.0 if transposed else 1 / law.weight
+
+    def _loss(self, vector: np.ndarray, decay: Any) -> np.ndarray:
+        image = self._law.apply_symmetric(vector)
+        return np.subtract(decay * vector, image, out=image)
+
+    def root(self, start: np.ndarray | None) -> Eigenpair:
+        guess = np.ones(len(self._gain)) if start is None else start / self._to_mode
+        self._precondition = _Preconditioner(self._law, self._gain, self._decay)
+        value, self._vector, converged = lobpcg(
+            self._gain,
+            lambda vector: self._loss(vector, self._decay),
+            self._precondition,
+            guess / guess.max(),
+            _SYMMETRIC_TOLERANCE,
+            _MOST_SYMMETRIC_ITERATIONS,
+        )
+        return Eigenpair(value, self._vector * self._to_mode, converged)
+
+    def bracket(self, value: float) -> tuple[float, float] | None:
+        """A Rayleigh quotient is a lower bound. A positive x with (V − F/σ) x > 0 makes σ an upper one."""
+        high = value * (1 + ITERATED_MARGIN)
+        if np.finfo(float).eps * self._law.bound > 0.01 * ITERATED_MARGIN * np.mean(self._gain) / value:
+            return None  # Fast movement buries the sign of that product in round-off.
+        potential = self._decay - self._gain / high
+        found = positive_image(
+            lambda vector: self._loss(vector, potential),
+            self._precondition.solve,
+            np.ones(len(self._gain)),
+            self._vector,
+            _MOST_SYMMETRIC_ITERATIONS,
+        )
+        if found is None:
+            return None
+        x, is_solution = found
+        if not is_solution or x.min() <= 0:
+            raise Refuted((np.maximum(-x, 0) if is_solution else np.abs(x)) * self._to_mode)
+        return value, high
+
+
+_Scalar = _Unmoving | _Symmetric
+
+
+def _units(
+    gains: Jacobian, transitions: Jacobian, shift: float, transposed: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """A unit for each compartment in which no entry of V⁻¹F is far above its root, and the size of V's rows
+    then.
+
+    With a reservoir counted in billions beside people, a small residual would otherwise say nothing.
+    """
+    count = len(gains.laws)
+    if count == 1:
+        return np.ones(1), np.ones(1)
+    gain, loss = gains.averaged(), shift * np.eye(count) - transitions.averaged()
+    gain, loss = (gain.T, loss.T) if transposed else (gain, loss)
+    generation, units = np.abs(np.linalg.solve(loss, gain)), np.ones(count)
+    if radius := np.abs(np.linalg.eigvals(generation)).max():
+        for _ in range(count):
+            units = 1 + generation @ units / radius
+    return units / units.max(), np.abs(loss) @ units / units
+
+
+def _confirmed(problem: Eigenproblem, guess: np.ndarray, steps: int) -> Eigenpair | None:
+    """The root, if the guess has the mode's shape, as the population has under an even K(I)/K(N).
+
+    That spares a thousand iterations, since towns that are far apart give eigenvalues that are close.
+    """
+    value, vector, converged = davidson(problem, guess, 1e-11, steps)
+    lifted = np.abs(vector) + 1e-16 * np.abs(vector).max()
+    is_greatest = converged and (problem.gain(lifted) <= value * (1 + 1e-7) * problem.loss(lifted)).all()
+    return Eigenpair(value, vector, True) if is_greatest else None
+
+
+class _Preconditioner:
+    """Approximates the inverse of V − F/ρ + a little, rebuilt as ρ settles."""
+
+    def __init__(self, law: Law, gain: np.ndarray, decay: Any) -> None:
+        self._law, self._gain, self._decay = law, gain, decay
+        self._calls = 0
+        self.solve: Callable[[np.ndarray], np.ndarray]
+
+    def __call__(self, residual: np.ndarray, vector: np.ndarray, value: float) -> np.ndarray:
+        law = self._law
+        by_multigrid = law.is_sparse and (not law.is_near_diagonal or law.grid.pieces.any())
+        if self._calls in ((0, 12) if by_multigrid else (0, 3, 8, 20, 50, 120)):
+            potential = np.abs(self._decay - self._gain / value)
+            felt = float(vector @ (potential * vector) / (vector @ vector)) + 1e-9 * float(
+                np.mean(self._decay)
+            )
+            self.solve = (self._multigrid if by_multigrid else self._spectral)(potential + felt, 2 * felt)
+        self._calls += 1
+        return self.solve(residual)
+
+    def _spectral(self, potential: np.ndarray, felt: float) -> Callable[[np.ndarray], np.ndarray]:
+        symbol, transform = self._law.symbol, Transform(self._law.grid)
+        spread = -float(symbol.mean())
+        # The scaling makes it exact where movement is slow, and changes nothing where it is fast.
+        scaling = np.sqrt((felt + spread) / (potential + spread))
+        # Single precision halves the work, unless its round-off would be magnified by fast movement.
+        kind = np.float32 if spread < 1e6 * felt else np.float64
+        inverse = (felt / (felt - symbol)).astype(kind)
+
+        def solve(residual: np.ndarray) -> np.ndarray:
+            size = max(residual.max(), -residual.min()) or 1.0
+            modes = transform.forward((residual * (scaling / size)).astype(kind))
+            modes *= inverse
+            return transform.backward(modes) * (scaling * (size / felt))
+
+        return solve
+
+    def _multigrid(self, potential: np.ndarray, felt: float) -> Callable[[np.ndarray], np.ndarray]:
+        import pyamg
+
+        rows, columns, values = self._law.entries
+        values = values / np.broadcast_to(self._law.weight, potential.shape)[columns]
+        matrix = sparse.csr_matrix((-values, (rows.astype(np.int32), columns.astype(np.int32))))
+        matrix = matrix + sparse.diags(potential + 1e-14 * matrix.diagonal(), format="csr")
+        return pyamg.ruge_stuben_solver(matrix, max_levels=30).aspreconditioner().matvec

@@ -1,0 +1,1 @@
+"""The values and bounds of formulas in space and time."""

@@ -1,0 +1,65 @@
+"""NumPy arrays and xarray fields as parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ...model.schema import check_keys
+from ...space.grid import Grid
+
+
+def array_field(source: Any, grid: Grid, written: Grid) -> np.ndarray:
+    """A field from an array on the grid as `written`, or from values with coordinates of their own."""
+    if hasattr(source, "dims"):
+        axes = {str(dim): source[dim].values for dim in source.dims if dim in source.coords}
+        if not set(source.dims) <= set(grid.axes) or len(axes) not in (0, source.ndim):
+            raise InputError(
+                f"the field has the dimensions {source.dims}",
+                f"Use dimensions among {grid.axes}, with coordinates for all or none. "
+                "Select one time with .isel().",
+            )
+        source = {"values": source.transpose(*sorted(source.dims)).values, **axes}
+    table = check_keys(source, ("values", *grid.axes)) if isinstance(source, Mapping) else {"values": source}
+    try:
+        arrays = {key: np.asarray(value, dtype=float) for key, value in table.items()}
+    except (TypeError, ValueError):
+        raise InputError("the values are not an array of numbers", "Give rows of equal length.") from None
+    values = arrays.pop("values")
+    if arrays:
+        return _interpolated(values, arrays, grid)
+    if values.shape != written.shape:
+        raise InputError(
+            f"the array has the shape {values.shape}, and the grid {written.shape}",
+            "Give one value for each cell, indexed [x, y, z], or an xarray field with coordinates.",
+        )
+    if grid.shape == written.shape:
+        return grid.from_box(values)
+    return grid.resample(written.from_box(values), written, order=0)
+
+
+def _interpolated(values: np.ndarray, axes: Mapping[str, np.ndarray], grid: Grid) -> np.ndarray:
+    if values.shape != tuple(axes[name].size for name in sorted(axes)):
+        raise InputError(
+            "the values do not match their coordinates", "Give one coordinate for each row or column."
+        )
+    values = values.reshape([axes[name].size if name in axes else 1 for name in grid.axes])
+    for axis, name in enumerate(grid.axes):
+        if name not in axes:
+            continue
+        order = np.argsort(axes[name])
+        known, wanted = axes[name][order], grid.centres(axis)
+        slack = np.diff(known).max(initial=grid.spacing[axis])
+        if wanted[0] < known[0] - slack or wanted[-1] > known[-1] + slack:
+            raise InputError(
+                f"the field covers {name} from {known[0]:g} to {known[-1]:g} only",
+                "It must cover the domain.",
+            )
+        place = np.interp(wanted, known, np.arange(len(known)))
+        # Rounding keeps a NaN outside a mask from spoiling a field given on this very grid.
+        place = np.round(place, 9)
+        share = grid.along(axis, place % 1)
+        below, above = (values.take(order[side(place).astype(int)], axis) for side in (np.floor, np.ceil))
+        values = below + share * (above - below)
+    return grid.from_box(np.broadcast_to(values, grid.shape))

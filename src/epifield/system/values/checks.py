@@ -1,0 +1,43 @@
+"""Checks on the rates of flows that need their values."""
+
+import numpy as np
+
+from ...errors import InputError
+from ...model.formulas.expression import Node, build, rewrite, walk
+from .program import Program
+from .scope import Scope
+
+
+def check_flows(scope: Scope, t: float, state: np.ndarray) -> None:
+    """Refuse a rate that is NaN or infinite at this state. A quotient by 0 must have a finite limit."""
+    model = scope.model
+
+    def strict(node: Node, args: tuple[Node, ...]) -> Node | None:
+        return build("div", *args) if node.op == "ratio" else None
+
+    when = f" at t = {t:.6g}"
+    values = Program(scope, [flow.rate for flow in model.flows])(t, state)
+    for flow, value in zip(model.flows, values, strict=True):
+        entry = flow.entry
+        scope.checked(value, entry, when=when)
+        if any(node.op == "ratio" for node in walk([flow.rate])):
+            plain = Program(scope, [rewrite(flow.rate, strict)])(t, state)[0]
+            scope.checked(np.where(np.isinf(plain), plain, 0.0), entry, when=when)
+        if (
+            flow.source
+            and flow.target
+            and np.min(value) < 0
+            and _overdraws(scope, flow.rate, flow.target, t, state)
+        ):
+            raise InputError(
+                f"the rate is negative ({np.min(value):.6g}){when}, even where {flow.target} is empty",
+                "Check the signs of its parameters, or turn the arrow round.",
+                model.place(entry),
+            )
+
+
+def _overdraws(scope: Scope, rate: Node, target: str, t: float, state: np.ndarray) -> bool:
+    """A negative rate is a net flow backwards, which must stop when its target is empty."""
+    emptied = state.copy()
+    emptied[scope.model.compartments.index(target)] = 0
+    return bool(np.min(Program(scope, [rate])(t, emptied)[0]) < 0)

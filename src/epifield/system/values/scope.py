@@ -1,0 +1,175 @@
+"""The values of formulas on a grid."""
+
+import copy
+import itertools
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, at
+from ...model.formulas.expression import Node, leaves, walk
+from ...model.model import Model
+from ...space.grid import AXES, Grid
+from ...space.kernels.convolution import Convolution
+from .arrays import array_field
+from .kernels import build_kernel
+from .program import OPERATIONS, Program, Value
+
+
+class Scope:
+    """Evaluates a model's formulas, and keeps what depends on neither time nor state.
+
+    Without a grid it gives only the numbers that define one. A condition in space is decided at each
+    cell's centre. With `dilation` 1 it holds if it does anywhere in the cell, and with -1 only if it does
+    throughout: the difference shows what its staircase outline costs in accuracy. `corner` moves the points
+    at which formulas are taken, by a number or a field along each axis.
+    """
+
+    def __init__(
+        self, model: Model, grid: Grid | None, dilation: int = 0, corner: Iterable[Value] = ()
+    ) -> None:
+        self.model, self._grid, self._dilation = model, grid, dilation
+        self._offsets = dict(zip(AXES, corner, strict=False))
+        self._constants: dict[str, Value] = {}
+        self._kernels: dict[str, Convolution | None] = {}
+        self._pending: set[str] = set()
+        self.samples: dict[str, Any] = {}
+
+    def for_model(self, model: Model) -> "Scope":
+        """A scope for a model with the same parameters and kernels, which shares their values."""
+        scope = copy.copy(self)
+        scope.model = model
+        return scope
+
+    @property
+    def grid(self) -> Grid:
+        if self._grid is None:
+            raise InputError(
+                "the domain cannot depend on what varies over it", "Use numbers and plain parameters."
+            )
+        return self._grid
+
+    def fixed(self, root: Node) -> Value:
+        """The value of a formula that depends on neither time nor state."""
+        if not root.args:
+            return self._leaf(root)
+        values: dict[Node, Value] = {}
+        with np.errstate(all="ignore"):
+            for node in walk([root]):
+                if self._dilation and node.op in ("lt", "le"):
+                    either = np.maximum if self._dilation > 0 else np.minimum
+                    values[node] = reduce(either, [corner.fixed(node) for corner in self._corners])
+                elif node.args:
+                    values[node] = self.operation(node)(*map(values.get, node.args))
+                else:
+                    values[node] = self._leaf(node)
+        return values[root]
+
+    @cached_property
+    def _corners(self) -> list["Scope"]:
+        sides = [(-0.4999 * step, 0.4999 * step) for step in self.grid.spacing]
+        return [Scope(self.model, self.grid, corner=corner) for corner in itertools.product(*sides)]
+
+    def operation(self, node: Node) -> Callable[..., Value]:
+        if node.op == "integral":
+            volume = self.grid.size * self.grid.cell_volume
+            return lambda value: np.mean(value) * volume
+        if node.op != "kernel":
+            return OPERATIONS[node.op]
+        kernel = self.kernel(node.label)
+        if kernel is None:
+            return lambda value: value
+        return lambda value: kernel.apply(value) if np.ndim(value) else value * kernel.coverage
+
+    def _leaf(self, node: Node) -> Value:
+        if node.op == "number":
+            return np.float64(node.label)
+        if node.op == "coordinate":
+            return self.grid.coordinate(node.label) + self._offsets.get(node.label, 0.0)
+        if node.op == "data":
+            return self._data(node.label)
+        if node.label not in self._constants:
+            self._evaluate_constant(node.label)
+        return self._constants[node.label]
+
+    def _evaluate_constant(self, wanted: str) -> None:
+        """In the model's order, since a long chain of definitions would overflow the stack."""
+        definitions, needed = self.model.constants, {wanted}
+        for name in reversed(list(definitions)):
+            if name in needed and name not in self._constants:
+                needed.update(leaves(definitions[name], "constant"))
+        for name, formula in definitions.items():
+            if name in needed and name not in self._constants:
+                self._constants[name] = self.checked(self.fixed(formula), f"[parameters] {name}")
+
+    def _data(self, entry: str) -> np.ndarray:
+        source = self.model.data[entry]
+        with at(self.model.place(entry)):
+            if not isinstance(source, dict) or "values" in source:
+                return array_field(source, self.grid, self._written_grid)
+            from ...files.sources import sample
+
+            self.samples[entry] = sample(source, self.grid, self.model.folder)
+            return self.samples[entry].values
+
+    @cached_property
+    def _written_grid(self) -> Grid:
+        """The grid as the scenario gives it, before any refinement or `inside`: arrays belong to that."""
+        from ..domain import build_grid
+
+        return build_grid(replace(self.model, domain=replace(self.model.domain, inside=None)))
+
+    def kernel(self, name: str) -> Convolution | None:
+        if name not in self._kernels:
+            with at(self.model.place(f"[kernels] {name}")):
+                if name in self._pending:
+                    raise InputError("the definition is circular", f"Define the kernel without {name}(...).")
+                self._pending.add(name)
+                self._kernels[name] = build_kernel(self, name)
+        return self._kernels[name]
+
+    def checked(self, value: Value, entry: str, least: float = -np.inf, when: str = "") -> Value:
+        """The value, if it is finite and at least `least` in every cell."""
+        good = np.isfinite(value) & (value >= least)
+        if good.all():
+            return value
+        cell = int(np.argmin(good))
+        bad = np.ravel(value)[cell]
+        where = f" at {self.grid.describe(cell)}" if np.ndim(value) and self.grid.dimension else ""
+        cause, remedy = "is infinite", "Look for a division by 0 or an overflow; guard it with where(...)."
+        if np.isnan(bad):
+            cause = "is NaN (not a number)"
+            remedy = "Look for 0/0, or a root or logarithm of a negative number; guard it with where(...)."
+        elif np.isfinite(bad):
+            cause = f"is negative ({bad:.6g})"
+            remedy = "It must be 0 or more everywhere; max(..., 0) would cut it off."
+        raise InputError(f"the value {cause}{where}{when}", remedy, self.model.place(entry))
+
+    def require_one_number(self, value: Value, entry: str) -> None:
+        if np.ndim(value) and np.ptp(value) > 0:
+            remedy = "Wrap it in integral(), mean(), sup() or inf()."
+            raise InputError(
+                "this must be one number, and it varies in space", remedy, self.model.place(entry)
+            )
+
+    def field(self, node: Node, entry: str, least: float = -np.inf) -> np.ndarray:
+        """A formula without compartments, at t = 0, in every cell."""
+        with at(self.model.place(entry)):
+            value = self.checked(Program(self, [node])(0.0)[0], entry, least)
+        return np.broadcast_to(value, self.grid.size)
+
+    def number(
+        self, node: Node, entry: str, least: float = -np.inf, above: float = -np.inf, most: float = np.inf
+    ) -> float:
+        with at(self.model.place(entry)):
+            value = self.checked(self.fixed(node), entry)
+            self.require_one_number(value, entry)
+            number = float(np.ravel(value)[0])
+            if not (least <= number <= most and number > above):
+                low = f"above {above:g}" if above > -np.inf else f"at least {least:g}"
+                high = f" and at most {most:g}" if most < np.inf else ""
+                raise InputError(f"the value {number:g} is out of range", f"It must be {low}{high}.")
+        return number
