@@ -11,8 +11,8 @@ import numpy as np
 
 import epifield as ef
 from epifield.analysis.courses.course import integrator
+from epifield.analysis.setup import discretise
 from epifield.system.compiled.rates import combine
-from epifield.system.system import discretise
 from epifield.threads import serial_blas
 
 from .common import ROOT, header, in_fresh_process, machine, median_time, peak_megabytes, row, timed, workload

@@ -11,9 +11,9 @@ from models import sis
 import epifield as ef
 from epifield import limits
 from epifield.analysis import workers
+from epifield.analysis.setup import discretise
 from epifield.solvers.stepping.chebyshev import Chebyshev
-from epifield.system.compiled.rates import CompiledRates
-from epifield.system.system import discretise
+from epifield.system.dynamics import SystemDynamics
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 
@@ -29,8 +29,10 @@ def python(code, **variables):
 
 def stiff_step(is_compiled=True):
     system = discretise(sis(cells=[130, 60])._model)
-    system.compiled = CompiledRates(system) if is_compiled else None
-    return Chebyshev(system).attempt(0.0, system.initial, 0.1, 1e4, None).state
+    dynamics = SystemDynamics(system)
+    if is_compiled:
+        dynamics.compile()
+    return Chebyshev(dynamics).attempt(0.0, system.initial, 0.1, 1e4, None).state
 
 
 @pytest.mark.parametrize("threads", [1, 2, 7])

@@ -6,8 +6,8 @@ from scipy.integrate import solve_ivp
 
 import epifield as ef
 from epifield.analysis.invading import next_generation
+from epifield.analysis.setup import discretise
 from epifield.system.algebra import linear
-from epifield.system.system import discretise
 
 pytestmark = pytest.mark.filterwarnings("ignore:The principal mode has collapsed")
 

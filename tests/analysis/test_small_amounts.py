@@ -8,8 +8,8 @@ from scipy.linalg import expm
 
 import epifield as ef
 from epifield.analysis.courses.course import integrator
+from epifield.analysis.setup import discretise
 from epifield.system.compiled.rates import CompiledRates
-from epifield.system.system import discretise
 
 
 def final(model):
@@ -102,10 +102,10 @@ def test_an_infection_that_dies_for_good_is_no_warning():
 
 def test_compiled_loops_warn_of_what_they_flush():
     system = discretise(trough(100, cells=8, initial={"I": "1e-120*(1 + x)"})._model)
-    system.compiled = CompiledRates(system)
-    start = system.initial * system.smallest * 1e150
+    run = integrator(system, system.initial * CompiledRates.smallest * 1e150, [200], 1e-5)
+    run.dynamics.compile()
     with pytest.warns(ef.EpifieldWarning, match="trough"):
-        integrator(system, start, [200], 1e-5).advance(200)
+        run.advance(200)
 
 
 @pytest.mark.parametrize("rate", [0, 100])

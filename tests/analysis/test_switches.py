@@ -8,7 +8,7 @@ from scipy.integrate import quad, solve_ivp
 
 import epifield as ef
 from epifield.analysis.courses.course import followed, integrator
-from epifield.system.system import discretise
+from epifield.analysis.setup import discretise
 
 LOCKDOWN = "S -> I: where(I > 1000, 0.05, 0.3)*S*I/1e5"
 

@@ -147,7 +147,7 @@ def test_data_that_change_during_a_run_stop_it(project, monkeypatch):
 
 def test_a_second_writer_is_refused_until_the_first_is_dead(command, project):
     code = (
-        "import pathlib; from epifield.files import folder, output\n"
+        "import pathlib; from epifield.files.stored import folder, output\n"
         "with folder.writing('out', 'run'), output.replacing(pathlib.Path('out/simulation.nc')) as draft:\n"
         "    draft.touch(); print(flush=True); input()"
     )
@@ -217,7 +217,7 @@ def test_overwriting_removes_all_of_the_earlier_result_and_nothing_else(command,
 def test_a_geotiff_that_does_not_fit_is_an_error(tmp_path):
     from epifield.files.geography.gis import write_geotiff
 
-    grid = ef.r0(on_map(tmp_path))._grid
+    grid = ef.r0(on_map(tmp_path))._space
     with pytest.raises(OSError, match="No space"):
         write_geotiff("/dev/full", grid, {"I": np.ones(grid.size)})
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from models import scenario
 
 import epifield as ef
-from epifield.system.system import discretise
+from epifield.analysis.setup import discretise
 
 
 def value_of(formula, **parameters):

@@ -7,9 +7,9 @@ import pytest
 from models import scenario
 
 import epifield as ef
+from epifield.analysis.setup import discretise
 from epifield.model.formulas.expression import walk
 from epifield.system.compiled.rates import CompiledRates
-from epifield.system.system import discretise
 
 
 def system_of(rate, cells=None, **tables):
@@ -144,7 +144,6 @@ def test_compiled_rates_are_numpys_even_where_they_are_no_number(seed):
     flows = [f"-> {name}: where(t > 1, S + {f}, 0)" for name, f in zip(names, formulas, strict=True)]
     model = scenario(flows, " ".join(["S", "I", *names]), cells=64, parameters={"a": 2, "N": "S + I"})
     system = discretise(model._model)
-    system.between(2.0, 3.0)
     state = rng.choice([0, 0, 0.25, 0.5, 1, 1.7], system.shape)
     plain = system.rates(2.0, state)
     assert np.isnan(plain[2]).any() and np.isfinite(plain).mean() > 0.5

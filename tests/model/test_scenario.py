@@ -9,7 +9,7 @@ from models import centres, sis
 
 import epifield as ef
 from epifield import limits
-from epifield.system.system import discretise
+from epifield.analysis.setup import discretise
 
 X, Y = centres(12)[:, None], centres(8)
 FIELD = 1.5 + X - 0.5 * Y

@@ -9,10 +9,10 @@ from models import scenario
 from test_limits import random_formula
 
 import epifield as ef
+from epifield.analysis.setup import discretise
 from epifield.files.scenario_file import read_value
 from epifield.model.formulas.expression import TIME, walk
 from epifield.report.html.equations import definitions, equations
-from epifield.system.system import discretise
 from epifield.system.values.intervals import enclose, evaluate
 from epifield.system.values.stops import find_stops
 

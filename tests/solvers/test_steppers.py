@@ -5,6 +5,7 @@ import pytest
 from models import LAWS, centres, movement_matrix, moving, order, scenario
 from scipy.integrate import solve_ivp
 
+from epifield.analysis.setup import discretise
 from epifield.solvers.stepping.chebyshev import Chebyshev
 from epifield.solvers.stepping.explicit import Explicit
 from epifield.solvers.stepping.exponential import Exponential
@@ -12,21 +13,21 @@ from epifield.solvers.stepping.implicit import ESDIRK
 from epifield.solvers.stepping.memory import exponential_sum
 from epifield.solvers.stepping.pairs import ACCURATE, STABILISED
 from epifield.system.compiled.rates import CompiledRates
-from epifield.system.system import discretise
+from epifield.system.dynamics import SystemDynamics
 
 CELLS = 12
 
 
 def stepper_for(name, system):
     if name == "exponential":
-        return Exponential(system, system.diagonal_form(0.0, system.initial), system.grid.size)
+        return Exponential(system, system.diagonal_form(0.0, system.system.initial), system.system.space.size)
     if name == "stabilised":
         return Explicit(system, STABILISED)
     return {"explicit": Explicit, "chebyshev": Chebyshev, "implicit": ESDIRK}[name](system)
 
 
 def fixed_steps(stepper, system, steps, end=1.0, stiffness=60.0):
-    state, h = system.initial, end / steps
+    state, h = system.system.initial, end / steps
     system.between(0.0, end)
     for step in range(steps):
         trial = stepper.attempt(step * h, state, h, stiffness, lambda error, size: error.max() / 1e-12)
@@ -42,7 +43,7 @@ def seasonal_sis():
         movement={"S": {"law": "fick", "rate": 0.002}, "I": {"law": "fick", "rate": 0.004}},
         initial={"S": 1, "I": "0.1 + 0.05*cos(pi*x)"},
     )
-    return discretise(model._model)
+    return SystemDynamics(discretise(model._model))
 
 
 @pytest.mark.parametrize("name", ["explicit", "stabilised", "chebyshev", "exponential", "implicit"])
@@ -55,14 +56,14 @@ def test_each_stepper_has_its_declared_orders(name):
         net = (2 + np.sin(3 * t)) * (1 + centres(CELLS)) * S * I - I
         return np.concatenate([moves[0] @ S - net, moves[1] @ I + net])
 
-    exact = solve_ivp(rates, (0, 1), system.initial.ravel(), "DOP853", rtol=3e-14, atol=1e-15).y[:, -1]
+    exact = solve_ivp(rates, (0, 1), system.system.initial.ravel(), "DOP853", rtol=3e-14, atol=1e-15).y[:, -1]
     errors, estimates = [], []
     for steps in (32, 64, 128):
         stepper = stepper_for(name, system)
         trial = fixed_steps(stepper, system, steps, stiffness=10.0 * steps)
         errors.append(np.abs(trial.state.ravel() - exact).max())
         estimates.append(trial.error.max())
-        assert trial.state.sum() == pytest.approx(system.initial.sum(), rel=1e-12)
+        assert trial.state.sum() == pytest.approx(system.system.initial.sum(), rel=1e-12)
     assert order(errors) == pytest.approx(stepper.order, abs=0.2)
     assert order(estimates) == pytest.approx(stepper.estimate_order, abs=0.2)
     assert errors[-1] < 10 * 128.0**-stepper.order
@@ -110,8 +111,8 @@ def test_compiled_loops_take_the_same_steps_as_numpy(cells, inside, edge):
             "I": "0.1 + 0.1*sin(9*x)" + "*cos(7*y)" * (len(cells) > 1) + "*cos(5*z)" * (len(cells) > 2),
         },
     )
-    plain, fast = discretise(model._model), discretise(model._model)
-    fast.compiled = CompiledRates(fast)
+    plain, fast = (SystemDynamics(discretise(model._model)) for _ in range(2))
+    fast.compile()
     assert fast.loops is not None
     for name in ("explicit", "stabilised", "chebyshev"):
         expected, found = (
@@ -131,9 +132,9 @@ def test_compiled_rates_with_terms_at_a_distance(law):
         movement={"I": moving(law, 0.1)},
         initial={"S": "1 + x", "I": "x*y"},
     )
-    plain, fast = discretise(model._model), discretise(model._model)
-    fast.compiled = CompiledRates(fast)
-    np.testing.assert_allclose(fast.rates(0.0, plain.initial), plain.rates(0.0, plain.initial), atol=1e-11)
+    plain, fast = (SystemDynamics(discretise(model._model)) for _ in range(2))
+    fast.compile()
+    np.testing.assert_allclose(*(each.rates(0.0, plain.system.initial) for each in (fast, plain)), atol=1e-11)
 
 
 def test_a_change_of_value_does_not_recompile():

@@ -4,8 +4,8 @@ from models import LAWS, moving, order, scenario
 from scipy import integrate, special
 
 import epifield as ef
+from epifield.analysis.setup import discretise
 from epifield.space.kernels.weights import multiplicity
-from epifield.system.system import discretise
 
 EDGES = ("reflecting", "absorbing", "periodic")
 SHAPES = {

@@ -10,16 +10,14 @@ import numpy as np
 from ..errors import ComputationError, InputError, quietly, warn
 from ..model.formulas.expression import Node, walk
 from ..model.model import Model
-from ..space.grid import Grid
-from ..system.system import System, discretise
-from ..system.values.scope import Scope
+from ..system.system import System
 from ..system.values.subcell import rough_coefficients
 from .courses.course import check_tolerance
+from .setup import discretise
 
 Solution = TypeVar("Solution")
 
 _MOST_CELLS = {1: 70_000, 2: 1_100_000, 3: 2_200_000}
-_MOST_CELLS_MASKED_LEVY = 70_000
 # No solve is better than this, relative to its result.
 _NOISE = 2e-9
 
@@ -47,11 +45,11 @@ def refine(
     """Halve the cells until `worst(values, errors)` is below `tol`, or the grid can grow no more."""
     check_tolerance(tol, 1e-12)
     model, grid = system.model, system.grid
-    if grid.dimension == 0:
+    if grid is None:
         values = read(only := solve(system, None))
         return Refined([only], values, _NOISE * np.abs(values), np.zeros(len(values)))
-    is_costly = grid.mask is not None and any(move.law == "levy" for move in model.movement.values())
-    most = max(_MOST_CELLS_MASKED_LEVY if is_costly else _MOST_CELLS[grid.dimension], grid.size)
+    laws = [law for mover in system.movement.movers if mover and (law := mover.typical)]
+    most = max(min([_MOST_CELLS[grid.dimension], *(law.most_cells for law in laws)]), grid.size)
     factor = 1.0
     while grid.size * (4 * factor) ** grid.dimension > most:
         factor /= 2
@@ -65,6 +63,7 @@ def refine(
         with quietly():
             level = system if factor == 1 else discretise(model, factor)
             solutions = [*solutions[-1:], solve(level, solutions[-1] if solutions else None)]
+        assert level.grid is not None
         widths.append(level.grid.spacing[0])
         rows.append(read(solutions[-1]))
         is_last = grid.size * (2 * factor) ** grid.dimension > most
@@ -86,7 +85,7 @@ def refine(
         )
         warn(
             f"The tolerance {tol:g} was not reached: "
-            f"on {level.grid.size:,} cells the error is about {reached:.2g}.{cause}"
+            f"on {level.space.size:,} cells the error is about {reached:.2g}.{cause}"
         )
     return Refined(solutions, values, errors, lead)
 
@@ -120,11 +119,12 @@ def _within_cells(system: System, change: Callable[[System], np.ndarray]) -> np.
     `inside` is moved likewise. `change` gives the effect on the results. Smooth formulas cost no solve.
     """
     model, grid = system.model, system.grid
+    assert grid is not None
     errors: np.ndarray | float = 0.0
     with quietly():
         for rough in rough_coefficients(system.scope):
             for offsets in filter(np.any, (rough.highest, rough.lowest)):
-                scope = Scope(model, grid, corner=offsets * np.array(grid.spacing)[:, None])
+                scope = system.scope.moved(offsets * np.array(grid.spacing)[:, None])
                 errors += rough.weight * np.abs(change(System(model, scope, system.refinement)))
         if stairs := _staircases(model):
             wide, narrow = (change(discretise(model, system.refinement, dilation=d)) for d in (1, -1))
@@ -156,8 +156,8 @@ def on_other_grid(
     At second order that is three times the error, and at first order the error itself. A grid too small
     to coarsen is refined instead. What lies within cells is added. None if another solve fails.
     """
-    grid: Grid = system.grid
-    if grid.dimension == 0:
+    grid = system.grid
+    if grid is None:
         return np.zeros(np.shape(values))
     factor = 0.5 if min(grid.shape) >= 16 or grid.size > 5000 else 2.0
     try:

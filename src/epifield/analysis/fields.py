@@ -8,23 +8,16 @@ import numpy as np
 
 from ..model.scenario import Scenario
 from ..space.grid import Grid
+from ..space.space import Space
 from ..system.system import System
+from ..system.values.arrays import is_from_file
 
 if TYPE_CHECKING:
     import xarray as xr
+    from scipy.sparse import csr_array
 
 #: The version of the layout of every result that is stored.
 FORMAT = 1
-
-
-def dimensions(grid: Grid) -> tuple[str, ...]:
-    """GIS tools want rows before columns."""
-    return grid.axes if grid.geography is None else ("y", "x")
-
-
-def boxed(grid: Grid, field: np.ndarray) -> np.ndarray:
-    box = grid.to_box(np.asarray(field, dtype=float), fill=np.nan)
-    return box if grid.geography is None else box.T
 
 
 def provenance(scenario: Scenario, kind: str) -> dict[str, Any]:
@@ -42,43 +35,38 @@ def provenance(scenario: Scenario, kind: str) -> dict[str, Any]:
 def dataset(
     scenario: Scenario,
     kind: str,
-    grid: Grid,
+    space: Space,
     variables: Mapping[str, Any],
     coordinates: Mapping[str, Any] | None = None,
 ) -> "xr.Dataset":
     """A result with its coordinates and all that reproduces it."""
     import xarray as xr
 
-    axes = {name: grid.centres(axis) for axis, name in enumerate(grid.axes)}
+    axes = dict(sorted(space.labels.items()))
     result = xr.Dataset(variables, axes | dict(coordinates or {}), provenance(scenario, kind))
-    if grid.geography is None:
+    if not isinstance(space, Grid) or space.geography is None:
         return result
     from ..files.geography.gis import georeference
 
     gap = np.full((1, 2), np.nan)
-    points = np.concatenate([part for line in grid.geography.borders for part in (line, gap)] or [gap])
+    points = np.concatenate([part for line in space.geography.borders for part in (line, gap)] or [gap])
     # A compartment keeps its name. None can have a space in it.
     dims = [name.replace("_", " ") if name in result else name for name in ("border_point", "border_axis")]
-    return georeference(result, grid).assign(borders=(dims, points))
+    return georeference(result, space).assign(borders=(dims, points))
 
 
 def field_dataset(
-    scenario: Scenario, kind: str, grid: Grid, fields: Mapping[str, np.ndarray]
+    scenario: Scenario, kind: str, space: Space, fields: Mapping[str, np.ndarray]
 ) -> "xr.Dataset":
     return dataset(
-        scenario, kind, grid, {name: (dimensions(grid), boxed(grid, f)) for name, f in fields.items()}
+        scenario, kind, space, {name: (tuple(space.labels), space.labelled(f)) for name, f in fields.items()}
     )
 
 
-def region_names(grid: Grid) -> tuple[str, ...]:
-    return () if grid.geography is None else grid.geography.regions
-
-
-def region_integrals(system: System) -> Any:
+def region_integrals(system: System) -> "csr_array":
     """The matrix that takes a density to its total in each region."""
-    from ..files.sources import region_shares
-
-    return region_shares(system.grid, system.scope.samples.values()) * system.grid.cell_volume
+    sources = [source for source in system.model.data.values() if is_from_file(source)]
+    return system.scope.data.region_shares(sources, system.space) * system.space.cell_volume
 
 
 def finite(value: Any) -> Any:

@@ -16,15 +16,17 @@ from ..model.formulas.parser import normalise
 from ..model.scenario import Scenario
 from ..model.variants import linearised, without_disease
 from ..progress import progress
-from ..system import conservation
+from ..system import conservation, survey
 from ..system.algebra.jacobian import Linearisation
-from ..system.system import System, discretise
+from ..system.dynamics import SystemDynamics
+from ..system.system import System
 from ..threads import serial_blas
 from .fields import finite
 from .invading.disease_free import cured
 from .invading.next_generation import NextGeneration
 from .invading.reproduction import FROZEN_NOTE, invasion
 from .result import Result
+from .setup import discretise
 from .steady.equilibrium import summary
 from .steady.settling import steady_state
 
@@ -88,7 +90,7 @@ def _slope(
 ) -> np.ndarray:
     def value(steps: int) -> np.ndarray:
         nudged = discretise(scenario._scaled({name: np.exp(steps * nudge)}))
-        if nudged.grid.shape != system.grid.shape or not np.array_equal(nudged.grid.kept, system.grid.kept):
+        if not nudged.space.has_cells_of(system.space):
             raise InputError("it changes the cells")
         return probe(nudged)
 
@@ -116,8 +118,10 @@ def _through_steady_state(
     """
     project, jacobian = conservation.projection(system.groups, state), system.jacobian(0.0, state)
     # With a conserved total J is singular, and too small a shift leaves round-off. So shift, and refine.
-    rates = (system.survey(0.0, state).speed, system.slowest_movement(), system.slowest_flow)
-    solver = system.shifted_solver(0.0, state, 1e-5 * min((r for r in rates if 0 < r < np.inf), default=1.0))
+    rates = (survey.fastest_reaction(system, state), system.movement.slowest(), survey.slowest_flow(system))
+    solver = SystemDynamics(system).shifted_solver(
+        0.0, state, 1e-5 * min((r for r in rates if 0 < r < np.inf), default=1.0)
+    )
 
     def adjoint_of(gradient: np.ndarray) -> np.ndarray:
         adjoint = np.zeros_like(gradient)
@@ -184,7 +188,7 @@ def _equilibrium_probe(system: System) -> Probe:
         return (lambda nudged: summary(steady_state(nudged.frozen)) / values), _SOLVE_NUDGE
     count, cells = system.shape
     units = [np.outer(unit, np.ones(cells)) for unit in np.eye(count)]
-    gradients = [unit * system.grid.cell_volume for unit in units]
+    gradients = [unit * system.space.cell_volume for unit in units]
     for measure in system.model.measures.values():
         derivative = Linearisation(system.scope, [measure, *[ZERO] * (count - 1)], system.names).at(
             0.0, state

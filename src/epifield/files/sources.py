@@ -32,10 +32,6 @@ _SAMPLES: Cache[Sample] = Cache(32)
 def sample(source: Mapping[str, Any], grid: Grid, folder: Path) -> Sample:
     """A source's field on the grid. A repeat is instant, and repeats the warnings."""
     read = _reader(source, folder)
-    if grid.dimension == 0:
-        raise InputError(
-            "a well-mixed model has no places to put data on", "Give a number, or add a [domain]."
-        )
     files = [version(data_file(source[key], folder)) for key in ("raster", "table") if key in source]
     whole = grid
     if grid.geography is not None and grid.geography.whole is not None:

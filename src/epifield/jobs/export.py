@@ -10,10 +10,12 @@ import numpy as np
 from ..analysis.courses.simulation import simulation_dict
 from ..analysis.fields import provenance
 from ..analysis.invading.reproduction import Reproduction
+from ..analysis.setup import discretise
 from ..analysis.steady.equilibrium import Equilibrium
 from ..files.stored.output import replacing, write_netcdf, write_text
 from ..model.scenario import Scenario
 from ..space.grid import Grid
+from ..space.space import Space
 from .main_job import Run
 
 
@@ -66,15 +68,14 @@ def _write_numbers(result: Any, folder: Path, scenario: Scenario) -> None:
         _write_course(result, folder, scenario)
     elif isinstance(result, Reproduction | Equilibrium):
         write_netcdf(folder / f"{stem}.nc", result.fields)
-        _write_map_files(folder, stem, result._grid, result._maps(), result.fields)
+        _write_map_files(folder, stem, result._space, result._maps(), result.fields)
 
 
 def _write_course(result: Any, folder: Path, scenario: Scenario) -> None:
     _write_table(folder / "simulation.csv", result, ["time"], ("totals", "cumulative", "measures"))
     if "crs" in result.variables:
-        from ..system.domain import build_grid
-
-        grid, last = build_grid(scenario._model), result.isel(time=-1)
+        grid, last = discretise(scenario._model).grid, result.isel(time=-1)
+        assert grid is not None
         fields = {
             str(name): grid.from_box(field.values.T)
             for name, field in last.items()
@@ -84,9 +85,9 @@ def _write_course(result: Any, folder: Path, scenario: Scenario) -> None:
 
 
 def _write_map_files(
-    folder: Path, stem: str, grid: Grid, fields: Mapping[str, np.ndarray], result: Any
+    folder: Path, stem: str, grid: Space, fields: Mapping[str, np.ndarray], result: Any
 ) -> None:
-    if grid.geography is None:
+    if not isinstance(grid, Grid) or grid.geography is None:
         return
     from ..files.geography.gis import write_geotiff
 

@@ -14,13 +14,14 @@ from ..analysis.courses.course import integrator, saved_times
 from ..analysis.courses.simulation import TOLERANCE, admit, simulate, simulation_dict
 from ..analysis.invading.reproduction import Reproduction, invasion, r0
 from ..analysis.result import Result
+from ..analysis.setup import discretise
 from ..analysis.steady.equilibrium import Equilibrium, equilibrium, relative_error, summary
 from ..analysis.steady.settling import steady_state
 from ..errors import ComputationError, noting, warn
 from ..files.stored.folder import writing
 from ..files.stored.identity import Inputs
 from ..model.scenario import Scenario
-from ..system.system import System, discretise
+from ..system.system import System
 from ..threads import serial_blas
 
 if TYPE_CHECKING:
@@ -129,14 +130,14 @@ def _estimate_errors(result: Run, system: System) -> None:
         run, rows = integrator(other, other.initial, times, TOLERANCE, other.time_order), []
         for t in times:
             run.advance(t)
-            rows.append(run.state.sum(axis=1) * other.grid.cell_volume)
+            rows.append(run.state.sum(axis=1) * other.space.cell_volume)
         return np.array(rows)
 
     if (errors := on_other_grid(system, course, totals)) is not None:
         shares["the simulation"] = result.simulation.attrs["error"] = relative_error(
             totals.max(axis=0), errors.max(axis=0)
         )
-    remedy = "Lower cell_size." if system.grid.geography else "Raise cells."
+    remedy = "Lower cell_size." if system.space.earth else "Raise cells."
     for name in (name for name, share in shares.items() if share is None):
         warn(f"The grid error of {name} is unknown: the solve on a second grid failed.")
     if coarse := [

@@ -24,6 +24,8 @@ class Flow:
     target: str | None
     rate: Node
     text: str
+    #: Whether it is so slight that no total feels it.
+    is_trace: bool = False
 
     @property
     def entry(self) -> str:
@@ -65,10 +67,12 @@ class Kernel:
 
 @dataclass(frozen=True)
 class Movement:
+    """`numbers` and `kernels` are the law's own keys."""
+
     law: str
     rate: Node
-    kernel: str | None = None
-    power: Node | None = None
+    numbers: Mapping[str, Node]
+    kernels: Mapping[str, str]
 
 
 @dataclass(frozen=True)

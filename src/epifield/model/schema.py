@@ -19,7 +19,6 @@ TABLES = (
     *("domain", "model", "parameters", "kernels", "movement"),
     *("initial", "time", "measures", "observed", "fit"),
 )
-LAW_KEYS = {"fick": (), "fokker-planck": (), "jump": ("kernel",), "levy": ("power",)}
 SHAPES = ("gaussian", "exponential", "bump", "tophat", "power")
 EDGES = ("reflecting", "absorbing", "periodic")
 BOX_KEYS = ("x", "y", "z", "cells")
@@ -282,17 +281,25 @@ class _Reader:
         return Kernel(shape, scale, self.optional(table, "tail", f"{entry}."), profile)
 
     def movement(self, key: str, table: Any) -> tuple[str, Movement]:
+        # The laws bring SciPy with them, which a scenario without movement can start without.
+        from ..space.laws import LAWS
+
         entry = f"[movement] {key}"
         with self.entry(entry):
             name = self.compartment(key)
             # Keys of other laws may stay, so that --set and sweeps can switch the law alone.
-            check_keys(table, ("law", "rate", "kernel", "power"), ("law", "rate"))
-            law = choice(table["law"], LAW_KEYS, "law")
-            check_keys(table, table, LAW_KEYS[law])
-            kernel = choice(own_name(table["kernel"]), self.kernels, "kernel") if law == "jump" else None
+            known = dict.fromkeys(key for law in LAWS.values() for key in law.keys)
+            check_keys(table, ("law", "rate", *known), ("law", "rate"))
+            law = LAWS[choice(table["law"], LAWS, "law")]
+            check_keys(table, table, law.keys)
+            kernels = {key: choice(own_name(table[key]), self.kernels, "kernel") for key in law.kernels}
         rate = self.formula(table["rate"], f"{entry}.rate", time=True)
-        power = self.optional(table, "power", f"{entry}.")
-        return name, Movement(law, rate, kernel, power if "power" in LAW_KEYS[law] else None)
+        numbers = {
+            key: self.formula(table[key], f"{entry}.{key}")
+            for key in dict.fromkeys(key for other in LAWS.values() for key in other.numbers)
+            if key in table
+        }
+        return name, Movement(table["law"], rate, {key: numbers[key] for key in law.numbers}, kernels)
 
     def initial(self, key: str, value: Any) -> tuple[str, Node]:
         with self.entry(f"[initial] {key}"):

@@ -62,7 +62,10 @@ def linearised(model: Model, share: float) -> Model:
 def with_reseeding(model: Model, names: Sequence[str], rate: float) -> Model:
     """Add this share of their initial densities to some compartments, in each unit of time."""
     seeds = {name: substitute(model.initial[name], {TIME: ZERO}) for name in names if name in model.initial}
-    flows = (Flow(None, name, build("mul", number(rate), seed), f"-> {name}") for name, seed in seeds.items())
+    flows = (
+        Flow(None, name, build("mul", number(rate), seed), f"-> {name}", is_trace=True)
+        for name, seed in seeds.items()
+    )
     return replace(model, flows=(*model.flows, *flows))
 
 

@@ -1,7 +1,7 @@
 """What the time steppers and the steady-state solver ask of a system u' = A u + f(t, u)."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -38,11 +38,16 @@ class Layers(NamedTuple):
     lead_limits: np.ndarray
 
 
-class DiagonalForm(NamedTuple):
-    """A transform in which movement is diagonal, and the eigenvalues for each row that moves."""
+class Transform(Protocol):
+    def forward(self, fields: np.ndarray) -> np.ndarray: ...
 
-    transform: Any
-    symbols: Mapping[int, np.ndarray]
+    def backward(self, modes: np.ndarray) -> np.ndarray: ...
+
+    def drop_noise(self, field: np.ndarray) -> np.ndarray: ...
+
+
+#: For each row that moves, a transform in which its movement is diagonal, and the eigenvalues.
+DiagonalForm = Mapping[int, tuple[Transform, np.ndarray]]
 
 
 class Trial(NamedTuple):
@@ -58,6 +63,19 @@ class Trial(NamedTuple):
         return cls(state, np.abs(error).max(axis=1), state.min(axis=1), state.max(axis=1))
 
 
+class FusedSteps(Protocol):
+    """Whole steps in compiled code."""
+
+    def runge_kutta(
+        self, times: np.ndarray, state: np.ndarray, slope: np.ndarray, tableau: np.ndarray, error: np.ndarray
+    ) -> tuple[Trial, np.ndarray]:
+        """The trial, and the slope at its end."""
+
+    def chebyshev(
+        self, times: np.ndarray, state: np.ndarray, slope: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray: ...
+
+
 class Dynamics(Protocol):
     """A state has one row for each name, and one column for each cell."""
 
@@ -71,8 +89,7 @@ class Dynamics(Protocol):
     def has_cheap_solves(self) -> bool: ...
 
     @property
-    def loops(self) -> Any:
-        """Compiled loops over whole steps, or None."""
+    def loops(self) -> FusedSteps | None: ...
 
     @property
     def smallest(self) -> float:

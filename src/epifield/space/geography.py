@@ -1,12 +1,13 @@
 """Where a grid lies on the Earth, and which regions its cells belong to."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+    from shapely import Geometry
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,9 +23,9 @@ class Geography:
     # Polylines, n x 2, for figures.
     borders: list[np.ndarray] = field(default_factory=list)
     # One Shapely polygon for each region, or one for a map without regions.
-    outlines: tuple[Any, ...] = ()
+    outlines: tuple["Geometry", ...] = ()
     # Their union, and the mask of the whole map.
-    land: Any = None
+    land: "Geometry" = None
     mask: np.ndarray | None = None
     # The map that this is a part of. Data are placed on that, so that a cut is not taken for a coast.
     whole: "Geography | None" = None

@@ -3,30 +3,52 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from .geography import Geography
+from .geography import Geography
+from .space import Space
 
 AXES = ("x", "y", "z")
 EDGES = ("reflecting", "absorbing", "periodic")
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
-    """Cells of equal size in a box with axes x, y, z, in that order. No axes: one well-mixed cell.
+class Grid(Space):
+    """Cells of equal size in a box with axes x, y, z, in that order.
 
-    A field is a flat array over the kept cells, in C order of the box.
+    A field is a flat array over the kept cells, in C order of the box. `edge` is what the laws and kernels
+    that are built on this grid take for theirs. Others ask those what they lose.
     """
 
-    shape: tuple[int, ...] = ()
-    low: tuple[float, ...] = ()
-    spacing: tuple[float, ...] = ()
+    shape: tuple[int, ...]
+    low: tuple[float, ...]
+    spacing: tuple[float, ...]
     edge: str = "reflecting"
     mask: np.ndarray | None = None
-    geography: "Geography | None" = None
+    geography: Geography | None = None
+
+    @property
+    def earth(self) -> Geography | None:
+        return self.geography
+
+    @cached_property
+    def labels(self) -> dict[str, np.ndarray]:
+        """GIS tools want rows before columns."""
+        axes = [(name, self.centres(axis)) for axis, name in enumerate(self.axes)]
+        return dict(axes if self.geography is None else axes[::-1])
+
+    def labelled(self, field: np.ndarray) -> np.ndarray:
+        box = self.to_box(np.asarray(field, dtype=float), fill=np.nan)
+        return box if self.geography is None else box.T
+
+    def has_cells_of(self, other: Space) -> bool:
+        return isinstance(other, Grid) and other.shape == self.shape and np.array_equal(other.kept, self.kept)
+
+    def carried(self, fields: np.ndarray, other: Space) -> np.ndarray | None:
+        if isinstance(other, Grid) and other.dimension == self.dimension:
+            return self.resample(fields, other)
+        return None
 
     @property
     def dimension(self) -> int:
@@ -85,7 +107,6 @@ class Grid:
         return flat if self.mask is None else flat.take(self.kept, axis=-1)
 
     def describe(self, cell: int) -> str:
-        """Where a cell lies, for messages."""
         names = ("lon", "lat") if self.geography is not None else self.axes
         return ", ".join(f"{name} = {self.coordinate(name)[cell]:.6g}" for name in names)
 
@@ -108,7 +129,6 @@ class Grid:
 
     @cached_property
     def pieces(self) -> np.ndarray:
-        """For each cell, the number of the connected piece that it lies on."""
         if self.mask is None:
             return np.zeros(self.size, dtype=np.intp)
         from scipy import ndimage

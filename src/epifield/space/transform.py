@@ -1,6 +1,6 @@
 """The transform in which diffusion on a box is diagonal: cosines, sines or Fourier modes."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft
@@ -67,3 +67,7 @@ class Transform:
             values = fft.dct(quadrant, type=1, n=cells + 1, axis=axis)
             quadrant = values.take(np.rint(np.abs(self.angles(axis)) * cells / np.pi).astype(int), axis)
         return quadrant
+
+
+#: The same object for the same grid, so that its laws share the Laplacian's eigenvalues.
+transform_of = lru_cache(maxsize=4)(Transform)

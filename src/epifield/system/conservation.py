@@ -7,7 +7,7 @@ import numpy as np
 
 from ..model.model import Flow
 from ..space.grid import connected
-from ..space.laws import Law
+from ..space.operator import Operator
 
 Projection = Callable[[np.ndarray, bool], np.ndarray]
 
@@ -35,7 +35,7 @@ def linked(names: Sequence[str], flows: Sequence[Flow]) -> list[set[str | None]]
     return sets
 
 
-def common_pieces(laws: Sequence[Law | None], size: int) -> np.ndarray | None:
+def common_pieces(laws: Sequence[Operator | None], size: int) -> np.ndarray | None:
     """The pieces between which none of these laws moves anyone. None if there is just one."""
     partitions = [law.pieces for law in laws if law is not None]
     if size == 1 or any(not labels.any() for labels in partitions):

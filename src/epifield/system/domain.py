@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from ..errors import InputError, at
 from ..model.formulas.expression import Node
 from ..model.model import Model
 from ..space.grid import AXES, Grid
+from ..space.space import Space, WellMixed
+from .values.data import Data
 from .values.scope import Scope
 
 # Working arrays for each compartment in the hungriest solver, and for the grid's own tables.
@@ -17,26 +20,46 @@ _ARRAYS_PER_COMPARTMENT = 40
 _ARRAYS_PER_GRID = 20
 
 
-def build_grid(model: Model, refinement: float = 1.0, dilation: int = 0) -> Grid:
-    """The model's grid, with `refinement` times as many cells along each axis."""
-    domain, gridless = model.domain, Scope(model, None)
-    if domain.map is not None:
-        from ..files.geography.maps import map_grid
+def build_scope(model: Model, data: Data, refinement: float = 1.0, dilation: int = 0) -> Scope:
+    """The model's values on its space, with `refinement` times as many cells along each axis."""
+    written = _whole_space(model, data, 1.0)
+    space = written if refinement == 1 else _whole_space(model, data, refinement)
+    if model.domain.inside is not None and isinstance(space, Grid):
+        keep = Scope(model, data, space, written, dilation).field(model.domain.inside, "[domain] inside") != 0
+        if not keep.any():
+            raise InputError(
+                "the condition keeps no cell", "Loosen it, or use more cells.", model.place("[domain] inside")
+            )
+        space = space if keep.all() else _part(space, np.packbits(keep).tobytes())
+    return Scope(model, data, space, written, dilation)
 
+
+def _whole_space(model: Model, data: Data, refinement: float) -> Space:
+    domain, numbers = model.domain, Scope(model, data)
+    if domain.map is not None:
         assert domain.cell_size is not None
-        size = gridless.number(domain.cell_size, "[domain] cell_size", above=0) / refinement
+        size = numbers.number(domain.cell_size, "[domain] cell_size", above=0) / refinement
         with at(model.place("[domain] map")):
-            grid = map_grid(domain.map, model.folder, size, domain.edge, lambda cells: _admit(model, cells))
-    else:
-        low, spacing, shape = [], [], []
-        for axis, ends, cells in zip(AXES, domain.extent, domain.cells, strict=False):
-            low.append(gridless.number(ends[0], f"[domain] {axis}"))
-            high = gridless.number(ends[1], f"[domain] {axis}", above=low[-1])
-            shape.append(max(1, round(_count(gridless, cells) * refinement)))
-            spacing.append((high - low[-1]) / shape[-1])
-        _admit(model, math.prod(map(float, shape)))
-        grid = Grid(tuple(shape), tuple(low), tuple(spacing), domain.edge)
-    return grid if domain.inside is None else _keep_inside(Scope(model, grid, dilation), domain.inside)
+            return data.map_grid(domain.map, size, domain.edge, lambda cells: _admit(model, cells))
+    low, spacing, shape = [], [], []
+    for axis, ends, cells in zip(AXES, domain.extent, domain.cells, strict=False):
+        low.append(numbers.number(ends[0], f"[domain] {axis}"))
+        high = numbers.number(ends[1], f"[domain] {axis}", above=low[-1])
+        shape.append(max(1, round(_count(numbers, cells) * refinement)))
+        spacing.append((high - low[-1]) / shape[-1])
+    _admit(model, math.prod(map(float, shape)))
+    return _box(tuple(shape), tuple(low), tuple(spacing), domain.edge) if shape else WellMixed()
+
+
+# The same cells are the same object, so that what is known of them outlives a change of parameters.
+_box = lru_cache(maxsize=4)(Grid)
+
+
+@lru_cache(maxsize=4)
+def _part(grid: Grid, packed: bytes) -> Grid:
+    keep = np.unpackbits(np.frombuffer(packed, np.uint8), count=grid.size).astype(bool)
+    geography = grid.geography and grid.geography.restricted(np.flatnonzero(keep))
+    return replace(grid, mask=grid.to_box(keep, fill=False), geography=geography)
 
 
 def _count(scope: Scope, cells: Node) -> int:
@@ -63,16 +86,3 @@ def _admit(model: Model, cells: float) -> None:
             )
         arrays = _ARRAYS_PER_GRID + _ARRAYS_PER_COMPARTMENT * len(model.compartments)
         limits.require_memory(cells, 8 * arrays, "cells", remedy)
-
-
-def _keep_inside(scope: Scope, inside: Node) -> Grid:
-    model, grid = scope.model, scope.grid
-    keep = scope.field(inside, "[domain] inside") != 0
-    if not keep.any():
-        raise InputError(
-            "the condition keeps no cell", "Loosen it, or use more cells.", model.place("[domain] inside")
-        )
-    if keep.all():
-        return grid
-    geography = grid.geography and grid.geography.restricted(np.flatnonzero(keep))
-    return replace(grid, mask=grid.to_box(keep, fill=False), geography=geography)

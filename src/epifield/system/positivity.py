@@ -1,13 +1,10 @@
 """Negative densities: mended if a step's error made them, and reported if the model does."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ..errors import ComputationError
-
-if TYPE_CHECKING:
-    from .system import System
+from ..solvers.dynamics import Rates
+from .system import System
 
 # What round-off can leave: in a sum over the cells, in the reactions (where terms cancel), and in movement.
 _SUM_NOISE, _REACTION_NOISE, _MOVEMENT_NOISE = 1e-13, 1e-9, 1e-14
@@ -15,10 +12,10 @@ _SUM_NOISE, _REACTION_NOISE, _MOVEMENT_NOISE = 1e-13, 1e-9, 1e-14
 _NO_RATE = 1e-200
 
 
-def without_negatives(system: "System", t: float, state: np.ndarray) -> np.ndarray | None:
+def without_negatives(system: System, t: float, state: np.ndarray, rates: Rates) -> np.ndarray | None:
     """Each compartment pays for its own negative values, so that nobody is created. None if one cannot."""
     clipped = np.maximum(state, 0)
-    _refuse_draining(system, t, clipped, state < 0)
+    _refuse_draining(system, t, clipped, rates(t, clipped), state < 0)
     wanted, found = state.sum(axis=1), clipped.sum(axis=1)
     if (wanted < -_SUM_NOISE * np.abs(wanted).max()).any():
         return None
@@ -26,14 +23,14 @@ def without_negatives(system: "System", t: float, state: np.ndarray) -> np.ndarr
     return system.with_totals_of(state, clipped)
 
 
-def _refuse_draining(system: "System", t: float, state: np.ndarray, emptied: np.ndarray) -> None:
-    rates = system.rates(t, state)
+def _refuse_draining(
+    system: System, t: float, state: np.ndarray, rates: np.ndarray, emptied: np.ndarray
+) -> None:
     noise = _REACTION_NOISE * np.abs(rates).max(axis=1)
-    noise += _MOVEMENT_NOISE * system.movement_bound(t) * state.max(axis=1)
+    noise += _MOVEMENT_NOISE * system.movement.bound(t) * state.max(axis=1)
     if (drained := emptied & (rates < -noise[:, None] - _NO_RATE)).any():
         row, cell = np.argwhere(drained)[0]
-        name, grid = system.names[row], system.grid
-        where = f" at {grid.describe(cell)}" if grid.dimension else ""
+        name, where = system.names[row], system.space.at(cell)
         raise ComputationError(
             f"{name} turns negative near t = {t:.6g}{where}: a flow goes on draining it when it is empty. "
             f"Make every flow out of {name} vanish with it."

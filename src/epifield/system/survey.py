@@ -1,16 +1,16 @@
 """A quick look at the reactions, for the rates that limit a time step."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from ..solvers.dynamics import UNDERFLOW_MARGIN, Survey
+from ..solvers.dynamics import UNDERFLOW_MARGIN, Rates, Survey
 from .algebra.jacobian import Blocks
-from .values.program import pick
+from .system import System
+from .values.program import Program, pick
 
-if TYPE_CHECKING:
-    from .system import System
-
+#: Floats lose digits below 2e-308.
+SMALLEST = 1e-300
+# How far below the largest row another is still weighed by its own size, outside time steps.
+_LEAST_WEIGHT = 1e-30
 # The cells that stand for a large grid, and those that stand for its faint seeds, where each costs an
 # eigenvalue problem.
 _SAMPLE, _SEED_SAMPLE = 2048, 100
@@ -25,11 +25,47 @@ def _thinned(cells: np.ndarray, count: int) -> np.ndarray:
     return cells[:: len(cells) // count | 1]
 
 
-def survey(system: "System", t: float, state: np.ndarray) -> Survey:
-    least = UNDERFLOW_MARGIN * system.smallest
+def sizes(state: np.ndarray, least: float = _LEAST_WEIGHT) -> np.ndarray:
+    """A positive size for each row, by which to weigh its errors."""
+    size = np.abs(state).max(axis=1)
+    if not size.any():
+        return np.ones(len(size))
+    return np.maximum(np.where(size > 0, size, size[size > 0].min()), max(least * size.max(), SMALLEST))
+
+
+def slowest_flow(system: System) -> float:
+    """The least rate per head at which people leave a compartment, infection apart. Infinite if none."""
+    model, probe = system.model, system.initial + sizes(system.initial)[:, None]
+    flows = [flow for flow in model.flows if flow.source and not model.is_infection(flow)]
+    rates = Program(system.scope, [flow.rate for flow in flows])(0.0, probe)
+    sources = probe[system.rows([flow.source or "" for flow in flows])]
+    each = [np.max(np.abs(rate) / source) for rate, source in zip(rates, sources, strict=True)]
+    return float(min((rate for rate in each if rate > 0), default=np.inf))
+
+
+def fastest_reaction(system: System, state: np.ndarray) -> float:
+    """At t = 0."""
+    return reaction_speed(_sample(system, 0.0, state, _typical_cells(state)))
+
+
+def fastest_rate(system: System, state: np.ndarray) -> float:
+    """A positive rate by which to set times: the fastest reaction, or failing that the slowest movement."""
+    return fastest_reaction(system, state) or system.movement.slowest() or 1.0
+
+
+def _typical_cells(state: np.ndarray) -> np.ndarray:
+    return np.concatenate([_thinned(np.arange(state.shape[1]), _SAMPLE), state.argmax(axis=1)])
+
+
+def _sample(system: System, t: float, state: np.ndarray, cells: np.ndarray) -> Blocks:
+    return system.reactions.linearisation.sample(t, system.reactions.seen(state), cells)
+
+
+def survey(system: System, t: float, state: np.ndarray, rates_at: Rates, smallest: float) -> Survey:
+    least = UNDERFLOW_MARGIN * smallest
     seeds, sinking = [], np.zeros(len(state), dtype=bool)
     if system.lineages and state.shape[1] > 1 and not system.is_signed:
-        rates = system.rates(t, state)
+        rates = rates_at(t, state)
         for rows in system.lineages:
             density = state[rows].sum(axis=0)
             observed = rates[rows].sum(axis=0) / np.where(density > least, density, np.inf)
@@ -39,9 +75,9 @@ def survey(system: "System", t: float, state: np.ndarray) -> Survey:
             sinking[rows] |= (falling & (density < _NEAR_UNDERFLOW * least)).any()
             cells = np.concatenate([_thinned(np.flatnonzero(way), _SEED_SAMPLE) for way in (rising, falling)])
             seeds.append((rows, cells, observed[cells]))
-    others = _thinned(np.arange(state.shape[1]), _SAMPLE), state.argmax(axis=1)
-    sample = np.concatenate([*(cells for _, cells, _ in seeds), *others])
-    blocks = system.linearisation.sample(system.clock(t), system.nonnegative(state), sample)
+    blocks = _sample(
+        system, t, state, np.concatenate([*(cells for _, cells, _ in seeds), _typical_cells(state)])
+    )
     growth, decay, first = 0.0, 0.0, 0
     for rows, cells, observed in seeds:
         # Inflow from fuller cells looks like growth too, but only the reactions make it exponential.
@@ -53,15 +89,13 @@ def survey(system: "System", t: float, state: np.ndarray) -> Survey:
     return Survey(reaction_speed(blocks), growth, decay, sinking)
 
 
-def regrowth_rates(system: "System", t: float, state: np.ndarray) -> np.ndarray:
+def regrowth_rates(system: System, t: float, state: np.ndarray, smallest: float) -> np.ndarray:
     """For each row, how fast the reactions would amplify its lineage where that has underflowed."""
     rates = np.zeros(len(state))
     for rows in system.lineages:
-        cells = _thinned(
-            np.flatnonzero(state[rows].max(axis=0) < UNDERFLOW_MARGIN * system.smallest), _SAMPLE
-        )
+        cells = _thinned(np.flatnonzero(state[rows].max(axis=0) < UNDERFLOW_MARGIN * smallest), _SAMPLE)
         if len(cells):
-            blocks = system.linearisation.sample(system.clock(t), system.nonnegative(state), cells)
+            blocks = _sample(system, t, state, cells)
             rates[rows] = np.maximum(rates[rows], _leading_rates(blocks, rows, len(cells)).max())
     return rates
 

@@ -7,6 +7,7 @@ import numpy as np
 from ... import limits
 from ...errors import InputError, warn
 from ...solvers.stepping.integrator import Integrator
+from ...system.dynamics import SystemDynamics
 from ...system.system import System
 from ...system.values.program import Program
 from ...system.values.stops import Stops, find_stops
@@ -24,9 +25,12 @@ def integrator(
     stops = (
         find_stops(system.scope, system.model.dynamics(), end) if system.has_time and end else Stops([], [])
     )
-    system.compile_for(end)
+    dynamics = SystemDynamics(system)
+    dynamics.compile_for(end)
     gaps = np.diff(times, prepend=0.0)
-    return Integrator(system, state, end, tolerance, *stops, order, float(gaps[gaps > 0].min(initial=np.inf)))
+    return Integrator(
+        dynamics, state, end, tolerance, *stops, order, float(gaps[gaps > 0].min(initial=np.inf))
+    )
 
 
 def followed(run: Integrator) -> System:
@@ -35,8 +39,8 @@ def followed(run: Integrator) -> System:
     Each switch that has held the course is then a thin layer, in which `rates` and `jacobian` are exact for
     each other. Newton's method converges on it to a steady state on the switch, or at an empty compartment.
     """
-    assert isinstance(run.dynamics, System)
-    return run.dynamics
+    assert isinstance(run.dynamics, SystemDynamics)
+    return run.dynamics.system
 
 
 def time_of_mismatch(system: System, span: float) -> float | None:

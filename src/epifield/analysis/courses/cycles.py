@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
+from ...system import survey
 from ...system.system import System
 from .course import integrator
 
@@ -18,7 +19,7 @@ _SCOUTING_STEPS = 300
 
 def limit_cycle(system: System, state: np.ndarray) -> tuple[np.ndarray, float] | None:
     """A point of the cycle and its period, for rates that do not change in time. None if it never repeats."""
-    horizon = 1e9 / system.survey(0.0, state).speed
+    horizon = 1e9 / survey.fastest_reaction(system, state)
     run, seen = integrator(system, state, [horizon], _TOLERANCE), []
     run.advance(horizon, lambda t: seen.append(run.state.sum(axis=1)), budget=_SCOUTING_STEPS)
     low, high = np.min(seen, axis=0), np.max(seen, axis=0)

@@ -15,9 +15,10 @@ from ...model.model import route_among
 from ...model.scenario import Scenario
 from ...model.variants import counter_name, with_counters
 from ...progress import progress
-from ...system.system import System, discretise
+from ...system.system import System
 from ...threads import serial_blas
-from ..fields import boxed, dataset, dates, dimensions, finite, region_integrals, region_names
+from ..fields import dataset, dates, finite, region_integrals
+from ..setup import discretise
 from .course import check_tolerance, integrator, saved_times
 
 if TYPE_CHECKING:
@@ -82,7 +83,7 @@ def _check_beginning(earlier: "xr.Dataset", system: System, times: np.ndarray, t
         for index, t in enumerate(earlier["time"].values):
             run.advance(t)
             for name, row in zip(fresh.names, run.state, strict=True):
-                gap = np.nanmax(np.abs(earlier[name][index].values - boxed(fresh.grid, row)))
+                gap = np.nanmax(np.abs(earlier[name][index].values - fresh.space.labelled(row)))
                 if gap > _SAME_COURSE * tol * max(np.abs(row).max(), np.nanmax(np.abs(earlier[name]))):
                     raise InputError(
                         f"the run saved there has other data: {name} differs at t = {t:g}",
@@ -96,7 +97,7 @@ def _check_beginning(earlier: "xr.Dataset", system: System, times: np.ndarray, t
 
 def admit(system: System, times: int, in_memory: bool) -> None:
     """Refuse at once to save more than would fit."""
-    each = len(system.names) * math.prod(system.grid.shape)
+    each = len(system.names) * math.prod(map(len, system.space.labels.values()))
     with at(system.model.place("[time]")):
         if times * each > limits.SAVED_VALUES:
             raise InputError(
@@ -113,13 +114,13 @@ class Recorder:
     def __init__(self, system: System, routes: Sequence[str]) -> None:
         self._system, self._routes = system, routes
         self._count = len(system.names) - len(routes)
-        self._regions = region_integrals(system) if region_names(system.grid) else None
+        self._regions = region_integrals(system) if system.space.regions else None
         self._doubtful: set[str] = set()
 
     def record(self, t: float, state: np.ndarray) -> dict[str, np.ndarray]:
         system, count = self._system, self._count
-        totals, measures = state.sum(axis=1) * system.grid.cell_volume, system.measures(t, state)
-        record = {name: boxed(system.grid, row) for name, row in zip(system.names, state, strict=True)}
+        totals, measures = state.sum(axis=1) * system.space.cell_volume, system.measures(t, state)
+        record = {name: system.space.labelled(row) for name, row in zip(system.names, state, strict=True)}
         record |= {
             "totals": totals[:count],
             "min": state[:count].min(axis=1),
@@ -136,32 +137,30 @@ class Recorder:
 
     def blank(self, scenario: Scenario, times: np.ndarray) -> "xr.Dataset":
         """The result with NaN for every value, which takes no memory."""
-        system, grid = self._system, self._system.grid
-        labels = {
+        system, space = self._system, self._system.space
+        labels: dict[str, Sequence[str] | np.ndarray] = {
             "compartment": system.names[: self._count],
             "measure": tuple(system.model.measures),
             "flow": self._routes,
-            "region": region_names(grid),
+            "region": space.regions,
         }
-        axes = dict.fromkeys(system.names, dimensions(grid)) | dict.fromkeys(
+        axes = dict.fromkeys(system.names, tuple(space.labels)) | dict.fromkeys(
             ("totals", "min", "max"), ("compartment",)
         )
         axes |= {"measures": ("measure",), "cumulative": ("flow",)}
         axes |= {"region_totals": ("region", "compartment"), "region_cumulative": ("region", "flow")}
-        sizes = {name: len(values) for name, values in labels.items()} | dict(
-            zip(grid.axes, grid.shape, strict=True)
-        )
+        sizes = {name: len(values) for name, values in (labels | space.labels).items()}
         variables = {
             name: (("time", *dims), np.broadcast_to(np.nan, (len(times), *map(sizes.__getitem__, dims))))
             for name, dims in axes.items()
             if all(sizes[dim] for dim in dims)
         }
         coordinates: dict[str, Any] = {"time": times} | {
-            name: list(values) for name, values in labels.items() if values
+            name: list(values) for name, values in labels.items() if len(values)
         }
         if (start := system.model.schedule.start) is not None:
             coordinates["date"] = ("time", dates(start, times))
-        result = dataset(scenario, "simulation", grid, variables, coordinates)
+        result = dataset(scenario, "simulation", space, variables, coordinates)
         for route in self._routes:
             result[counter_name(route)].attrs["long_name"] = f"cumulative {route}"
         return result.assign_attrs(infected=" ".join(system.model.infected))

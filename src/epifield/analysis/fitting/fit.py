@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import ComputationError, InputError, quietly, warn
 from ...model.scenario import Scenario
 from ...progress import progress
-from ...space.grid import Grid
+from ...space.space import Space
 from ...threads import serial_blas
 from ..courses.simulation import TOLERANCE
 from ..fields import dates, finite
@@ -47,7 +47,7 @@ class Fit(Result):
     counts: "xr.Dataset"
     notes: list[str]
     _problem: Problem
-    _grid: Grid
+    _space: Space
 
     def to_dict(self) -> dict[str, Any]:
         names = ("estimates", "intervals", "log_likelihood", "aic", "dispersion", "starts", "notes")
@@ -135,7 +135,7 @@ def conclude(problem: Problem, outcomes: list[Summit | Exception]) -> Fit:
     with quietly(), serial_blas():
         expected, point = problem.expected(best.position), land.point(best.position)
         assert point is not None
-        found, grid = spread(land, best), problem.system(best.position).grid
+        found, space = spread(land, best), problem.system(best.position).space
     if found.idle.all():
         raise ComputationError(
             f"{problem.scenario._origin}: no start found values at which the expected counts depend on "
@@ -162,7 +162,7 @@ def conclude(problem: Problem, outcomes: list[Summit | Exception]) -> Fit:
             *fit_doubts.about_counts(problem, point),
         ],
         _problem=problem,
-        _grid=grid,
+        _space=space,
     )
 
 

@@ -11,9 +11,10 @@ from ...files.tabular.spelling import counted
 from ...model.model import route_among
 from ...model.scenario import Scenario
 from ...model.variants import with_counters
-from ...system.system import System, discretise
+from ...system.system import System
 from ..courses.course import check_tolerance, integrator
-from ..fields import region_integrals, region_names
+from ..fields import region_integrals
+from ..setup import discretise
 from .unknowns import Unknown, read_unknowns
 
 #: Added to every expected count, so that a case where none is expected is unlikely but not impossible.
@@ -65,7 +66,7 @@ class Problem:
             run.advance(t)
             counter = run.state[-1]
             totals.append(
-                [counter.sum() * system.grid.cell_volume] if by_region is None else by_region @ counter
+                [counter.sum() * system.space.cell_volume] if by_region is None else by_region @ counter
             )
         return np.maximum(np.diff(totals, axis=0).T, 0) + FLOOR
 
@@ -86,10 +87,10 @@ def pose(scenario: Scenario, poisson: bool, tol: float) -> Problem:
             "For a scenario that has one: epifield new invented-outbreak",
             model.origin,
         )
-    grid = discretise(model).grid
-    unknowns = read_unknowns(scenario, grid)
+    scope = discretise(model).scope
+    unknowns = read_unknowns(scenario, scope)
     with at(model.place("[observed]")):
-        observations = read_observations(spec, model.folder, region_names(grid), model.schedule.start)
+        observations = read_observations(spec, model.folder, scope.space.regions, model.schedule.start)
     with at(model.place("[observed] flow")):
         if not isinstance(spec["flow"], str):
             raise InputError(f"expected one flow, not {spec['flow']!r:.60}", 'Write flow = "S -> I", say.')

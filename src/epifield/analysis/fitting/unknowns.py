@@ -12,7 +12,6 @@ import numpy as np
 from ...errors import InputError, at, suggestion
 from ...model.formulas.parser import normalise
 from ...model.scenario import Scenario
-from ...space.grid import Grid
 from ...system.values.program import is_fixed
 from ...system.values.scope import Scope
 
@@ -47,7 +46,7 @@ class Unknown:
         return float(min(max(value, low), high))
 
 
-def read_unknowns(scenario: Scenario, grid: Grid) -> tuple[Unknown, ...]:
+def read_unknowns(scenario: Scenario, scope: Scope) -> tuple[Unknown, ...]:
     model = scenario._model
     entries = dict(_flattened(scenario._tables.get("fit", {})))
     if not entries:
@@ -59,8 +58,8 @@ def read_unknowns(scenario: Scenario, grid: Grid) -> tuple[Unknown, ...]:
     unknowns = []
     for name, bounds in entries.items():
         with at(model.place(f"[fit] {name}")):
-            guess = _number(scenario, grid, _written(scenario, name), "it", _ONE_NUMBER)
-            unknowns.append(_bounded(scenario, grid, name, bounds, guess))
+            guess = _number(scenario, scope, _written(scenario, name), "it", _ONE_NUMBER)
+            unknowns.append(_bounded(scenario, scope, name, bounds, guess))
     return tuple(unknowns)
 
 
@@ -102,7 +101,7 @@ def _written(scenario: Scenario, name: str) -> Any:
     return entry
 
 
-def _number(scenario: Scenario, grid: Grid, formula: Any, what: str, remedy: str) -> float:
+def _number(scenario: Scenario, scope: Scope, formula: Any, what: str, remedy: str) -> float:
     if isinstance(formula, bool) or not isinstance(formula, str | numbers.Real):
         raise InputError(f"{what} is no number or formula: {formula!r:.60}", remedy)
     tables, name = scenario.to_dict(), "fit_value"
@@ -114,7 +113,7 @@ def _number(scenario: Scenario, grid: Grid, formula: Any, what: str, remedy: str
         node = model.parameters[name]
         if not is_fixed(node):
             raise InputError(f"{what} changes in time, or with a compartment", remedy)
-        value = Scope(model, grid).fixed(node)
+        value = Scope(model, scope.data, scope.space).fixed(node)
     except InputError as error:
         raise InputError(error.cause, error.remedy) from None
     if np.ptp(value) > 0:
@@ -132,14 +131,14 @@ def _moment(bound: Any) -> datetime.datetime | None:
     return None
 
 
-def _bounded(scenario: Scenario, grid: Grid, name: str, bounds: Any, guess: float) -> Unknown:
+def _bounded(scenario: Scenario, scope: Scope, name: str, bounds: Any, guess: float) -> Unknown:
     bounds = bounds.tolist() if isinstance(bounds, np.ndarray) else bounds
     if not isinstance(bounds, list | tuple) or len(bounds) != 2:
         raise InputError(f"expected two bounds, not {bounds!r:.60}", f"Write {name} = [low, high].")
     start, ends = scenario._model.schedule.start, []
     for bound in bounds:
         if (moment := _moment(bound)) is None:
-            ends.append(_number(scenario, grid, bound, "a bound", "Give a number, or a formula for one."))
+            ends.append(_number(scenario, scope, bound, "a bound", "Give a number, or a formula for one."))
         elif start is None:
             raise InputError("dates need the date of t = 0", "Add it under [time]: start = 2020-02-24, say.")
         else:

@@ -10,6 +10,8 @@ from ...model.formulas.expression import leaves
 from ...model.model import Model
 from ...model.variants import without_disease
 from ...solvers.steady import Steady, settle
+from ...system import survey
+from ...system.dynamics import SystemDynamics
 from ...system.system import System
 from ...system.values.program import Program
 from ..courses.cycles import limit_cycle
@@ -113,7 +115,7 @@ def disease_free(system: System) -> DiseaseFree:
     if (steady := _without_following(healthy, start)) is not None:
         state[rows] = steady.state
         vanished, free = (
-            steady.vanished.all(),
+            bool(steady.vanished.all()),
             free._replace(depends_on_path=depends_on_path(healthy, steady.state)),
         )
     else:
@@ -143,12 +145,12 @@ def _host_cycle(settled: Settled) -> tuple[np.ndarray, float]:
 
 def _without_following(system: System, start: np.ndarray) -> Steady | None:
     """The steady state, where a theorem says that the start leads to it."""
-    if system.linearisation.is_constant:
-        return settle(system, start, is_linear=True)
+    if system.reactions.linearisation.is_constant:
+        return settle(SystemDynamics(system), start, is_linear=True)
     if len(start) > 1 or system.jacobian(0.0, start).reaches:
         return None
     with suppress(ComputationError):
-        steady = settle(system, start)
+        steady = settle(SystemDynamics(system), start)
         if not steady.vanished.any() and _attracts_all(system, steady.state, start):
             return steady
     return None
@@ -164,13 +166,13 @@ def _attracts_all(system: System, state: np.ndarray, start: np.ndarray) -> bool:
     seeded = start[0] > 0 if law is None else np.bincount(law.pieces, start[0]) > 0
     if not (seeded.all() and state.min() > 0):
         return False
-    rate = system.survey(0.0, state).speed
-    slack = state * (_SWEEP_SLACK * rate + 100 * np.finfo(float).eps * system.movement_bound(0.0))
+    rate = survey.fastest_reaction(system, state)
+    slack = state * (_SWEEP_SLACK * rate + 100 * np.finfo(float).eps * system.movement.bound(0.0))
     if (np.abs(system.rates(0.0, state)) > slack).any():
         return False
     ratios = start / state
-    ends = np.clip([ratios.min(), ratios.max()], [_TRACE, 1], [1, 1 / _TRACE])
-    for factor in np.union1d(np.geomspace(*ends, _SWEEP_SAMPLES), np.linspace(ends[0], 1, _SWEEP_SAMPLES)):
+    low, high = np.clip([ratios.min(), ratios.max()], [_TRACE, 1], [1, 1 / _TRACE])
+    for factor in np.union1d(np.geomspace(low, high, _SWEEP_SAMPLES), np.linspace(low, 1, _SWEEP_SAMPLES)):
         push = np.sign(1 - factor) * (system.reactions(0.0, factor * state) / factor - reactions) / state
         if abs(factor - 1) > 1e-3 and not (push > 0).all():
             return False

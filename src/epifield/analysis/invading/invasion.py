@@ -8,7 +8,7 @@ import numpy as np
 from ...errors import InputError, warn
 from ...model.formulas.expression import COMPARISONS, ZERO, Node, build, number, state, substitute, walk
 from ...model.model import Model
-from ...system import conservation
+from ...system import conservation, survey
 from ...system.system import System
 from ...system.values.program import Program
 from .disease_free import DiseaseFree, disease_free, require_disease_free_state
@@ -60,7 +60,9 @@ def _without_jumps(system: System, free: DiseaseFree) -> System:
             f"The flow {flow.route} jumps at {flow.source} = 0, so it removes the first few infected "
             "at once, and R0 counts that. A larger outbreak may still spread: use simulate."
         )
-        slope = build("mul", number(ENDLESS * (system.survey(0.0, system.initial).speed or 1.0)), jumps)
+        slope = build(
+            "mul", number(ENDLESS * (survey.fastest_reaction(system, system.initial) or 1.0)), jumps
+        )
         flows.append(replace(flow, rate=build("mul", slope, state(flow.source))))
     return system.variant(replace(model, flows=(*model.flows, *flows))) if flows else system
 

@@ -13,7 +13,8 @@ from ...solvers.perron import perron_root
 from ...system.algebra.jacobian import Jacobian, Linearisation
 from ...system.algebra.pencil import Pencil
 from ...system.survey import stacked
-from ...system.system import System, discretise
+from ...system.system import System
+from ..setup import discretise
 from .disease_free import DiseaseFree
 
 # On larger grids the mode of a grid four times as coarse is a cheap first guess.
@@ -40,7 +41,8 @@ class NextGeneration:
         if self._gains.reaches and np.ptp(people) > 1e-6 * people.max():
             return np.tile(people, (len(self._gains.laws), 1))
         if (
-            grid.size < _GUESS_FROM
+            grid is None
+            or grid.size < _GUESS_FROM
             or grid.dimension < 2
             or grid.geography is not None
             or self.system.model.data
@@ -48,6 +50,7 @@ class NextGeneration:
             return None
         try:
             coarse = discretise(self.system.model, 0.25 * self.system.refinement)
+            assert coarse.grid is not None
             state = coarse.grid.resample(self.disease_free.state, grid, order=0)
             mode = NextGeneration(coarse, self.disease_free._replace(state=state)).mode
         except (InputError, ComputationError):
@@ -69,11 +72,11 @@ class NextGeneration:
                 raise InputError(
                     f"new infections of {model.infected[row]} have a negative rate", "Check the signs.", place
                 )
-        blocks, grid = self._transitions.lumped(), self.system.grid
+        blocks, cells = self._transitions.lumped(), self.system.space.size
         for row, law in enumerate(self._transitions.laws):
-            leaving = np.broadcast_to(blocks.get((row, row), 0.0), grid.size) < 0
+            leaving = np.broadcast_to(blocks.get((row, row), 0.0), cells) < 0
             if law is not None:
-                leaving = np.bincount(law.pieces, leaving | (grid.edge == "absorbing")) > 0
+                leaving = np.bincount(law.pieces, leaving | (law.loss > 0)) > 0
             if not leaving.all():
                 raise self._endless(model.infected[row])
         mean = self._transitions.averaged()
@@ -132,7 +135,7 @@ class NextGeneration:
     @cached_property
     def local(self) -> np.ndarray:
         """The R0 of each cell if everywhere were like it and nobody moved."""
-        rows, cells = list(range(len(self.mode))), self.system.grid.size
+        rows, cells = list(range(len(self.mode))), self.system.space.size
         parts = self._gains, self._transitions
         if self._gains.reaches or self._transitions.reaches:
             model = self.system.model

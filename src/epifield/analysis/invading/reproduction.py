@@ -11,11 +11,12 @@ import numpy as np
 
 from ...errors import EpifieldError, noting, quietly, warn
 from ...model.scenario import Scenario
-from ...system.system import System, discretise
+from ...system.system import System
 from ...threads import serial_blas
 from ..accuracy import Refined, refine
-from ..fields import field_dataset, finite, region_integrals, region_names
+from ..fields import field_dataset, finite, region_integrals
 from ..result import Result
+from ..setup import discretise
 from ..steady.collapse import collapse
 from .invasion import ENDLESS, Invasion, host_infections, invasion
 from .next_generation import NextGeneration
@@ -40,7 +41,7 @@ def r0(scenario: Scenario, *, tol: float | None = None) -> "Reproduction":
 
         def solve(level: System, coarser: Invasion | None) -> Invasion:
             return invasion(
-                level, level.grid.resample(coarser.mode, coarser.system.grid) if coarser else None
+                level, level.space.carried(coarser.mode, coarser.system.space) if coarser else None
             )
 
         with noting(heard):
@@ -73,7 +74,7 @@ class Reproduction(Result):
         heard: Sequence[str] = (),
     ) -> None:
         self.scenario, self._found, self._refined, self._tol = scenario, found, refined, tol
-        self._grid = found.system.grid
+        self._space = found.system.space
         self.value = float(found.value if refined is None else refined.values[0])
         self.error = None if refined is None else float(refined.errors[0])
         #: A bracket on R0 on the (finest) grid.
@@ -171,11 +172,11 @@ class Reproduction(Result):
     def fields(self) -> "xr.Dataset":
         """`mode_I` for each infected compartment I, `local_r0`, and each cell's `share` of R0."""
         maps = self._maps()
-        fields = field_dataset(self.scenario, "r0", self._grid, maps)
-        if (regions := region_names(self._grid)) and "share" in maps:
+        fields = field_dataset(self.scenario, "r0", self._space, maps)
+        if (regions := self._space.regions) and "share" in maps:
             fields["region_share"] = (
                 "region",
-                region_integrals(self._found.system) @ maps["share"] / self._grid.cell_volume,
+                region_integrals(self._found.system) @ maps["share"] / self._space.cell_volume,
             )
             fields = fields.assign_coords(region=list(regions))
         return fields.assign_attrs(r0=self.value)
@@ -189,4 +190,4 @@ class Reproduction(Result):
             result["error"] = self.error
         if self._tol is not None:
             result["converged"] = self.error is not None and self.error <= self._tol
-        return finite(result | {"cells": self._grid.size, "notes": self.notes})
+        return finite(result | {"cells": self._space.size, "notes": self.notes})

@@ -8,6 +8,7 @@ import numpy as np
 from ...errors import ComputationError, InputError, warn
 from ...model.variants import linearised, without_disease
 from ...solvers.krylov import arnoldi
+from ...system import survey
 from ...system.system import System
 from ..courses.course import integrator, time_of_mismatch
 from .disease_free import DYING_OUT, DiseaseFree, cured, disease_free
@@ -94,7 +95,7 @@ class Seasonal:
         assert free.period is not None
         self.system, self.disease_free = system, free
         self._period, self._healthy = free.period, free.state[free.rows]
-        self.mode = np.ones((len(system.model.infected), system.grid.size))
+        self.mode = np.ones((len(system.model.infected), system.space.size))
         self._growths: dict[float, float] = {}
         rate = self._growth(1.0)
         blur = (self._residual + 10 * _TOLERANCE) / self._period + 10 * _TOLERANCE * abs(rate)
@@ -133,7 +134,7 @@ class Seasonal:
         if not self._growths and len(self.mode) > 1:
             self.mode = np.abs(self._propagate(linear, self.mode)[0]).reshape(self.mode.shape)
         # Each compartment in units of its own size, or a small residual would say nothing.
-        units = np.repeat(self.system.sizes(self.mode), self.mode.shape[1])
+        units = np.repeat(survey.sizes(self.mode), self.mode.shape[1])
 
         def period_map(vector: np.ndarray) -> np.ndarray:
             later, logarithm = self._propagate(linear, vector * units)

@@ -10,10 +10,10 @@ import numpy as np
 from ...errors import InputError, quietly, warn
 from ...model.scenario import Scenario
 from ...progress import progress
-from ...system.system import discretise
 from ...threads import serial_blas
 from ..fields import finite
 from ..result import Result
+from ..setup import discretise
 from .reproduction import FROZEN_NOTE, invasion
 
 _SAMPLES = 25

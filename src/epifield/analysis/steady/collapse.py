@@ -12,7 +12,8 @@ _BEYOND_TOWNS = 8
 
 def collapse(system: System, density: np.ndarray) -> str | None:
     """In words, how much of the density lies in a few cells, and where. None if it is spread out."""
-    grid = system.grid
+    if (grid := system.grid) is None:
+        return None
     few = 2**grid.dimension
     if grid.size < 10 * few or not density.any():
         return None

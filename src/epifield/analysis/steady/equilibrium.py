@@ -7,12 +7,14 @@ import numpy as np
 
 from ...errors import warn
 from ...model.scenario import Scenario
-from ...system.system import System, discretise
+from ...system import survey
+from ...system.system import System
 from ...threads import serial_blas
 from ..accuracy import refine
-from ..fields import field_dataset, finite, region_integrals, region_names
+from ..fields import field_dataset, finite, region_integrals
 from ..invading.reproduction import FROZEN_NOTE
 from ..result import Result
+from ..setup import discretise
 from .collapse import collapse
 from .settling import Settled, steady_state
 
@@ -42,7 +44,7 @@ def equilibrium(scenario: Scenario, *, tol: float | None = None) -> "Equilibrium
 def summary(settled: Settled) -> np.ndarray:
     """The totals, then the measures."""
     system, state = settled.system, settled.state
-    return np.array([*state.sum(axis=1) * system.grid.cell_volume, *system.measures(0.0, state).values()])
+    return np.array([*state.sum(axis=1) * system.space.cell_volume, *system.measures(0.0, state).values()])
 
 
 def relative_error(values: np.ndarray, errors: np.ndarray) -> float:
@@ -69,7 +71,7 @@ class Equilibrium(Result):
         tol: float | None = None,
     ) -> None:
         self.scenario, self._settled, self._tol = scenario, settled, tol
-        self._grid = settled.system.grid
+        self._space = settled.system.space
         names, state, found = system.names, settled.state, settled.stability
         numbers = (summary(settled) if values is None else values).tolist()
         self.totals: dict[str, float] = dict(zip(names, numbers, strict=False))
@@ -132,8 +134,8 @@ class Equilibrium(Result):
     def fields(self) -> "xr.Dataset":
         """The density of each compartment, and on a map with regions `region_totals`."""
         system = self._settled.system
-        fields = field_dataset(self.scenario, "equilibrium", system.grid, self._maps())
-        if regions := region_names(system.grid):
+        fields = field_dataset(self.scenario, "equilibrium", system.space, self._maps())
+        if regions := system.space.regions:
             fields["region_totals"] = (
                 ("region", "compartment"),
                 region_integrals(system) @ self._settled.state.T,
@@ -149,11 +151,11 @@ class Equilibrium(Result):
             result["error"] = self.error
         if self._tol is not None:
             result["converged"] = self.error is not None and self.error <= self._tol
-        return finite(result | {"cells": self._grid.size, "notes": self.notes})
+        return finite(result | {"cells": self._space.size, "notes": self.notes})
 
 
 def _residual(system: System, state: np.ndarray) -> float:
     """The largest rate of change, against the size of the terms that must cancel in it."""
-    speed = system.survey(0.0, state).speed or 1.0
-    terms = system.sizes(state) * [speed + (law.bound if law else 0.0) for law in system.laws(0.0)]
+    speed = survey.fastest_reaction(system, state) or 1.0
+    terms = survey.sizes(state) * [speed + (law.bound if law else 0.0) for law in system.laws(0.0)]
     return float((np.abs(system.rates(0.0, state)).max(axis=1) / terms).max())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...system import conservation
+from ...system import conservation, survey
 from ...system.system import System
 from ...system.values.program import Program
 
@@ -17,11 +17,11 @@ def depends_on_path(system: System, state: np.ndarray) -> bool:
     outside = len(names)
     leads = np.eye(outside + 1, dtype=bool)
     for row, law in enumerate(laws):
-        leads[row, outside] = law is not None and system.grid.edge == "absorbing"
+        leads[row, outside] = law is not None and law.leaks
     for flow in system.active_flows:
         row = names.index(flow.source or flow.target or "")
         program, fuller = Program(system.scope, [flow.rate]), state.copy()
-        fuller[row] += 1e-3 * system.sizes(state)[row]
+        fuller[row] += 1e-3 * survey.sizes(state)[row]
         responds = program(0.0, fuller)[0] != program(0.0, state)[0]
         if np.any(responds) if laws[row] else np.all(responds):
             leads[row, names.index(flow.target) if flow.source and flow.target else outside] = True
@@ -34,7 +34,7 @@ def depends_on_path(system: System, state: np.ndarray) -> bool:
         group = next((group for group in system.groups if sink[0] in group.rows), None)
         if group is None or sum(other[0] in group.rows for other in sinks) > 1:
             return True
-        pieces = conservation.common_pieces([laws[row] for row in sink], system.grid.size)
+        pieces = conservation.common_pieces([laws[row] for row in sink], system.space.size)
         if pieces is not None and (group.pieces is None or pieces.max() > group.pieces.max()):
             return True
     return False

@@ -13,9 +13,12 @@ from ...errors import ComputationError, InputError, quietly
 from ...model.formulas.expression import walk
 from ...model.variants import with_reseeding
 from ...solvers.steady import newton_step, settle
-from ...system.system import System, discretise
+from ...system import survey
+from ...system.dynamics import SystemDynamics
+from ...system.system import System
 from ...system.values.program import is_fixed
 from ..courses.course import integrator
+from ..setup import discretise
 from .families import depends_on_path
 from .stability import Stability, stability
 
@@ -85,15 +88,13 @@ class _Course:
     ) -> None:
         self._written = self._system = system
         self._start, self._near = start, near
-        self._speed = system.survey(0.0, start).speed or system.slowest_movement() or 1.0
-        self._newton_step = newton_step(system, self._speed)
+        self._speed = survey.fastest_rate(system, start)
+        self._newton_step = newton_step(SystemDynamics(system), self._speed)
         self._horizon = 1e6 * self._newton_step
         # A rate that jumps can empty a compartment for good.
-        if has_troughs and not system.layers.widths.size:
+        if has_troughs and not SystemDynamics(system).layers.widths.size:
             names = [name for name, seeded in zip(system.names, system.seeded, strict=True) if seeded]
             system = system.variant(with_reseeding(system.model, names, _DEEPEST_TROUGH * self._speed))
-            # So little is far below the round-off of any total.
-            system.groups = self._written.groups
         self._run = integrator(system, start, [self._horizon], tolerance)
         self._run.trough = _DEEPEST_TROUGH**2 if has_troughs else _FAINT**2
         self._budget = min(_MOST_STEPS, max(_SPIRAL_STEPS, _MOST_WORK / start.size))
@@ -154,7 +155,7 @@ class _Course:
         self._windows.append(len(self._totals))
         if run.dynamics.layers.widths.any():
             # Only within its thin layer does a switch have a derivative.
-            self._system = self._written.with_layers(run.dynamics.layers)
+            self._system = SystemDynamics(self._written, run.dynamics.layers).system
         return reached
 
     def _newton(self, state: np.ndarray) -> np.ndarray:
@@ -166,7 +167,7 @@ class _Course:
         if is_moving or (state.sum(axis=1) > 2 * before.sum(axis=1)).any():
             return None
         with suppress(ComputationError), np.errstate(all="ignore"):
-            solver = system.shifted_solver(0.0, state, 1 / self._newton_step)
+            solver = SystemDynamics(system).shifted_solver(0.0, state, 1 / self._newton_step)
             aim = state + solver.solve(system.rates(0.0, state), 1e-3)
             if not _distance(state, aim, peak) <= self._near:
                 return None
@@ -237,24 +238,25 @@ def _stays_even(settled: Settled, start: np.ndarray) -> bool:
 
 
 def _finished(system: System, state: np.ndarray, step: float, peak: np.ndarray | None = None) -> np.ndarray:
-    steady = settle(system, np.maximum(state, 0), step, peak)
+    steady = settle(SystemDynamics(system), np.maximum(state, 0), step, peak)
     return system.with_totals_of(state, steady.state * ~steady.vanished[:, None])
 
 
 def _polished(system: System, near: Settled, initial: np.ndarray) -> Settled | None:
     """The steady state close to another, if nothing suggests that the initial state leads elsewhere."""
-    grid, other = system.grid, near.system.grid
-    if near.depends_on_path or near.system.names != system.names or grid.dimension != other.dimension:
+    if near.depends_on_path or near.system.names != system.names:
+        return None
+    if (carried := system.space.carried(np.array([near.state, near.reached]), near.system.space)) is None:
         return None
     # A little of the initial state lets an infection return that died out in the other system.
-    start = system.with_totals_of(initial, 0.999 * grid.resample(near.state, other) + 0.001 * initial)
+    start = system.with_totals_of(initial, 0.999 * carried[0] + 0.001 * initial)
     try:
-        state = _finished(system, start, 30 / (system.survey(0.0, start).speed or 1.0))
+        state = _finished(system, start, 30 / (survey.fastest_reaction(system, start) or 1.0))
     except ComputationError:
         return None
     if not np.array_equal(state.any(axis=1), near.state.any(axis=1)) or depends_on_path(system, state):
         return None
-    reached = grid.resample(near.reached, other) if near.circles else state
+    reached = carried[1] if near.circles else state
     settled = near._replace(system=system, state=state, stability=stability(system, state), reached=reached)
     growing = settled.stability.growing
     is_alike = bool(len(growing)) == bool(len(near.stability.growing)) and growing.imag.all()
@@ -262,12 +264,14 @@ def _polished(system: System, near: Settled, initial: np.ndarray) -> Settled | N
 
 
 def _on_coarser_grid(system: System, start: np.ndarray) -> Settled | None:
-    grid = system.grid
+    if (grid := system.grid) is None:
+        return None
     if grid.size <= _FOLLOWED_CELLS or grid.dimension < 2 or grid.geography is not None or grid.pieces.any():
         return None
     with suppress(InputError, ComputationError):
         factor = (0.4 * _FOLLOWED_CELLS / grid.size) ** (1 / grid.dimension)
         coarse = discretise(system.model, system.refinement * factor)
+        assert coarse.grid is not None
         # Averages, since sampling could miss a small seed.
         owner = grid.resample(np.arange(coarse.grid.size), coarse.grid, order=0).astype(np.intp)
         sums = np.array([np.bincount(owner, row, coarse.grid.size) for row in start])

@@ -7,9 +7,9 @@ from scipy.linalg import eigvals, matrix_balance
 
 from ...solvers.krylov import LinearMap
 from ...solvers.spectrum import SOLVE_TOLERANCE, Spectrum, in_order, rightmost
-from ...space.kernels.convolution import Convolution
-from ...space.transform import Transform
-from ...system import conservation
+from ...space.grid import Grid
+from ...space.transform import transform_of
+from ...system import conservation, survey
 from ...system.algebra.jacobian import Jacobian, lump
 from ...system.algebra.linear import ShiftedSolver
 from ...system.survey import stacked
@@ -42,8 +42,8 @@ class Stability(NamedTuple):
 
 
 def stability(system: System, state: np.ndarray) -> Stability:
-    speed = system.survey(0.0, state).speed or system.slowest_movement() or 1.0
-    slow = max(min(speed, system.slowest_flow), 1e-16 * speed)
+    speed = survey.fastest_rate(system, state)
+    slow = max(min(speed, survey.slowest_flow(system)), 1e-16 * speed)
 
     def cleaned(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         level = _NEUTRAL * np.maximum(np.abs(values), slow) + 1e-15 * speed
@@ -51,19 +51,19 @@ def stability(system: System, state: np.ndarray) -> Stability:
         return values, values[values.real > level]
 
     jacobian, only_waves_grow = system.jacobian(0.0, state), False
-    if not any(jacobian.laws) and (not jacobian.reaches or system.grid.size == 1):
-        matrices = stacked(jacobian.lumped(), list(range(len(state))), system.grid.size)
+    if not any(jacobian.laws) and (not jacobian.reaches or system.space.size == 1):
+        matrices = stacked(jacobian.lumped(), list(range(len(state))), system.space.size)
         spectrum = Spectrum(in_order(_without_zeros(np.linalg.eigvals(matrices), len(system.groups))))
     elif (by_mode := _dispersion_relation(jacobian)) is not None:
         even = _without_zeros(by_mode[:1], len(system.groups)).ravel()
         spectrum = Spectrum(in_order(np.append(even, by_mode[1:])))
-        only_waves_grow = not len(cleaned(even)[1]) and system.grid.edge != "absorbing"
+        only_waves_grow = not len(cleaned(even)[1]) and not any(law and law.leaks for law in jacobian.laws)
     else:
         spectrum = _coupled(system, jacobian, state, speed, slow)
     growing = cleaned(np.append(spectrum.leading, spectrum.others))[1]
     # One real growing mode settles the question for every time order.
     is_certain = spectrum.is_certain or bool((growing.imag == 0).any())
-    zero = _NEUTRAL * min(slow, 1e3 * system.slowest_movement() or slow)
+    zero = _NEUTRAL * min(slow, 1e3 * system.movement.slowest() or slow)
     has_zero = bool((np.abs(spectrum.leading) < zero).any())
     return Stability(cleaned(spectrum.leading)[0], growing, is_certain, only_waves_grow, has_zero)
 
@@ -74,20 +74,23 @@ def _without_zeros(values: np.ndarray, count: int) -> np.ndarray:
 
 def _dispersion_relation(jacobian: Jacobian) -> np.ndarray | None:
     """With even coefficients, a row of eigenvalues for each of the grid's modes, the flattest first."""
-    grid, count = jacobian.grid, len(jacobian.laws)
-    is_diagonal = all(law is None or law.is_diagonal for law in jacobian.laws) and grid.mask is None
-    if not is_diagonal or any(np.ptp(v) > _EVEN * np.abs(v).max() for v in jacobian.blocks.values()):
+    grid, count = jacobian.space, len(jacobian.laws)
+    modes = [law.modes if law else None for law in jacobian.laws]
+    exact = [own for own in modes if own and own.is_exact]
+    if not isinstance(grid, Grid) or grid.mask is not None or len(exact) < sum(map(bool, jacobian.laws)):
         return None
-    kernels = [reach for reach in jacobian.reaches if isinstance(reach, Convolution) and grid.periodic]
-    if len(kernels) < len(jacobian.reaches):
+    transform = exact[0].transform if exact else transform_of(grid)
+    if any(own.transform is not transform for own in exact):
         return None
-    waves = Transform(grid).laplacian
-    symbols = [0 * waves if law is None else law.symbol for law in jacobian.laws] + [
-        k.symbol for k in kernels
-    ]
+    if any(np.ptp(v) > _EVEN * np.abs(v).max() for v in jacobian.blocks.values()):
+        return None
+    if not all(reach.is_diagonal for reach in jacobian.reaches):
+        return None
+    symbols = [0 * transform.laplacian if own is None else own.symbol for own in modes]
+    symbols += [np.asarray(reach.symbol) for reach in jacobian.reaches]
     table = np.array([symbol.ravel() for symbol in symbols])
     table = np.column_stack([table[:, 0], np.unique(table[:, 1:], axis=1)])
-    blocks = lump({key: np.mean(value) for key, value in jacobian.blocks.items()}, count, table[count:])
+    blocks = lump({key: np.mean(value) for key, value in jacobian.blocks.items()}, count, list(table[count:]))
     for row in range(count):
         blocks[row, row] = blocks.get((row, row), 0.0) + table[row]
     return np.linalg.eigvals(stacked(blocks, list(range(count)), table.shape[1]))
@@ -95,7 +98,7 @@ def _dispersion_relation(jacobian: Jacobian) -> np.ndarray | None:
 
 def _coupled(system: System, jacobian: Jacobian, state: np.ndarray, speed: float, slow: float) -> Spectrum:
     # Fast movement leaves this much round-off in every eigenvalue of the whole matrix.
-    is_sharp = np.finfo(float).eps * 100 * (system.movement_bound(0.0) + speed) < _NEUTRAL * slow
+    is_sharp = np.finfo(float).eps * 100 * (system.movement.bound(0.0) + speed) < _NEUTRAL * slow
     if is_sharp and state.size <= _DENSE_FIRST:
         return _dense(system, jacobian)
     projection = conservation.projection(system.groups, state)

@@ -9,10 +9,11 @@ import numpy as np
 
 from ...errors import EpifieldError, EpifieldWarning
 from ...model.scenario import Scenario
-from ...system.system import System, discretise
+from ...system.system import System
 from ...threads import serial_blas
 from ..fields import finite
 from ..invading.reproduction import Reproduction, invasion
+from ..setup import discretise
 from ..steady.equilibrium import Equilibrium
 from ..steady.settling import Settled, steady_state
 

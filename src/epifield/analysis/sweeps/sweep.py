@@ -20,9 +20,10 @@ from ...model.formulas.parser import normalise
 from ...model.model import Model
 from ...model.scenario import Scenario
 from ...progress import progress
-from ...system.system import System, discretise
+from ...system.system import System
 from ..fields import provenance
 from ..invading.reproduction import FROZEN_NOTE
+from ..setup import discretise
 from ..workers import check_workers, run_tasks
 from .axes import Axis, read_axes, settings_at
 from .points import Record, reason, solve_points
@@ -82,7 +83,7 @@ def _sweep(
     shape = tuple(len(axis.values) for axis in axes)
     system = _sample(scenario, axes)
     notes = _notes(scenario, axes, system, equilibrium)
-    cells = system.grid.size if system else 1
+    cells = system.space.size if system else 1
 
     journal, records = None, {}
     if claim is not None:

@@ -82,7 +82,7 @@ def _scatter(fit: Fit, ax: Axes) -> None:
 def _residual_map(fit: Fit, ax: Axes) -> None:
     import shapely
 
-    counts, geography = fit.counts, fit._grid.geography
+    counts, geography = fit.counts, fit._space.earth
     assert geography is not None
     observed = counts["observed"].values
     fitted = np.where(np.isnan(observed), 0, counts["fitted"].values).sum(axis=1)

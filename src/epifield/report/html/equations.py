@@ -14,28 +14,14 @@ from ...model.formulas.parser import parse, parse_flow
 from ...model.model import Model
 from ...model.scenario import Scenario
 from ...model.schema import is_array, is_date
-from .mathml import (
-    ATOM,
-    PRODUCT,
-    SUM,
-    Math,
-    TooLong,
-    fenced,
-    integral,
-    numeral,
-    product,
-    row,
-    sign,
-    symbol,
-    typeset,
-)
+from ...notation import HERE, PRODUCT, Math, fenced, product, row
+from ...space.laws import LAWS
+from ...space.laws.law import Written
+from .mathml import TooLong, numeral, symbol, typeset
 
 #: The left-hand side and the right-hand side.
 Line = tuple[Markup, Markup]
 
-_LAPLACIAN = Math('<mi mathvariant="normal">Δ</mi>')
-_NABLA = Math('<mi mathvariant="normal">∇</mi>')
-_X, _OTHER = "<mi>x</mi>", "<mi>ξ</mi>"
 _PROFILES = {
     "gaussian": "exp(-r^2/2)",
     "exponential": "exp(-r)",
@@ -84,7 +70,7 @@ def kernels(scenario: Scenario, dimension: int) -> list[Line]:
         )
         if table.get("shape") == "power":
             right += Markup(" and {}{}").format(_math("<mi>tail</mi>"), _value(table["tail"], model))
-        lines.append((_math(symbol(name).markup + fenced(_X)), right))
+        lines.append((_math(symbol(name).markup + fenced(HERE)), right))
     return lines
 
 
@@ -153,7 +139,7 @@ def _part(value: Any, model: Model) -> Math:
 
 
 def _scaled_distance(scale: Any, model: Model) -> Math:
-    return Math(f"<mfrac>{fenced(_X, '|', '|')}{_part(scale, model).markup}</mfrac>")
+    return Math(f"<mfrac>{fenced(HERE, '|', '|')}{_part(scale, model).markup}</mfrac>")
 
 
 def _derivative(u: Math, order: Any, model: Model, dimension: int) -> str:
@@ -165,21 +151,10 @@ def _derivative(u: Math, order: Any, model: Model, dimension: int) -> str:
 
 
 def _movement(u: Math, table: Mapping[str, Any], model: Model) -> tuple[str, Math | str]:
-    rate = _part(table["rate"], model)
-    if table["law"] in ("fick", "fokker-planck") and isinstance(table["rate"], int | float):
-        spread = Math(row(_LAPLACIAN.markup, u.markup), is_wordy=u.is_wordy)
-        return "+", spread if table["rate"] == 1 else product(rate, spread)
-    if table["law"] == "fick":
-        flux = product(rate, Math(row(_NABLA.markup, u.markup)))
-        return "+", Math(row(_NABLA.markup, sign("⋅"), fenced(flux.markup)))
-    if table["law"] == "fokker-planck":
-        return "+", Math(row(_LAPLACIAN.markup, fenced(product(rate, u).markup)))
-    if table["law"] == "levy":
-        operator = Math(row(sign("−"), product(rate, _LAPLACIAN).markup), SUM).within(ATOM)
-        return "−", product(Math(f"<msup>{operator.markup}{_part(table['power'], model).markup}</msup>"), u)
-    kernel = symbol(own_name(table["kernel"])).markup
-    if model.domain.edge == "absorbing":
-        return "+", product(rate, Math(row(kernel, sign("∗"), u.markup, sign("−"), u.markup), SUM))
-    change = fenced(row(u.markup, fenced(_OTHER), sign("−"), u.markup, fenced(_X)))
-    arriving = integral(row(kernel, fenced(row(_X, sign("−"), _OTHER)), change), _OTHER)
-    return "+", product(rate, arriving._replace(level=ATOM))
+    law = LAWS[table["law"]]
+    settings = {key: _part(table[key], model) for key in law.numbers}
+    settings |= {key: symbol(own_name(table[key])) for key in law.kernels}
+    number = table["rate"] if isinstance(table["rate"], int | float) else None
+    return law.typeset(
+        Written(u, _part(table["rate"], model), number, settings, model.domain.edge == "absorbing")
+    )

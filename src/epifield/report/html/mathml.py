@@ -5,14 +5,26 @@ import re
 import unicodedata
 from collections.abc import Collection
 from html import escape
-from typing import NamedTuple
 
 from ...model.formulas.expression import Node, walk
 from ...model.formulas.names import calls_kernel
+from ...notation import (
+    AND,
+    ATOM,
+    COMPARISON,
+    FRACTION,
+    OR,
+    POWER,
+    PRODUCT,
+    SUM,
+    Math,
+    fenced,
+    integral,
+    product,
+    row,
+    sign,
+)
 
-# How tightly each kind of expression binds.
-OR, AND, COMPARISON, SUM, PRODUCT, FRACTION, POWER, ATOM = range(8)
-THIN, OMEGA = '<mspace width="0.15em"></mspace>', '<mi mathvariant="normal">Ω</mi>'
 _SIGNS = {
     "or": ("∨", OR),
     "and": ("∧", AND),
@@ -35,38 +47,6 @@ _LONGEST = 8000
 
 class TooLong(Exception):
     """The formula is better shown as it was written."""
-
-
-class Math(NamedTuple):
-    """One element. `is_wordy` if it has a word or a number where a bare product would misread."""
-
-    markup: str
-    level: int = ATOM
-    is_wordy: bool = False
-    starts_with_digit: bool = False
-
-    def within(self, level: int) -> "Math":
-        """Bracketed if it binds less tightly than `level`."""
-        return self if self.level >= level else Math(fenced(self.markup))
-
-
-def row(*parts: str) -> str:
-    return f"<mrow>{''.join(parts)}</mrow>"
-
-
-def sign(text: str) -> str:
-    return f"<mo>{text}</mo>"
-
-
-def fenced(markup: str, opening: str = "(", closing: str = ")") -> str:
-    stretch = "" if re.search("<mfrac|<mtable|∫", markup) else ' stretchy="false"'
-    fence = f'<mo lspace="0" rspace="0"{stretch}>'
-    return row(f"{fence}{opening}</mo>", markup, f"{fence}{closing}</mo>")
-
-
-def integral(markup: str, variable: str = "<mi>x</mi>") -> Math:
-    differential = f'{THIN}<mi mathvariant="normal">d</mi>{variable}'
-    return Math(row(f"<msub><mo>∫</mo>{OMEGA}</msub>", markup, differential), FRACTION)
 
 
 def symbol(name: str) -> Math:
@@ -94,15 +74,6 @@ def numeral(value: float) -> Math:
 
 def date(moment: datetime.date) -> Math:
     return Math(f"<mtext>{moment.isoformat().removesuffix('T00:00:00')}</mtext>", is_wordy=True)
-
-
-def product(left: Math, right: Math) -> Math:
-    left, right = left.within(PRODUCT), right.within(PRODUCT)
-    is_wordy = left.is_wordy or right.is_wordy
-    # A number before a fraction would read as a mixed number.
-    is_unclear = right.starts_with_digit or (left.starts_with_digit and right.level == FRACTION)
-    between = sign("⋅") if is_wordy or is_unclear else THIN
-    return Math(row(left.markup, between, right.markup), PRODUCT, is_wordy, left.starts_with_digit)
 
 
 def typeset(formula: Node, kernels: Collection[str] = ()) -> Math:

@@ -12,6 +12,7 @@ from PIL import Image
 from ... import __version__
 from ...jobs.main_job import Run
 from ...space.grid import Grid
+from ...space.space import Space
 from ..figures import maps, style
 from ..figures.frames import compartments
 from ..figures.plot import plot
@@ -51,7 +52,7 @@ def page(run: Run, drawn: Mapping[str, bytes] | None = None) -> str:
         notes=notes,
         figures={stem: _figure(png) for stem, png in (drawn or pictures(run)).items()},
         dimension=dimension,
-        domain=_domain(run.r0._grid),
+        domain=_domain(run.r0._space),
         equations=equations.equations(scenario, dimension),
         kernels=equations.kernels(scenario, dimension),
         definitions={
@@ -72,8 +73,8 @@ def _figure(png: bytes) -> dict[str, Any]:
     return {"address": data_address(png), "width": width, "height": height}
 
 
-def _domain(grid: Grid) -> str:
-    if grid.dimension == 0:
+def _domain(grid: Space) -> str:
+    if not isinstance(grid, Grid):
         return "The population is well mixed."
     if grid.geography is not None:
         shape = f"a map, in {grid.size:,} cells of {grid.spacing[0]:g} km"

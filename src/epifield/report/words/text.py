@@ -11,6 +11,7 @@ from ...analysis.invading.threshold import Threshold
 from ...analysis.sensitivity import Sensitivity
 from ...analysis.steady.equilibrium import Equilibrium
 from ...jobs.main_job import Run
+from ...system.survey import fastest_reaction
 
 _SHOWN_TIMES = 11
 _ROUND_OFF = 1e-9
@@ -105,7 +106,7 @@ def r0_accuracy(result: Reproduction) -> str:
         solved = f"its bounds agree to {int(-np.log10(max(gap, 1e-7)))} digits"
     else:
         solved = f"it lies between {low:.7g} and {high:.7g}"
-    if result._grid.dimension == 0:
+    if result._space.is_mixed:
         return f"{solved.capitalize()}."
     if result.error is None:
         return f"On this grid {solved}."
@@ -120,7 +121,7 @@ def growth_rate(result: Reproduction) -> float:
 
 
 def equilibrium_table(result: Equilibrium) -> Table:
-    if result._grid.dimension == 0:
+    if result._space.is_mixed:
         return ["", "total"], [[name, total] for name, total in result.totals.items()]
     rows = [[name, total, result.min[name], result.max[name]] for name, total in result.totals.items()]
     return ["", "total", "min", "max"], rows
@@ -129,7 +130,7 @@ def equilibrium_table(result: Equilibrium) -> Table:
 def equilibrium_details(result: Equilibrium) -> list[str]:
     """Sentences on its eigenvalues and its accuracy."""
     system, state = result._settled.system, result._settled.state
-    zero, leading = 100 * _ROUND_OFF * system.survey(0.0, state).speed, []
+    zero, leading = 100 * _ROUND_OFF * fastest_reaction(system, state), []
     for z in result.eigenvalues[result.eigenvalues.imag >= 0]:
         real = f"{z.real:.4g}" if abs(z.real) > zero else "0"
         leading.append(f"{real} ± {z.imag:.4g}i" if z.imag else real)

@@ -68,7 +68,7 @@ class Chooser:
         self._evidence = 0
         bound = self._dynamics.movement_bound(t)
         is_fast = bound > _MOVEMENT_DOMINATES * speed and bound * span > _MOVEMENT_SPAN
-        if is_fast and (form := self._dynamics.diagonal_form(t, state)):
+        if is_fast and (form := self._dynamics.diagonal_form(t, state)) is not None:
             return Exponential(self._dynamics, form, state.shape[1])
         return Explicit(self._dynamics)
 

@@ -38,21 +38,22 @@ class _Row:
     """One compartment's part of a step, in modes if it moves."""
 
     def __init__(self, form: DiagonalForm, row: int) -> None:
-        self._transform, self._symbol = form.transform, form.symbols.get(row)
+        self._transform = form[row][0] if row in form else None
+        self._symbol = form[row][1] if row in form else np.zeros(1)
         self._h = math.nan
 
     def forward(self, field: np.ndarray) -> np.ndarray:
-        return field.copy() if self._symbol is None else self._transform.forward(field)
+        return field.copy() if self._transform is None else self._transform.forward(field)
 
     def _backward(self, modes: np.ndarray) -> np.ndarray:
-        return modes if self._symbol is None else self._transform.backward(modes)
+        return modes if self._transform is None else self._transform.backward(modes)
 
     def begin(self, state: np.ndarray, reaction: np.ndarray) -> None:
         self._modes, self._first = self.forward(state), self.forward(reaction)
         self._history: tuple[float, np.ndarray] | None = None
 
     def _prepare(self, h: float) -> None:
-        z = h * (np.zeros(1) if self._symbol is None else self._symbol)
+        z = h * self._symbol
         self._half_exp, half1, half2, _ = _phi(z / 2)
         self._exp, phi1, phi2, phi3 = _phi(z)
         self._half1, self._half2, self._phi1, self._phi2 = h / 2 * half1, h * half2, h * phi1, 2 * h * phi2
@@ -81,7 +82,7 @@ class _Row:
             else:
                 modes = self._last * (change[3] - change[2]) + self._phi1 * self._quadrature_error(h)
         out[:] = self._backward(modes)
-        if self._symbol is not None and number < 4:
+        if self._transform is not None and number < 4:
             self._transform.drop_noise(out)
 
     def _quadrature_error(self, h: float) -> np.ndarray:
@@ -109,7 +110,7 @@ class Exponential:
 
     def __init__(self, dynamics: Dynamics, form: DiagonalForm, cells: int) -> None:
         self._dynamics = dynamics
-        self._threaded = cells > _THREADED_CELLS and len(form.symbols) > 1
+        self._threaded = cells > _THREADED_CELLS and len(form) > 1
         self._rows = [_Row(form, row) for row in range(len(dynamics.names))]
         self._state: np.ndarray | None = None
 

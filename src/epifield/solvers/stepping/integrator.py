@@ -398,7 +398,10 @@ class Integrator:
         ):
             self._review()
             self._meet_switches(self._h)
-        if isinstance(self._stepper, Exponential) and not self.dynamics.diagonal_form(self.time, self.state):
+        if (
+            isinstance(self._stepper, Exponential)
+            and self.dynamics.diagonal_form(self.time, self.state) is None
+        ):
             self._stepper = self._chooser.first(self.time, self.state, self._survey.speed, span)
         if self._memory is None:
             self._damp_chatter()

@@ -8,16 +8,16 @@ import numpy as np
 from scipy import fft, sparse
 
 from ..grid import Grid
+from ..operator import Coupling, Entries
 from ..transform import Transform, drop_noise, fft_workers
 from .banded import Banded
 from .weights import gaussian_line
 
-Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
-
+# By dimension, the offsets up to which a kernel is a sparse matrix.
 _SPARSE_OFFSETS = {1: 129, 2: 25, 3: 27}
 
 
-class Convolution:
+class Convolution(Coupling):
     """The symmetric operator u -> K(u), from a quadrant of weights.
 
     Direct sums are exact cell by cell, however small the values. The FFT, used where those are slow,
@@ -27,7 +27,8 @@ class Convolution:
     def __init__(self, grid: Grid, weights: np.ndarray) -> None:
         self.grid, self.weights = grid, weights
         self.reach = tuple(length - 1 for length in weights.shape)
-        self.is_narrow = math.prod(2 * r + 1 for r in self.reach) <= _SPARSE_OFFSETS[grid.dimension]
+        self.is_sparse = math.prod(2 * r + 1 for r in self.reach) <= _SPARSE_OFFSETS[grid.dimension]
+        self.band, self.is_diagonal = max(self.reach), grid.periodic and grid.mask is None
 
     def apply(self, field: np.ndarray) -> np.ndarray:
         return self._method(field)
@@ -87,7 +88,7 @@ class Convolution:
         grid = self.grid
         if grid.dimension == 1 and grid.shape[0] * self._full.size <= 2e7:
             return self._along_line
-        if self.is_narrow:
+        if self.is_sparse:
             rows, columns, values = self.entries
             return sparse.csr_array((values, (rows, columns)), shape=(grid.size, grid.size)).dot
         return self._wide_method()

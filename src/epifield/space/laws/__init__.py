@@ -1,17 +1,13 @@
-"""The movement laws. Each is one class, made from a grid, a rate and its own settings."""
+"""The movement laws. Each is one file, and one line here."""
 
-from collections.abc import Callable
+from .diffusion import FICK, FOKKER_PLANCK
+from .jump import JUMP
+from .law import Law
+from .levy import LEVY
 
-from .base import Law
-from .diffusion import fick, fokker_planck
-from .jump import Jump
-from .levy import levy
-
-LAWS: dict[str, Callable[..., Law]] = {
-    "fick": fick,
-    "fokker-planck": fokker_planck,
-    "jump": Jump,
-    "levy": levy,
+LAWS: dict[str, Law] = {
+    "fick": FICK,
+    "fokker-planck": FOKKER_PLANCK,
+    "jump": JUMP,
+    "levy": LEVY,
 }
-
-__all__ = ["LAWS", "Jump", "Law"]

@@ -1,29 +1,41 @@
 """Diffusion by Fick's law and by Fokker and Planck's, as fluxes through the faces of cells."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from ...notation import (
+    LAPLACIAN,
+    Math,
+    divergence,
+    fenced,
+    gradient,
+    product,
+    row,
+)
 from ..grid import Grid, connected
-from ..kernels.convolution import Entries
-from ..transform import Transform
-from .base import Law, Rate
+from ..operator import Entries, Modes, SelfAdjoint, Stencil
+from ..space import Field
+from ..transform import transform_of
+from .law import Law, Written
 
+# Cells whose fluxes stay in cache.
 _BLOCK = 32_768
+# A rate that varies by more than this factor is too far from its mean for that to precondition it.
+_EVEN_ENOUGH = 30
 
 
-def fick(grid: Grid, rate: Rate) -> "Diffusion":
+def fick(grid: Grid, rate: Field) -> "Diffusion":
     """∇·(d ∇u)"""
     return Diffusion(grid, rate)
 
 
-def fokker_planck(grid: Grid, rate: Rate) -> "Diffusion":
+def fokker_planck(grid: Grid, rate: Field) -> "Diffusion":
     """Δ(d u)"""
     return Diffusion(grid, 1.0, weight=rate) if np.ndim(rate) else Diffusion(grid, rate)
 
 
-class Diffusion(Law):
+class Diffusion(SelfAdjoint):
     """∇·(conductivity ∇(weight u)).
 
     `faces[axis]` is the conductance from each cell of the box to the next one along that axis, and `leak`
@@ -32,12 +44,10 @@ class Diffusion(Law):
 
     is_sparse = True
 
-    def __init__(self, grid: Grid, conductivity: Rate, weight: Rate = 1.0) -> None:
-        self.grid, self.weight, self._conductivity = grid, weight, conductivity
+    def __init__(self, grid: Grid, conductivity: Field, weight: Field = 1.0) -> None:
+        self.space = self.grid = grid
+        self.weight, self._conductivity = weight, conductivity
         even = np.ndim(conductivity) == 0 and grid.mask is None
-        self.is_diagonal = even and np.ndim(weight) == 0
-        cut_edge = grid.mask is not None and grid.edge == "absorbing"
-        self.is_near_diagonal = bool(np.max(conductivity) <= 30 * np.min(conductivity)) and not cut_edge
         self.faces = [self._conductance(axis, even) for axis in range(grid.dimension)]
         self.leak = self._leak() if grid.edge == "absorbing" else None
         widest = sum(4 / step**2 for step in grid.spacing)
@@ -72,7 +82,7 @@ class Diffusion(Law):
         # A few slabs at a time, so that the fluxes stay in cache.
         slabs = max(1, _BLOCK * len(box) // box.size)
         for axis, face in enumerate(self.faces):
-            before: tuple[Any, ...] = (slice(None),) * axis
+            before: tuple[slice, ...] = (slice(None),) * axis
             here, ahead = (*before, slice(-1)), (*before, slice(1, None))
             for first in range(0, len(box), slabs):
                 part = slice(first, first + slabs + (axis == 0))
@@ -81,9 +91,10 @@ class Diffusion(Law):
                 gain[part][here] += flux
                 gain[part][ahead] -= flux
             if self.grid.periodic:
-                flux = (box[(*before, 0)] - box[(*before, -1)]) * face[(*before, -1)]
-                gain[(*before, -1)] += flux
-                gain[(*before, 0)] -= flux
+                start, end = (*before, slice(1)), (*before, slice(-1, None))
+                flux = (box[start] - box[end]) * face[end]
+                gain[end] += flux
+                gain[start] -= flux
         result = self.grid.from_box(gain)
         return result if self.leak is None else result - self.leak * field
 
@@ -93,9 +104,25 @@ class Diffusion(Law):
         loss = self.grid.from_box(np.broadcast_to(out, self.grid.shape))
         return -(loss if self.leak is None else loss + self.leak) * self.weight
 
+    @property
+    def loss(self) -> Field:
+        return 0.0 if self.leak is None else self.leak * self.weight
+
+    @property
+    def stencil(self) -> Stencil:
+        return Stencil(self.faces, self.weight, self.leak)
+
     @cached_property
-    def symbol(self) -> np.ndarray:
-        return -Transform(self.grid).laplacian * np.mean(self._conductivity)
+    def modes(self) -> Modes:
+        grid, conductivity, transform = self.grid, self._conductivity, transform_of(self.grid)
+        is_cut = grid.mask is not None and grid.edge == "absorbing"
+        return Modes(
+            transform,
+            -transform.laplacian * np.mean(conductivity),
+            self.weight,
+            is_exact=np.ndim(conductivity) == 0 and np.ndim(self.weight) == 0 and grid.mask is None,
+            is_close=bool(np.max(conductivity) <= _EVEN_ENOUGH * np.min(conductivity)) and not is_cut,
+        )
 
     @cached_property
     def _links(self) -> Entries:
@@ -128,3 +155,23 @@ class Diffusion(Law):
             return self.grid.pieces
         rows, columns, values = self.entries
         return connected(self.grid.size, rows[values > 0], columns[values > 0])
+
+
+def _even_term(written: Written) -> Math:
+    spread = Math(row(LAPLACIAN.markup, written.density.markup), is_wordy=written.density.is_wordy)
+    return spread if written.number == 1 else product(written.rate, spread)
+
+
+def _fick_term(written: Written) -> tuple[str, Math]:
+    if written.number is not None:
+        return "+", _even_term(written)
+    return "+", divergence(product(written.rate, gradient(written.density)))
+
+
+def _fokker_planck_term(written: Written) -> tuple[str, Math]:
+    if written.number is not None:
+        return "+", _even_term(written)
+    return "+", Math(row(LAPLACIAN.markup, fenced(product(written.rate, written.density).markup)))
+
+
+FICK, FOKKER_PLANCK = Law(fick, _fick_term), Law(fokker_planck, _fokker_planck_term)

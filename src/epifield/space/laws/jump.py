@@ -4,11 +4,27 @@ from functools import cached_property
 
 import numpy as np
 
+from ...notation import (
+    ATOM,
+    HERE,
+    SUM,
+    THERE,
+    Math,
+    fenced,
+    integral,
+    product,
+    row,
+    sign,
+)
 from ..grid import Grid, connected
-from ..kernels.convolution import Convolution, Entries
+from ..kernels.convolution import Convolution
 from ..kernels.weights import multiplicity
-from .base import Law, Rate, uniform
+from ..operator import Arrivals, Entries, Modes, SelfAdjoint
+from ..space import Field
+from ..transform import transform_of
+from .law import Law, Written, uniform
 
+# Above this rate, the round-off of arrivals less departures shows beside slow flows.
 _FAST = 1000.0
 
 
@@ -16,11 +32,12 @@ def _mass(kernel: Convolution) -> float:
     return float((kernel.weights * multiplicity(kernel.weights.shape)).sum())
 
 
-class Jump(Law):
+class Jump(SelfAdjoint):
     """d ∫ J(x − y) (u(y) − u(x)) dy. Through an absorbing edge, jumps out of the domain are lost."""
 
-    def __init__(self, grid: Grid, rate: Rate, kernel: Convolution) -> None:
-        self.grid, self.rate = grid, uniform(rate, "jump")
+    def __init__(self, grid: Grid, rate: Field, kernel: Convolution) -> None:
+        self.space = self.grid = grid
+        self.rate = uniform(rate, "jump")
         self.kernel = kernel.off_centre
         self._lost: np.ndarray | None = None
         self.leaving = self.kernel.coverage
@@ -30,18 +47,20 @@ class Jump(Law):
             # What is left of the kernel's mass lies further away than the domain is wide.
             self._lost += (1 - _mass(kernel)) * (1 - _mass(kernel) > 1e-13)
             self.leaving = self.leaving + self._lost
-        self.is_sparse = self.kernel.is_narrow
-        self.is_diagonal = grid.periodic and grid.mask is None
+        self.is_sparse = self.kernel.is_sparse
         self.bound = self.rate * float(self.leaving.max() - min(0.0, self.kernel.symbol.min()))
 
     @property
-    def is_fast(self) -> bool:
-        """Unless it is, the law is just rate × (kernel(u) − leaving × u)."""
-        return self.bound > _FAST
+    def arrivals(self) -> Arrivals | None:
+        return None if self.bound > _FAST else Arrivals(self.rate, self.kernel, self.leaving)
+
+    @property
+    def loss(self) -> Field:
+        return 0.0 if self._lost is None else self.rate * self._lost
 
     def apply_symmetric(self, field: np.ndarray) -> np.ndarray:
         # An even part does not move, and leaving it out spares a fast rate its round-off.
-        level = float(field.min()) if self.is_fast else 0.0
+        level = float(field.min()) if self.bound > _FAST else 0.0
         uneven = field - level if level > 0 and level > 0.5 * field.max() else field
         result = self.kernel.apply(uneven)
         result -= self.leaving * uneven
@@ -55,12 +74,12 @@ class Jump(Law):
         return self.rate * (self.kernel.weights.flat[0] - self.leaving)
 
     @cached_property
-    def symbol(self) -> np.ndarray:
+    def modes(self) -> Modes:
         mass = max(_mass(self.kernel), self.leaving.max())
         symbol = self.rate * np.minimum(self.kernel.symbol - mass, 0)
         if self._lost is None:
             symbol.flat[0] = 0
-        return symbol
+        return Modes(transform_of(self.grid), symbol, is_exact=self.grid.periodic and self.grid.mask is None)
 
     @cached_property
     def entries(self) -> Entries:
@@ -87,3 +106,15 @@ class Jump(Law):
                 return np.zeros_like(islands)
             links += [(island, other) for other in reached]
         return connected(count, *np.transpose(links))[islands]
+
+
+def _term(written: Written) -> tuple[str, Math]:
+    u, kernel = written.density.markup, written.settings["kernel"].markup
+    if written.is_absorbing:
+        return "+", product(written.rate, Math(row(kernel, sign("∗"), u, sign("−"), u), SUM))
+    change = fenced(row(u, fenced(THERE), sign("−"), u, fenced(HERE)))
+    arriving = integral(row(kernel, fenced(row(HERE, sign("−"), THERE)), change), THERE)
+    return "+", product(written.rate, arriving._replace(level=ATOM))
+
+
+JUMP = Law(Jump, _term, kernels=("kernel",))

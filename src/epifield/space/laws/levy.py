@@ -8,34 +8,43 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from ... import limits
+from ...notation import (
+    ATOM,
+    LAPLACIAN,
+    SUM,
+    Math,
+    product,
+    row,
+    sign,
+)
 from ...threads import in_threads
 from ..grid import Grid
-from ..transform import Transform, drop_noise
-from .base import Law, Rate, uniform
+from ..operator import Modes, Operator, SelfAdjoint, ShapeModes, Symmetric
+from ..space import Field
+from ..transform import drop_noise, transform_of
 from .diffusion import Diffusion
+from .law import Law, Range, Written, uniform
 
+# Up to here all eigenvectors of a mask cost less than its shifted inverses.
 DENSE_CELLS = 1700
 # The spacing of the shifts in log t, and how far they reach past the spectrum: together an error near 1e-5.
 _SHIFT_STEP = 1.5
 _SHIFT_MARGIN = 30.0
 
 
-def levy(grid: Grid, rate: Rate, power: float) -> Law:
+def levy(grid: Grid, rate: Field, power: float) -> Operator:
     rate = uniform(rate, "levy")
     if power == 1:
         return Diffusion(grid, rate)
     return (Levy if grid.mask is None else MaskedLevy)(grid, rate, power)
 
 
-class Levy(Law):
+class Levy(SelfAdjoint):
     """On a box the Laplacian's eigenvectors are known, so its power is a product in the transform."""
 
-    is_diagonal = True
-    has_heavy_tails = True
-
     def __init__(self, grid: Grid, rate: float, power: float) -> None:
-        self.grid, self._rate, self._power = grid, rate, power
-        self._transform = Transform(grid)
+        self.space = self.grid = grid
+        self._rate, self._power, self._transform = rate, power, transform_of(grid)
         self.bound = (rate * sum(4 / step**2 for step in grid.spacing)) ** power
 
     @cached_property
@@ -43,7 +52,18 @@ class Levy(Law):
         return -((self._rate * self._transform.laplacian) ** self._power)
 
     @cached_property
-    def diagonal(self) -> Rate:
+    def modes(self) -> Modes:
+        is_box, is_absorbing = self.grid.mask is None, self.grid.edge == "absorbing"
+        return Modes(
+            self._transform, self.symbol, 1.0, is_box, is_box or not is_absorbing, has_heavy_tails=True
+        )
+
+    @cached_property
+    def loss(self) -> Field:
+        return -self.apply(np.ones(self.grid.size)) if self.grid.edge == "absorbing" else 0.0
+
+    @cached_property
+    def diagonal(self) -> Field:
         return float(self.symbol.mean())
 
     def apply_symmetric(self, field: np.ndarray) -> np.ndarray:
@@ -57,11 +77,17 @@ class Levy(Law):
 class MaskedLevy(Levy):
     """The power of the Laplacian of the shape itself. It never carries anyone between islands."""
 
-    is_diagonal = False
+    # Its factorisations take some 14 kB a cell.
+    most_cells = 70_000
 
-    def __init__(self, grid: Grid, rate: float, power: float) -> None:
-        super().__init__(grid, rate, power)
-        self.is_near_diagonal = grid.edge != "absorbing"
+    @property
+    def symmetric(self) -> Symmetric | None:
+        """Not on offer: its products are good to 1e-5 only, and the box's modes precondition it badly."""
+        return None
+
+    @property
+    def shape_modes(self) -> ShapeModes | None:
+        return shifted_inverses(self.grid) if self.grid.size > DENSE_CELLS else None
 
     @cached_property
     def dense(self) -> np.ndarray:
@@ -172,3 +198,13 @@ class _ShiftedInverses:
 
 
 shifted_inverses = lru_cache(maxsize=2)(_ShiftedInverses)
+
+
+def _term(written: Written) -> tuple[str, Math]:
+    base = Math(row(sign("−"), product(written.rate, LAPLACIAN).markup), SUM).within(ATOM)
+    return "−", product(
+        Math(f"<msup>{base.markup}{written.settings['power'].markup}</msup>"), written.density
+    )
+
+
+LEVY = Law(levy, _term, numbers={"power": Range(above=0, most=1)})

@@ -5,37 +5,48 @@ in places, since their mean would infect cells that nothing has reached.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from ...space.kernels.convolution import Convolution
-from ...space.laws import Law
-from ...space.laws.levy import shifted_inverses
-from ...space.transform import Transform, drop_noise
+from ...space.grid import Grid
+from ...space.operator import Modes, ShapeModes
+from ...space.space import Field
+from ...space.transform import drop_noise, transform_of
 from .factorisations import CellBlocks, Inverse, shifted_blocks
 from .jacobian import Jacobian, lump
 
+# A weight or a coefficient below this share of its largest counts as vanishing there.
+_LEAST_WEIGHT, _VANISHING = 1e-6, 1e-10
+# Each island costs a transform, so only this many get one, and none below this share of the largest.
+_MOST_ISLANDS, _LEAST_ISLAND = 4, 0.02
 
-def _weights(jacobian: Jacobian) -> list[Any]:
+
+def _modes(jacobian: Jacobian) -> list[Modes | None]:
+    return [law.modes if law else None for law in jacobian.laws]
+
+
+def _weights(jacobian: Jacobian) -> list[Field]:
     """Under Fokker-Planck's law it is weight × density that diffuses evenly."""
     return [
-        1.0 if law is None else np.maximum(law.weight, 1e-6 * np.max(law.weight)) for law in jacobian.laws
+        1.0 if modes is None else np.maximum(modes.weight, _LEAST_WEIGHT * np.max(modes.weight))
+        for modes in _modes(jacobian)
     ]
 
 
 def _mode_blocks(
-    jacobian: Jacobian, shift: float, keep_tails: bool, symbol: Callable[[Law], Any], gains: list[Any]
+    jacobian: Jacobian, shift: float, keep_tails: bool, symbol: Callable[[Modes], Field], gains: list[Field]
 ) -> CellBlocks:
     count, weights, blocks = len(jacobian.laws), _weights(jacobian), jacobian.blocks
     if keep_tails:
         blocks = {
-            (i, j): v for (i, j), v in blocks.items() if i == j or np.abs(v).min() > 1e-10 * np.abs(v).max()
+            (i, j): v
+            for (i, j), v in blocks.items()
+            if i == j or np.abs(v).min() > _VANISHING * np.abs(v).max()
         }
     means = {(i, j): np.mean(value / weights[j] if j < count else value) for (i, j), value in blocks.items()}
     diagonals = [
-        shift * np.mean(1 / weight) - (0 if law is None else symbol(law))
-        for law, weight in zip(jacobian.laws, weights, strict=True)
+        shift * np.mean(1 / weight) - (0 if modes is None else symbol(modes))
+        for modes, weight in zip(_modes(jacobian), weights, strict=True)
     ]
     return shifted_blocks(lump(means, count, gains), diagonals)
 
@@ -44,21 +55,17 @@ def _unweighted(jacobian: Jacobian, inverse: Inverse) -> Inverse:
     weights = _weights(jacobian)
     if not any(np.ndim(weight) for weight in weights):
         return inverse
-    scale = np.array([np.broadcast_to(1 / weight, jacobian.grid.size) for weight in weights])
+    scale = np.array([np.broadcast_to(1 / weight, jacobian.space.size) for weight in weights])
     return lambda right, transposed: (
         inverse(right * scale, True) if transposed else inverse(right, False) * scale
     )
 
 
-def of_box(jacobian: Jacobian, shift: float, keep_tails: bool) -> Inverse:
+def of_box(jacobian: Jacobian, grid: Grid, shift: float, keep_tails: bool) -> Inverse:
     """By the modes of the grid's box."""
-    grid = jacobian.grid
-    transform = Transform(grid)
-    gains = [
-        reach.symbol if isinstance(reach, Convolution) and grid.mask is None else 0.0
-        for reach in jacobian.reaches
-    ]
-    by_mode = _mode_blocks(jacobian, shift, keep_tails, lambda law: law.symbol, gains)
+    transform = transform_of(grid)
+    gains = [reach.symbol if grid.mask is None else 0.0 for reach in jacobian.reaches]
+    by_mode = _mode_blocks(jacobian, shift, keep_tails, lambda modes: modes.symbol, gains)
 
     def on_box(right: np.ndarray, transposed: bool) -> np.ndarray:
         result = transform.backward(by_mode(transform.forward(right), transposed))
@@ -71,7 +78,11 @@ def of_box(jacobian: Jacobian, shift: float, keep_tails: bool) -> Inverse:
     if len(sizes) == 1:
         return _unweighted(jacobian, on_box)
     # The box would join islands, so take the largest one by one and leave the rest to the pointwise part.
-    islands = [grid.pieces == piece for piece in np.argsort(-sizes)[:4] if sizes[piece] >= 0.02 * sizes.max()]
+    islands = [
+        grid.pieces == piece
+        for piece in np.argsort(-sizes)[:_MOST_ISLANDS]
+        if sizes[piece] >= _LEAST_ISLAND * sizes.max()
+    ]
     return _unweighted(
         jacobian,
         lambda right, transposed: sum(
@@ -80,18 +91,17 @@ def of_box(jacobian: Jacobian, shift: float, keep_tails: bool) -> Inverse:
     )
 
 
-def of_shape(jacobian: Jacobian, shift: float, keep_tails: bool) -> Inverse:
+def of_shape(jacobian: Jacobian, grid: Grid, inverses: ShapeModes, shift: float, keep_tails: bool) -> Inverse:
     """By the modes of a mask itself, through the factorisations that Lévy flights need anyway."""
-    grid, count = jacobian.grid, len(jacobian.laws)
-    inverses = shifted_inverses(grid)
+    count = len(jacobian.laws)
     along = int(np.argmax(grid.shape))
     line = tuple(slice(1, None) if axis == along else slice(1) for axis in range(grid.dimension))
     eigenvalues = np.append(0, inverses.eigenvalues)
 
-    def symbol(law: Law) -> np.ndarray:
+    def symbol(modes: Modes) -> np.ndarray:
         # As the power of the Laplacian that fits it best: exact for diffusion and Lévy flights.
         power = np.polyfit(
-            np.log(Transform(grid).laplacian[line].ravel()), np.log(1e-300 - law.symbol[line].ravel()), 1
+            np.log(modes.transform.laplacian[line].ravel()), np.log(1e-300 - modes.symbol[line].ravel()), 1
         )
         return np.append(0, -np.exp(np.polyval(power, np.log(eigenvalues[1:]))))
 

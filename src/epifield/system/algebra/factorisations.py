@@ -1,7 +1,6 @@
 """Exact and approximate inverses of σ − J, each a function of (right-hand side, transposed)."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,12 +8,17 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from ...errors import ComputationError
+from ...space.space import Field
 from .jacobian import Blocks, Jacobian
 
 Inverse = Callable[[np.ndarray, bool], np.ndarray]
 
 # Against fast movement σ is lost in round-off. This much more on the diagonal keeps the matrix regular.
 _STIFFENING = 1e-15
+# LAPACK's band solver beats SuperLU up to these widths. On a line the band is full, and elsewhere hollow.
+_WIDEST_BAND_ON_A_LINE, _WIDEST_BAND = 300, 40
+# SuperLU keeps to the diagonal, and so to its ordering, unless that is this much smaller than another pivot.
+_PIVOT_THRESHOLD = 1e-5
 
 
 def _singular() -> ComputationError:
@@ -57,7 +61,7 @@ def sparse_lu(jacobian: Jacobian, shift: float, stiffen: bool, keep_tails: bool)
     if stiffen:
         extra += _STIFFENING * np.bincount(rows[rows == columns], np.abs(values[rows == columns]), size)
     width = int(np.abs(rows - columns).max(initial=0))
-    if width <= (300 if jacobian.grid.dimension == 1 else 40):
+    if width <= (_WIDEST_BAND_ON_A_LINE if len(jacobian.space.labels) == 1 else _WIDEST_BAND):
         band = np.bincount(
             columns * (3 * width + 1) + 2 * width + rows - columns, -values, size * (3 * width + 1)
         )
@@ -80,7 +84,7 @@ def sparse_lu(jacobian: Jacobian, shift: float, stiffen: bool, keep_tails: bool)
         lu = splu(
             matrix,
             permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0 if keep_tails else 1e-5,
+            diag_pivot_thresh=0 if keep_tails else _PIVOT_THRESHOLD,
             options={"SymmetricMode": True},
         )
     except RuntimeError:
@@ -119,7 +123,7 @@ class CellBlocks:
         return x
 
 
-def shifted_blocks(blocks: Blocks, diagonals: list[Any]) -> CellBlocks:
+def shifted_blocks(blocks: Blocks, diagonals: list[Field]) -> CellBlocks:
     matrix = {key: -value for key, value in blocks.items()}
     for row, diagonal in enumerate(diagonals):
         matrix[row, row] = matrix.get((row, row), 0.0) + diagonal

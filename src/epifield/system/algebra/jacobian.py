@@ -3,23 +3,24 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 
 from ...model.formulas.derivative import partial
 from ...model.formulas.expression import NONLOCAL, ZERO, Node, state, walk
-from ...space.grid import Grid
-from ...space.kernels.convolution import Convolution, Entries
-from ...space.laws import Law
-from ..values.program import Program, Value, is_fixed, pick
+from ...space.operator import Coupling, Entries, Operator
+from ...space.space import Field, Space
+from ..values.program import Cells, Program, Value, is_fixed, pick
 from ..values.scope import Scope
 
 Blocks = dict[tuple[int, int], Value]
 
+# A coupling joins the sparse matrix if it reaches this few cells, or if its band takes this little work.
+_NARROW_BAND, _CHEAP_BAND = 4, 3e6
+
 
 @dataclass(frozen=True)
-class Average:
+class Average(Coupling):
     """The derivative of an integral, a mean or an extreme: one weighted sum, felt in every cell."""
 
     weights: np.ndarray
@@ -39,9 +40,6 @@ class Average:
         return np.broadcast_to(self.weights, (len(self.weights),) * 2)
 
 
-Reach = Convolution | Average
-
-
 @dataclass(frozen=True, eq=False)
 class Jacobian:
     """Movement, plus coefficients within each cell, plus terms at a distance.
@@ -50,16 +48,16 @@ class Jacobian:
     reaches[k], and equation C + k is its input, which may use earlier reaches.
     """
 
-    grid: Grid
-    laws: tuple[Law | None, ...]
+    space: Space
+    laws: tuple[Operator | None, ...]
     blocks: Blocks
-    reaches: tuple[Reach, ...] = ()
+    reaches: tuple[Coupling, ...] = ()
     #: Whether a derivative was not finite, as that of sqrt(I) is at 0. It then counts as 0.
     is_singular: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.laws), self.grid.size
+        return len(self.laws), self.space.size
 
     @cached_property
     def _equations(self) -> list[list[tuple[int, Value]]]:
@@ -72,7 +70,7 @@ class Jacobian:
         variables = list(change)
         for reach, terms in zip(self.reaches, self._equations[len(self.laws) :], strict=True):
             variables.append(
-                reach.apply(sum((value * variables[j] for j, value in terms), np.zeros(self.grid.size)))
+                reach.apply(sum((value * variables[j] for j, value in terms), np.zeros(self.space.size)))
             )
         result = np.empty(self.shape)
         for row, law in enumerate(self.laws):
@@ -83,7 +81,7 @@ class Jacobian:
 
     def adjoint(self, weights: np.ndarray) -> np.ndarray:
         count = len(self.laws)
-        result = np.zeros((count + len(self.reaches), self.grid.size))
+        result = np.zeros((count + len(self.reaches), self.space.size))
         for row in [*range(count), *reversed(range(count, len(result)))]:
             pulled = weights[row] if row < count else self.reaches[row - count].adjoint(result[row])
             for column, value in self._equations[row]:
@@ -94,12 +92,16 @@ class Jacobian:
         return result[:count]
 
     def plus(self, other: "Jacobian", factor: float) -> "Jacobian":
-        """This plus a multiple of another Jacobian, which has no movement."""
+        """This plus a multiple of another Jacobian. No compartment moves in both, or in a multiple."""
         count, blocks = len(self.laws), dict(self.blocks)
         for (row, column), value in other.blocks.items():
             key = (row + len(self.reaches) * (row >= count), column + len(self.reaches) * (column >= count))
-            blocks[key] = blocks.get(key, 0.0) + (factor * value if row < count else value)
-        return replace(self, blocks=blocks, reaches=self.reaches + other.reaches)
+            added = factor * value if row < count and factor != 1 else value
+            blocks[key] = blocks[key] + added if key in blocks else added
+        laws = tuple(own or added for own, added in zip(self.laws, other.laws, strict=True))
+        return Jacobian(
+            self.space, laws, blocks, self.reaches + other.reaches, self.is_singular or other.is_singular
+        )
 
     def in_units(self, units: np.ndarray) -> "Jacobian":
         """The same operator for compartments that are measured in these units."""
@@ -112,23 +114,21 @@ class Jacobian:
 
     def averaged(self) -> np.ndarray:
         """One matrix over the compartments: the mean coefficients, and the least loss through the edge."""
-        matrix = np.diag(
-            [-law.slowest if law and self.grid.edge == "absorbing" else 0.0 for law in self.laws]
-        )
+        matrix = np.diag([-law.slowest if law and law.leaks else 0.0 for law in self.laws])
         for key, value in self.lumped().items():
             matrix[key] += np.mean(value)
         return matrix
 
     def identity(self) -> "Jacobian":
         count = len(self.laws)
-        return Jacobian(self.grid, (None,) * count, {(row, row): np.float64(1) for row in range(count)})
+        return Jacobian(self.space, (None,) * count, {(row, row): np.float64(1) for row in range(count)})
 
     @cached_property
     def local(self) -> Blocks:
         """The coefficients within each cell alone."""
         return {key: value for key, value in self.blocks.items() if max(key) < len(self.laws)}
 
-    def lumped(self, gains: Sequence[Any] | None = None) -> Blocks:
+    def lumped(self, gains: Sequence[Field] | None = None) -> Blocks:
         """The coefficients if each reach were a multiplication: by default, by its coverage."""
         return lump(
             self.blocks, len(self.laws), [r.coverage for r in self.reaches] if gains is None else gains
@@ -141,21 +141,18 @@ class Jacobian:
         return [
             index
             for index, reach in enumerate(self.reaches, start=len(self.laws))
-            if isinstance(reach, Convolution)
-            and reach.is_narrow
-            and index not in nested
-            and self._is_cheap(max(reach.reach))
+            if reach.is_sparse and index not in nested and self._is_cheap(reach.band)
         ]
 
     def _is_cheap(self, reach: int) -> bool:
         """A wide band costs more to factorise than the few iterations that it would save."""
         count, cells = self.shape
-        return reach <= 4 or count**3 * reach**2 * cells < 3e6
+        return reach <= _NARROW_BAND or count**3 * reach**2 * cells < _CHEAP_BAND
 
     @cached_property
     def entries(self) -> Entries:
         """The sparse part, with the compartments of a cell side by side."""
-        count, cells = len(self.laws), np.arange(self.grid.size)
+        count, cells = len(self.laws), np.arange(self.space.size)
         parts = [
             (cells * count + i, cells * count + j, np.broadcast_to(value, cells.shape))
             for (i, j), value in self.local.items()
@@ -166,7 +163,6 @@ class Jacobian:
                 parts.append((rows * count + row, columns * count + row, values))
         for index in self.near_reaches:
             kernel = self.reaches[index - count]
-            assert isinstance(kernel, Convolution)
             rows, columns, values = kernel.entries
             for i in (i for i in range(count) if (i, index) in self.blocks):
                 for j, inner in self._equations[index]:
@@ -202,7 +198,7 @@ class Jacobian:
         return whole
 
 
-def lump(blocks: Blocks, count: int, gains: Sequence[Any]) -> Blocks:
+def lump(blocks: Blocks, count: int, gains: Sequence[Field]) -> Blocks:
     result = dict(blocks)
     for index, gain in enumerate(gains, start=count):
         inputs = [(j, result.pop((i, j))) for i, j in list(result) if i == index]
@@ -237,12 +233,12 @@ class Linearisation:
         self._inputs = Program(scope, [*self._distant, *(node.args[0] for node in self._varying)])
         self._blocks = Program(scope, list(blocks.values()), given=self._distant)
 
-    def at(self, t: float, values: np.ndarray, laws: Sequence[Law | None] = ()) -> Jacobian:
+    def at(self, t: float, values: np.ndarray, laws: Sequence[Operator | None] = ()) -> Jacobian:
         inputs = self._inputs(t, values)
         raw = self._blocks(t, values, inputs)
         finite = [np.isfinite(value).all() for value in raw]
         return Jacobian(
-            self._scope.grid,
+            self._scope.space,
             tuple(laws) or (None,) * self._count,
             {
                 key: value if ok else _finite(value)
@@ -252,25 +248,25 @@ class Linearisation:
             is_singular=not all(finite),
         )
 
-    def sample(self, t: float, values: np.ndarray, cells: Any) -> Blocks:
+    def sample(self, t: float, values: np.ndarray, cells: Cells) -> Blocks:
         """The lumped coefficients in some cells only."""
         inputs = self._inputs(t, values)
         raw = self._blocks(t, values[:, cells], [pick(value, cells) for value in inputs], cells)
         blocks = dict(zip(self._keys, map(_finite, raw), strict=True))
         return lump(blocks, self._count, [pick(reach.coverage, cells) for reach in self._reaches(inputs)])
 
-    def _reaches(self, inputs: Sequence[Value]) -> tuple[Reach, ...]:
-        grid, reaches = self._scope.grid, []
+    def _reaches(self, inputs: Sequence[Value]) -> tuple[Coupling, ...]:
+        space, reaches = self._scope.space, []
         for node, argument in zip(self._varying, inputs[len(self._distant) :], strict=True):
             if node.op == "kernel":
-                reach: Reach | None = self._scope.kernel(node.label)
+                reach: Coupling | None = self._scope.kernel(node.label)
                 assert reach is not None
             elif node.op in ("sup", "inf"):
-                attained = np.broadcast_to(argument == inputs[self._distant.index(node)], grid.size)
+                attained = np.broadcast_to(argument == inputs[self._distant.index(node)], space.size)
                 reach = Average(attained / max(1, attained.sum()))
             else:
                 reach = Average(
-                    np.full(grid.size, grid.cell_volume if node.op == "integral" else 1 / grid.size)
+                    np.full(space.size, space.cell_volume if node.op == "integral" else 1 / space.size)
                 )
             reaches.append(reach)
         return tuple(reaches)

@@ -7,20 +7,31 @@ import numpy as np
 from ...errors import ComputationError
 from ...solvers.krylov import gmres
 from ...space.grid import Grid
-from ...space.laws.levy import DENSE_CELLS, MaskedLevy
+from ...space.space import Space
 from ..conservation import Projection
 from . import by_modes, factorisations
 from .jacobian import Jacobian
 
-_DENSE_SIZE = 1300
+# Unknowns up to which a dense factorisation beats a sparse one, iteration on a sparse part, any iteration,
+# and no answer at all.
+_TINY_SIZE, _SMALL_SIZE, _DENSE_SIZE, _LAST_RESORT_SIZE = 40, 400, 1300, 5000
 # The work of a sparse factorisation, in units where 1e7 is about 0.1 s.
 _CHEAP, _AFFORDABLE, _POSSIBLE = 3e6, 3e8, 2e10
+# Iterations before another method is tried, and where there is none.
+_PATIENCE, _MOST_ITERATIONS = 300, 1500
+# Jacobi's step damps the shortest waves best with the diagonal of movement overstated by this much.
+_DAMPING = 1.3
+# Coefficients that vary by less than this share of the fastest movement hardly matter beyond a few modes.
+_NEARLY_EVEN = 0.1
+# With more round-off than this, an assembled matrix may be singular.
+_UNSAFE_ROUND_OFF = 1e-3
 
 
-def _sparse_work(grid: Grid, count: int) -> float:
-    if grid.dimension < 2:
+def _sparse_work(space: Space, count: int) -> float:
+    """That of nested dissection (George, SIAM J. Numer. Anal. 10, 1973)."""
+    if (dimension := len(space.labels)) < 2:
         return 0.0
-    return count**3 * (grid.size**1.5 if grid.dimension == 2 else grid.size**2 / 10)
+    return count**3 * (space.size**1.5 if dimension == 2 else space.size**2 / 10)
 
 
 def method_for(jacobian: Jacobian) -> str:
@@ -28,13 +39,13 @@ def method_for(jacobian: Jacobian) -> str:
     laws = [law for law in jacobian.laws if law is not None]
     count, cells = jacobian.shape
     is_near = len(jacobian.near_reaches) == len(jacobian.reaches)
-    if count * cells <= (40 if is_near else 400):
+    if count * cells <= (_TINY_SIZE if is_near else _SMALL_SIZE):
         return "dense"
     if not laws and not jacobian.near_reaches:
         return "cells"
     if all(law.is_sparse for law in laws):
-        friendly = all(law.is_near_diagonal for law in laws) and not jacobian.grid.pieces.any()
-        if _sparse_work(jacobian.grid, count) <= (_CHEAP if friendly else _AFFORDABLE):
+        friendly = all(law.modes and law.modes.is_close for law in laws) and not jacobian.space.pieces.any()
+        if _sparse_work(jacobian.space, count) <= (_CHEAP if friendly else _AFFORDABLE):
             return "sparse"
     return "dense" if count * cells <= _DENSE_SIZE else "transform"
 
@@ -80,7 +91,7 @@ class ShiftedSolver:
         self._use(method_for(jacobian))
 
     def _use(self, method: str) -> None:
-        jacobian, shift, stiffen = self._jacobian, self._shift, self.round_off > 1e-3
+        jacobian, shift, stiffen = self._jacobian, self._shift, self.round_off > _UNSAFE_ROUND_OFF
         self._method = method
         if method == "dense":
             self._inverse = factorisations.dense_lu(jacobian, shift, stiffen, self._thin)
@@ -95,18 +106,22 @@ class ShiftedSolver:
     def _two_sided(self) -> factorisations.Inverse:
         """First within cells, then within modes: one of them is close whether movement is slow or fast."""
         jacobian = self._jacobian
-        by_cell = factorisations.pointwise(jacobian, self._shift, damping=1.3)
-        if any(isinstance(law, MaskedLevy) for law in jacobian.laws) and jacobian.grid.size > DENSE_CELLS:
-            by_mode, is_exact = (
-                by_modes.of_shape(jacobian, self._shift, self._stepping and bool(self._thin)),
-                True,
-            )
+        by_cell = factorisations.pointwise(jacobian, self._shift, _DAMPING)
+        laws, keep_tails = (
+            [law for law in jacobian.laws if law is not None],
+            self._stepping and bool(self._thin),
+        )
+        if not isinstance(grid := jacobian.space, Grid) or not all(law.modes for law in laws):
+            return by_cell
+        if shape_modes := next((law.shape_modes for law in laws if law.shape_modes), None):
+            by_mode, is_exact = by_modes.of_shape(jacobian, grid, shape_modes, self._shift, keep_tails), True
         else:
-            by_mode = by_modes.of_box(jacobian, self._shift, self._stepping and bool(self._thin))
-            is_exact = all(law is None or law.is_diagonal for law in jacobian.laws)
-        # Against fast movement, uneven coefficients hardly matter beyond the first few modes.
+            by_mode = by_modes.of_box(jacobian, grid, self._shift, keep_tails)
+            is_exact = all(law.modes and law.modes.is_exact for law in laws)
         spread = max((float(np.ptp(value)) for value in jacobian.local.values()), default=0.0)
-        if is_exact and all(spread <= (0 if law is None else 0.1 * law.bound) for law in jacobian.laws):
+        if is_exact and all(
+            spread <= (0 if law is None else _NEARLY_EVEN * law.bound) for law in jacobian.laws
+        ):
             return by_mode
 
         def inverse(right: np.ndarray, transposed: bool) -> np.ndarray:
@@ -135,7 +150,9 @@ class ShiftedSolver:
             image = self.precondition(self.apply(vector.reshape(right.shape) * sizes, transposed), transposed)
             return (image / sizes).ravel()
 
-        solution = gmres(operator, (first / sizes).ravel(), tolerance, most=300 if self._fallback() else 1500)
+        solution = gmres(
+            operator, (first / sizes).ravel(), tolerance, _PATIENCE if self._fallback() else _MOST_ITERATIONS
+        )
         if solution is not None:
             return solution.reshape(right.shape) * sizes
         if np.isfinite(right).all() and (fallback := self._fallback()):
@@ -148,6 +165,6 @@ class ShiftedSolver:
         jacobian = self._jacobian
         count, cells = jacobian.shape
         is_sparse = all(law is None or law.is_sparse for law in jacobian.laws)
-        if self._method == "transform" and is_sparse and _sparse_work(jacobian.grid, count) <= _POSSIBLE:
+        if self._method == "transform" and is_sparse and _sparse_work(jacobian.space, count) <= _POSSIBLE:
             return "sparse"
-        return "dense" if self._method != "dense" and count * cells <= 5000 else None
+        return "dense" if self._method != "dense" and count * cells <= _LAST_RESORT_SIZE else None

@@ -2,16 +2,14 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ...solvers.krylov import Eigenpair, Eigenproblem, LinearMap, davidson, lobpcg, positive_image
 from ...solvers.perron import ITERATED_MARGIN, Refuted
-from ...space.laws import Law
-from ...space.laws.levy import MaskedLevy
-from ...space.transform import Transform
+from ...space.operator import Operator, Symmetric
+from ...space.space import Field
 from .jacobian import Jacobian
 from .linear import ShiftedSolver, can_factorise, method_for
 
@@ -22,6 +20,8 @@ _SYMMETRIC_TOLERANCE = 2e-5
 _MOST_SYMMETRIC_ITERATIONS = 400
 # Added to a first guess, it keeps every hot spot in play, whatever the guess favoured.
 _EVEN_PART = 1e-3
+# The iterations at which a preconditioner is built anew. Multigrid costs some twenty of them to build.
+_MULTIGRID_REBUILDS, _SPECTRAL_REBUILDS = (0, 12), (0, 3, 8, 20, 50, 120)
 
 
 class Pencil:
@@ -69,13 +69,10 @@ class Pencil:
         decay = self._shift - self.transitions.blocks.get((0, 0), 0.0)
         if law is None or not gain.any():
             return _Unmoving(np.divide(gain, decay, out=np.zeros(self.size), where=gain > 0))
-        if (
-            method_for(self.transitions) != "transform"
-            or np.min(law.weight) <= 0
-            or isinstance(law, MaskedLevy)
-        ):
+        form = law.symmetric if method_for(self.transitions) == "transform" else None
+        if form is None or np.min(form.weight) <= 0 or not (law.modes or law.is_sparse):
             return None
-        return _Symmetric(law, gain, decay, self._transposed)
+        return _Symmetric(law, form, gain, decay, self._transposed)
 
     def matrix_free_root(self, start: np.ndarray | None) -> Eigenpair | None:
         if self._scalar is not None:
@@ -126,17 +123,19 @@ class _Unmoving:
 class _Symmetric:
     """One compartment with local infection: weight × mode solves a symmetric problem."""
 
-    def __init__(self, law: Law, gain: np.ndarray, decay: Any, transposed: bool) -> None:
-        self._law, self._gain, self._decay = law, gain / law.weight, decay / law.weight
-        self._to_mode = 1.0 if transposed else 1 / law.weight
+    def __init__(
+        self, law: Operator, form: Symmetric, gain: np.ndarray, decay: Field, transposed: bool
+    ) -> None:
+        self._law, self._form, self._gain, self._decay = law, form, gain / form.weight, decay / form.weight
+        self._to_mode = 1.0 if transposed else 1 / form.weight
 
-    def _loss(self, vector: np.ndarray, decay: Any) -> np.ndarray:
-        image = self._law.apply_symmetric(vector)
+    def _loss(self, vector: np.ndarray, decay: Field) -> np.ndarray:
+        image = self._form.apply(vector)
         return np.subtract(decay * vector, image, out=image)
 
     def root(self, start: np.ndarray | None) -> Eigenpair:
         guess = np.ones(len(self._gain)) if start is None else start / self._to_mode
-        self._precondition = _Preconditioner(self._law, self._gain, self._decay)
+        self._precondition = _Preconditioner(self._law, self._form.weight, self._gain, self._decay)
         value, self._vector, converged = lobpcg(
             self._gain,
             lambda vector: self._loss(vector, self._decay),
@@ -205,15 +204,15 @@ def _confirmed(problem: Eigenproblem, guess: np.ndarray, steps: int) -> Eigenpai
 class _Preconditioner:
     """Approximates the inverse of V − F/ρ + a little, rebuilt as ρ settles."""
 
-    def __init__(self, law: Law, gain: np.ndarray, decay: Any) -> None:
-        self._law, self._gain, self._decay = law, gain, decay
+    def __init__(self, law: Operator, weight: Field, gain: np.ndarray, decay: Field) -> None:
+        self._law, self._weight, self._gain, self._decay = law, weight, gain, decay
         self._calls = 0
         self.solve: Callable[[np.ndarray], np.ndarray]
 
     def __call__(self, residual: np.ndarray, vector: np.ndarray, value: float) -> np.ndarray:
         law = self._law
-        by_multigrid = law.is_sparse and (not law.is_near_diagonal or law.grid.pieces.any())
-        if self._calls in ((0, 12) if by_multigrid else (0, 3, 8, 20, 50, 120)):
+        by_multigrid = law.is_sparse and (not (law.modes and law.modes.is_close) or law.space.pieces.any())
+        if self._calls in (_MULTIGRID_REBUILDS if by_multigrid else _SPECTRAL_REBUILDS):
             potential = np.abs(self._decay - self._gain / value)
             felt = float(vector @ (potential * vector) / (vector @ vector)) + 1e-9 * float(
                 np.mean(self._decay)
@@ -223,7 +222,8 @@ class _Preconditioner:
         return self.solve(residual)
 
     def _spectral(self, potential: np.ndarray, felt: float) -> Callable[[np.ndarray], np.ndarray]:
-        symbol, transform = self._law.symbol, Transform(self._law.grid)
+        assert self._law.modes is not None
+        transform, symbol = self._law.modes[:2]
         spread = -float(symbol.mean())
         # The scaling makes it exact where movement is slow, and changes nothing where it is fast.
         scaling = np.sqrt((felt + spread) / (potential + spread))
@@ -243,7 +243,7 @@ class _Preconditioner:
         import pyamg
 
         rows, columns, values = self._law.entries
-        values = values / np.broadcast_to(self._law.weight, potential.shape)[columns]
+        values = values / np.broadcast_to(self._weight, potential.shape)[columns]
         matrix = sparse.csr_matrix((-values, (rows.astype(np.int32), columns.astype(np.int32))))
         matrix = matrix + sparse.diags(potential + 1e-14 * matrix.diagonal(), format="csr")
         return pyamg.ruge_stuben_solver(matrix, max_levels=30).aspreconditioner().matvec

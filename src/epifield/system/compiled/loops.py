@@ -23,7 +23,7 @@ MOST_LINKS = 4
 LAW = FIRST_LINK + 3 * MOST_LINKS
 
 # Smaller values become 0, since arithmetic near underflow is a hundred times slower.
-_TINY = 1e-150
+TINY = 1e-150
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
@@ -212,12 +212,12 @@ def _sum(out: int, base: int, terms: int, weights: int, count: int, width: int) 
     if count <= 3:
         for i in range(width):
             value = u[i] + (w0 * k0[i] + w1 * k1[i] + w2 * k2[i])
-            y[i] = 0.0 if abs(value) < _TINY else value
+            y[i] = 0.0 if abs(value) < TINY else value
     else:
         k3, k4, k5, w3, w4, w5 = floats(k[3]), floats(k[4]), floats(k[5]), w[3], w[4], w[5]
         for i in range(width):
             value = u[i] + (w0 * k0[i] + w1 * k1[i] + w2 * k2[i] + w3 * k3[i] + w4 * k4[i] + w5 * k5[i])
-            y[i] = 0.0 if abs(value) < _TINY else value
+            y[i] = 0.0 if abs(value) < TINY else value
 
 
 @_loop
@@ -234,7 +234,7 @@ def _weighted_sum(out: int, terms: np.ndarray, weights: np.ndarray, at: int, wid
     if len(terms) == 4:
         for i in range(width):
             value = w0 * k0[i] + w1 * k1[i] + w2 * k2[i] + w3 * k3[i]
-            y[i] = 0.0 if abs(value) < _TINY else value
+            y[i] = 0.0 if abs(value) < TINY else value
     else:
         k4, k5, k6, k7 = (
             floats(terms[4] + at),
@@ -246,7 +246,7 @@ def _weighted_sum(out: int, terms: np.ndarray, weights: np.ndarray, at: int, wid
         for i in range(width):
             value = w0 * k0[i] + w1 * k1[i] + w2 * k2[i] + w3 * k3[i]
             value += w4 * k4[i] + w5 * k5[i] + w6 * k6[i] + w7 * k7[i]
-            y[i] = 0.0 if abs(value) < _TINY else value
+            y[i] = 0.0 if abs(value) < TINY else value
 
 
 @_loop
@@ -381,7 +381,7 @@ def _chebyshev_stage(
             f = floats(rates + 8 * row * width)
             for i in range(width):
                 value = w0 * y1[i] + w1 * y2[i] + w2 * y0[i] + w3 * f0[i] + w4 * f[i]
-                y2[i] = 0.0 if abs(value) < _TINY else value
+                y2[i] = 0.0 if abs(value) < TINY else value
 
 
 @_loop

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...space.grid import Grid
-from ...space.laws.diffusion import Diffusion
+from ...space.operator import Operator
+from ...space.space import Field
 from . import loops
 
 _CHUNK = 1024
@@ -23,7 +24,7 @@ class _Padding(np.ndarray):
     """Marks the memory behind a `padded` array."""
 
 
-def padded(*shape: int, fill: Any = None) -> np.ndarray:
+def padded(*shape: int, fill: Field | None = None) -> np.ndarray:
     """An array that starts on a cache line and has zeros on either side, which the loops may read."""
     size = math.prod(shape)
     raw = _Padding(size + 16)
@@ -39,42 +40,46 @@ class Plan(NamedTuple):
     """`owned` keeps alive every array that the table points to."""
 
     address: int
-    owned: list[Any]
+    owned: list[object]
 
 
 class Layout:
     """How fields are cut into slabs: the grid's whole box for diffusion, or else just its cells in chunks."""
 
-    def __init__(self, grid: Grid, as_box: bool) -> None:
-        self._grid, self.is_box = grid, as_box
-        self._scatters = as_box and grid.mask is not None
-        self.size = math.prod(grid.shape) if as_box else grid.size
-        self.width = _CHUNK if not as_box else self.size // (grid.shape[0] if grid.dimension > 1 else 1)
+    def __init__(self, cells: int, grid: Grid | None) -> None:
+        self._grid, self.is_box = grid, grid is not None
+        self._kept = None if grid is None or grid.mask is None else grid.kept
+        self.size = cells if grid is None else math.prod(grid.shape)
+        self.width = _CHUNK if grid is None else self.size // (grid.shape[0] if grid.dimension > 1 else 1)
         self.slabs = -(-self.size // self.width)
-        self._mask = self.spread(np.ones(grid.size)) if self._scatters else None
+        self._mask = None if self._kept is None else self.spread(np.ones(cells))
         self._law_entry = lru_cache(maxsize=64)(self._describe)
 
     def spread(self, fields: np.ndarray) -> np.ndarray:
-        if self._scatters:
+        if self._kept is not None:
             box = padded(*fields.shape[:-1], self.size, fill=0.0)
             for index in np.ndindex(fields.shape[:-1]):
-                box[index][self._grid.kept] = fields[index]
+                box[index][self._kept] = fields[index]
             return box
         if self.is_box and not isinstance(fields.base, _Padding):
             return padded(*fields.shape, fill=fields)
         return np.ascontiguousarray(fields, dtype=float)
 
     def gather(self, fields: np.ndarray) -> np.ndarray:
-        return fields.take(self._grid.kept, axis=-1) if self._scatters else fields
+        return fields if self._kept is None else fields.take(self._kept, axis=-1)
 
-    def source(self, value: Any) -> tuple[np.ndarray, int]:
+    def source(self, value: Field) -> tuple[np.ndarray, int]:
         """An input's array, and the bytes between its slabs. A number is one slab, used for all."""
-        return (self.spread(value), 8 * self.width) if np.ndim(value) else (padded(self.width, fill=value), 0)
+        return (
+            (self.spread(np.asarray(value)), 8 * self.width)
+            if np.ndim(value)
+            else (padded(self.width, fill=value), 0)
+        )
 
     def plan(
-        self, react: int, sources: Sequence[tuple[np.ndarray, int]], laws: Sequence[Diffusion | None]
+        self, react: int, sources: Sequence[tuple[np.ndarray, int]], laws: Sequence[Operator | None]
     ) -> Plan:
-        wraps = self._grid.periodic and self.is_box
+        wraps = self._grid is not None and self._grid.periodic
         mask = 0 if self._mask is None else address(self._mask)
         numbers = [react, len(laws), len(sources), self.slabs, self.width, self.size, wraps, mask]
         for array, pitch in sources:
@@ -83,8 +88,8 @@ class Layout:
         table = np.array(numbers + [number for entry, _ in entries for number in entry], dtype=np.int64)
         return Plan(address(table), [table, sources, entries])
 
-    def _describe(self, law: Diffusion | None) -> tuple[list[int], list[np.ndarray]]:
-        if law is None:
+    def _describe(self, operator: Operator | None) -> tuple[list[int], list[np.ndarray]]:
+        if operator is None or (law := operator.stencil) is None or self._grid is None:
             return [0] * loops.LAW, []
         grid, owned = self._grid, []
 

@@ -2,22 +2,19 @@
 
 import ctypes
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...solvers.dynamics import Trial
-from ...space.laws import Jump, Law
+from ...space.operator import Operator
 from ...threads import cores, in_threads
+from ..system import System
 from ..values.program import Program, is_fixed
 from . import loops
 from .plan import Layout, Plan, address, padded
 from .reactions import compile_reactions
-
-if TYPE_CHECKING:
-    from ..system import System
 
 # Handing work to a thread takes some 50 µs, which fewer values do not repay.
 _THREADED_SIZE = 100_000
@@ -31,8 +28,8 @@ else:
 class _Sweeper:
     """Plans and work space for one layout."""
 
-    def __init__(self, system: "System", as_box: bool) -> None:
-        self.system, self.layout = system, Layout(system.grid, as_box)
+    def __init__(self, system: System, as_box: bool) -> None:
+        self.system, self.layout = system, Layout(system.space.size, system.grid if as_box else None)
         self._react, inputs = compile_reactions(system.model.net_rates(), system.names, system.is_signed)
         self._fixed = [
             self.layout.source(system.scope.fixed(node)) if is_fixed(node) else None for node in inputs
@@ -47,11 +44,11 @@ class _Sweeper:
         self.spares = np.array([address(array) for array in self._spare])
 
     def plan(self, t: float, state: np.ndarray | None = None) -> Plan:
-        system, now = self.system, self.system.clock(t)
+        system, now = self.system, t if self.system.has_time else 0.0
         if self.needs_state or self._latest is None or self._latest[0] != now:
             values = iter(
                 self._changing(
-                    now, state if state is None or not self.needs_state else system.nonnegative(state)
+                    now, state if state is None or not self.needs_state else system.reactions.seen(state)
                 )
             )
             sources = [source or self.layout.source(next(values)) for source in self._fixed]
@@ -59,7 +56,7 @@ class _Sweeper:
             self._latest = now, self.layout.plan(self._react, sources, laws)
         return self._latest[1]
 
-    def in_parts(self, work: Any, worthwhile: bool = True) -> None:
+    def in_parts(self, work: Callable[..., None], worthwhile: bool = True) -> None:
         in_threads(
             lambda part: work(part, *self.cuts[part : part + 2].tolist()), range(len(self.spares)), worthwhile
         )
@@ -103,9 +100,9 @@ def trial(value: np.ndarray, weights: np.ndarray, states: Sequence[np.ndarray]) 
     return Trial(value, *np.transpose(in_threads(summarise, range(len(value)), value.size > _THREADED_SIZE)))
 
 
-def _add_movement(out: np.ndarray, law: Law, field: np.ndarray) -> None:
-    if isinstance(law, Jump) and not law.is_fast:
-        loops.add_jumps(out, law.rate, law.kernel.apply(field), law.leaving, field)
+def _add_movement(out: np.ndarray, law: Operator, field: np.ndarray) -> None:
+    if (form := law.arrivals) is not None:
+        loops.add_jumps(out, form.rate, form.kernel.apply(field), form.leaving, field)
     else:
         out += law.apply(field)
 
@@ -115,10 +112,13 @@ class CompiledRates:
 
     combine, trial = staticmethod(combine), staticmethod(trial)
 
-    def __init__(self, system: "System") -> None:
+    smallest = loops.TINY
+
+    def __init__(self, system: System, inside: Callable[[float], float] = float) -> None:
+        """`inside` gives the time at which a fused step takes the rates of a stage."""
         self._system = system
-        self._box = _Sweeper(system, as_box=True) if system.only_diffuses and any(system.laws(0.0)) else None
-        self.loops = None if self._box is None or self._box.needs_state else FusedSteps(self._box)
+        self._box = _Sweeper(system, as_box=True) if system.movement.has_stencils else None
+        self.loops = None if self._box is None or self._box.needs_state else FusedSteps(self._box, inside)
 
     @cached_property
     def _cells(self) -> _Sweeper:
@@ -139,8 +139,8 @@ class CompiledRates:
 class FusedSteps:
     """Whole steps in compiled code, for systems that only diffuse and react within cells."""
 
-    def __init__(self, sweeper: _Sweeper) -> None:
-        self._sweeper, self._layout = sweeper, sweeper.layout
+    def __init__(self, sweeper: _Sweeper, inside: Callable[[float], float]) -> None:
+        self._sweeper, self._layout, self._inside = sweeper, sweeper.layout, inside
         self._count = len(sweeper.system.names)
         # A little more than a slab, so that the slabs of a ring do not compete for the same cache lines.
         self._pitch = (self._layout.width + 15) // 8 * 8
@@ -154,7 +154,7 @@ class FusedSteps:
     ) -> tuple[Trial, np.ndarray]:
         """The trial, and the slope at its end."""
         sweeper, layout, rings = self._sweeper, self._layout, self._rings
-        plans = [sweeper.plan(t) for t in times.tolist()]
+        plans = [sweeper.plan(self._inside(t)) for t in times.tolist()]
         addresses, weights = (
             np.array([plan.address for plan in plans]),
             np.vstack([tableau, error / error[-1]]),
@@ -184,10 +184,12 @@ class FusedSteps:
         state, slope = layout.spread(state), layout.spread(slope)
         stages = combine(weights[0, 2:4], (state, slope)), padded(*state.shape, fill=state)
         rates = padded(len(sweeper.spares), self._count * layout.width + 8)
-        batch = len(times) if sweeper.system.switches_only else 1
+        batch = len(times) if self._inside(times[0]) == self._inside(times[-1]) else 1
         for first in range(1, len(times), batch):
             fields = tuple(map(address, (stages[(first - 1) % 2], stages[first % 2], state, slope)))
-            self._stages(sweeper.plan(times[first]), weights[first : first + batch], fields, rates)
+            self._stages(
+                sweeper.plan(self._inside(times[first])), weights[first : first + batch], fields, rates
+            )
         return layout.gather(stages[(len(times) - 1) % 2])
 
     def _stages(self, plan: Plan, weights: np.ndarray, fields: tuple[int, ...], rates: np.ndarray) -> None:

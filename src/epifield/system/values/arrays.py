@@ -8,35 +8,43 @@ import numpy as np
 from ...errors import InputError
 from ...model.schema import check_keys
 from ...space.grid import Grid
+from ...space.space import Space
 
 
-def array_field(source: Any, grid: Grid, written: Grid) -> np.ndarray:
+def is_from_file(source: object) -> bool:
+    return isinstance(source, dict) and "values" not in source
+
+
+def array_field(source: Any, space: Space, written: Space) -> np.ndarray:
     """A field from an array on the grid as `written`, or from values with coordinates of their own."""
+    names = tuple(sorted(space.labels))
     if hasattr(source, "dims"):
         axes = {str(dim): source[dim].values for dim in source.dims if dim in source.coords}
-        if not set(source.dims) <= set(grid.axes) or len(axes) not in (0, source.ndim):
+        if not set(source.dims) <= set(names) or len(axes) not in (0, source.ndim):
             raise InputError(
                 f"the field has the dimensions {source.dims}",
-                f"Use dimensions among {grid.axes}, with coordinates for all or none. "
+                f"Use dimensions among {names}, with coordinates for all or none. "
                 "Select one time with .isel().",
             )
         source = {"values": source.transpose(*sorted(source.dims)).values, **axes}
-    table = check_keys(source, ("values", *grid.axes)) if isinstance(source, Mapping) else {"values": source}
+    table = check_keys(source, ("values", *names)) if isinstance(source, Mapping) else {"values": source}
     try:
         arrays = {key: np.asarray(value, dtype=float) for key, value in table.items()}
     except (TypeError, ValueError):
         raise InputError("the values are not an array of numbers", "Give rows of equal length.") from None
     values = arrays.pop("values")
-    if arrays:
-        return _interpolated(values, arrays, grid)
-    if values.shape != written.shape:
+    if arrays and isinstance(space, Grid):
+        return _interpolated(values, arrays, space)
+    if values.shape != (shape := tuple(len(written.labels[name]) for name in names)):
         raise InputError(
-            f"the array has the shape {values.shape}, and the grid {written.shape}",
+            f"the array has the shape {values.shape}, and the grid {shape}",
             "Give one value for each cell, indexed [x, y, z], or an xarray field with coordinates.",
         )
-    if grid.shape == written.shape:
-        return grid.from_box(values)
-    return grid.resample(written.from_box(values), written, order=0)
+    if not (isinstance(space, Grid) and isinstance(written, Grid)):
+        return values.ravel()
+    if space.shape == written.shape:
+        return space.from_box(values)
+    return space.resample(written.from_box(values), written, order=0)
 
 
 def _interpolated(values: np.ndarray, axes: Mapping[str, np.ndarray], grid: Grid) -> np.ndarray:

@@ -1,17 +1,18 @@
 """Formulas as NumPy calls."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from ...model.formulas import series
 from ...model.formulas.expression import DENSITIES, Node, limit_parts, walk
+from ...model.model import Model
 
-if TYPE_CHECKING:
-    from .scope import Scope
-
-Value = Any  # A NumPy number, or an array over the cells.
+#: A NumPy number, or an array over the cells. NumPy's stubs cannot follow a value that may be either.
+Value = Any
+#: Some of the cells.
+Cells = np.ndarray | slice | int
 
 # Below this a density counts as empty if its formula gives no number: the slope of K/I soon overflows.
 _NEXT_TO_EMPTY = 1e-75
@@ -92,12 +93,22 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
 }
 
 
-def pick(value: Value, cells: Any) -> Value:
+def pick(value: Value, cells: Cells) -> Value:
     return value[cells] if np.ndim(value) else value
 
 
 def is_fixed(node: Node) -> bool:
     return not (node.has_state or node.has_time)
+
+
+class Constants(Protocol):
+    """What a program needs to know of its model's values."""
+
+    model: Model
+
+    def fixed(self, root: Node) -> Value: ...
+
+    def operation(self, node: Node) -> Callable[..., Value]: ...
 
 
 class Program:
@@ -106,7 +117,7 @@ class Program:
     `given` names nodes, beside the compartments, whose values the caller supplies.
     """
 
-    def __init__(self, scope: "Scope", outputs: Sequence[Node], given: Sequence[Node] = ()) -> None:
+    def __init__(self, scope: Constants, outputs: Sequence[Node], given: Sequence[Node] = ()) -> None:
         order = walk(outputs, stop=lambda node: is_fixed(node) or node in given)
         slot = {node: index for index, node in enumerate(order)}
         self._start = [scope.fixed(node) if is_fixed(node) else None for node in order]
@@ -132,7 +143,7 @@ class Program:
         ]
 
     def __call__(
-        self, t: Value, state: Any = None, given: Sequence[Value] = (), cells: Any = None
+        self, t: Value, state: Value = None, given: Sequence[Value] = (), cells: Cells | None = None
     ) -> list[Value]:
         """With `cells`, evaluate there alone: `state` and `given` then hold just those cells."""
         values = self._start.copy() if cells is None else [pick(value, cells) for value in self._start]

@@ -3,9 +3,7 @@
 import copy
 import itertools
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import cached_property, reduce
-from typing import Any
 
 import numpy as np
 
@@ -13,8 +11,10 @@ from ...errors import InputError, at
 from ...model.formulas.expression import Node, leaves, walk
 from ...model.model import Model
 from ...space.grid import AXES, Grid
-from ...space.kernels.convolution import Convolution
-from .arrays import array_field
+from ...space.operator import Coupling
+from ...space.space import Space
+from .arrays import array_field, is_from_file
+from .data import Data
 from .kernels import build_kernel
 from .program import OPERATIONS, Program, Value
 
@@ -22,21 +22,32 @@ from .program import OPERATIONS, Program, Value
 class Scope:
     """Evaluates a model's formulas, and keeps what depends on neither time nor state.
 
-    Without a grid it gives only the numbers that define one. A condition in space is decided at each
+    Without a space it gives only the numbers that define one. A condition in space is decided at each
     cell's centre. With `dilation` 1 it holds if it does anywhere in the cell, and with -1 only if it does
-    throughout: the difference shows what its staircase outline costs in accuracy. `corner` moves the points
-    at which formulas are taken, by a number or a field along each axis.
+    throughout: the difference shows what its staircase outline costs in accuracy.
     """
 
     def __init__(
-        self, model: Model, grid: Grid | None, dilation: int = 0, corner: Iterable[Value] = ()
+        self,
+        model: Model,
+        data: Data,
+        space: Space | None = None,
+        written: Space | None = None,
+        dilation: int = 0,
     ) -> None:
-        self.model, self._grid, self._dilation = model, grid, dilation
-        self._offsets = dict(zip(AXES, corner, strict=False))
+        """Arrays belong to the space as `written`, before any refinement or `inside`."""
+        self.model, self.data, self._space, self._written = model, data, space, written or space
+        self._dilation = dilation
+        self._offsets: dict[str, Value] = {}
         self._constants: dict[str, Value] = {}
-        self._kernels: dict[str, Convolution | None] = {}
+        self._kernels: dict[str, Coupling | None] = {}
         self._pending: set[str] = set()
-        self.samples: dict[str, Any] = {}
+
+    def moved(self, corner: Iterable[Value]) -> "Scope":
+        """A scope that takes formulas off the centres, by a number or a field along each axis."""
+        scope = Scope(self.model, self.data, self._space, self._written)
+        scope._offsets = dict(zip(AXES, corner, strict=False))
+        return scope
 
     def for_model(self, model: Model) -> "Scope":
         """A scope for a model with the same parameters and kernels, which shares their values."""
@@ -45,12 +56,17 @@ class Scope:
         return scope
 
     @property
-    def grid(self) -> Grid:
-        if self._grid is None:
+    def space(self) -> Space:
+        if self._space is None:
             raise InputError(
                 "the domain cannot depend on what varies over it", "Use numbers and plain parameters."
             )
-        return self._grid
+        return self._space
+
+    @property
+    def grid(self) -> Grid | None:
+        """The space, for what needs its geometry."""
+        return self.space if isinstance(self.space, Grid) else None
 
     def fixed(self, root: Node) -> Value:
         """The value of a formula that depends on neither time nor state."""
@@ -70,12 +86,12 @@ class Scope:
 
     @cached_property
     def _corners(self) -> list["Scope"]:
-        sides = [(-0.4999 * step, 0.4999 * step) for step in self.grid.spacing]
-        return [Scope(self.model, self.grid, corner=corner) for corner in itertools.product(*sides)]
+        sides = [(-0.4999 * step, 0.4999 * step) for step in (self.grid.spacing if self.grid else ())]
+        return [self.moved(corner) for corner in itertools.product(*sides)]
 
     def operation(self, node: Node) -> Callable[..., Value]:
         if node.op == "integral":
-            volume = self.grid.size * self.grid.cell_volume
+            volume = self.space.size * self.space.cell_volume
             return lambda value: np.mean(value) * volume
         if node.op != "kernel":
             return OPERATIONS[node.op]
@@ -88,7 +104,7 @@ class Scope:
         if node.op == "number":
             return np.float64(node.label)
         if node.op == "coordinate":
-            return self.grid.coordinate(node.label) + self._offsets.get(node.label, 0.0)
+            return self.space.coordinate(node.label) + self._offsets.get(node.label, 0.0)
         if node.op == "data":
             return self._data(node.label)
         if node.label not in self._constants:
@@ -108,21 +124,11 @@ class Scope:
     def _data(self, entry: str) -> np.ndarray:
         source = self.model.data[entry]
         with at(self.model.place(entry)):
-            if not isinstance(source, dict) or "values" in source:
-                return array_field(source, self.grid, self._written_grid)
-            from ...files.sources import sample
+            if is_from_file(source):
+                return self.data.field(source, self.space)
+            return array_field(source, self.space, self._written or self.space)
 
-            self.samples[entry] = sample(source, self.grid, self.model.folder)
-            return self.samples[entry].values
-
-    @cached_property
-    def _written_grid(self) -> Grid:
-        """The grid as the scenario gives it, before any refinement or `inside`: arrays belong to that."""
-        from ..domain import build_grid
-
-        return build_grid(replace(self.model, domain=replace(self.model.domain, inside=None)))
-
-    def kernel(self, name: str) -> Convolution | None:
+    def kernel(self, name: str) -> Coupling | None:
         if name not in self._kernels:
             with at(self.model.place(f"[kernels] {name}")):
                 if name in self._pending:
@@ -138,7 +144,7 @@ class Scope:
             return value
         cell = int(np.argmin(good))
         bad = np.ravel(value)[cell]
-        where = f" at {self.grid.describe(cell)}" if np.ndim(value) and self.grid.dimension else ""
+        where = self.space.at(cell) if np.ndim(value) else ""
         cause, remedy = "is infinite", "Look for a division by 0 or an overflow; guard it with where(...)."
         if np.isnan(bad):
             cause = "is NaN (not a number)"
@@ -159,7 +165,7 @@ class Scope:
         """A formula without compartments, at t = 0, in every cell."""
         with at(self.model.place(entry)):
             value = self.checked(Program(self, [node])(0.0)[0], entry, least)
-        return np.broadcast_to(value, self.grid.size)
+        return np.broadcast_to(value, self.space.size)
 
     def number(
         self, node: Node, entry: str, least: float = -np.inf, above: float = -np.inf, most: float = np.inf

@@ -75,6 +75,7 @@ class _Coefficient:
     """One formula, anywhere within the cells. Data, kernels and reductions keep their value in each."""
 
     def __init__(self, scope: Scope, formula: Node) -> None:
+        assert scope.grid is not None
         self._formula, self.grid, self.centre = formula, scope.grid, scope.fixed(formula)
         varying: dict[Node, None] = {}
         for node in walk([formula]):

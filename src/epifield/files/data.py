@@ -1,0 +1,42 @@
+"""The files of a scenario, as a system is handed them. The readers load when they are first needed."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import InputError, quietly
+from ..space.grid import Grid
+from ..space.space import Space
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+class FileData:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def map_grid(
+        self, source: Mapping[str, Any], cell_size: float, edge: str, admit: Callable[[float], None]
+    ) -> Grid:
+        from .geography.maps import map_grid
+
+        return map_grid(source, self._folder, cell_size, edge, admit)
+
+    def field(self, source: Mapping[str, Any], space: Space) -> np.ndarray:
+        from .sources import sample
+
+        if not isinstance(space, Grid):
+            raise InputError(
+                "a well-mixed model has no places to put data on", "Give a number, or add a [domain]."
+            )
+        return sample(source, space, self._folder).values
+
+    def region_shares(self, sources: list[Mapping[str, Any]], space: Space) -> "csr_array":
+        from .sources import region_shares, sample
+
+        assert isinstance(space, Grid)
+        with quietly():
+            return region_shares(space, [sample(source, space, self._folder) for source in sources])

@@ -1,0 +1,52 @@
+"""What a movement law says of itself: its keys, its operator and its term in an equation."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import InputError
+from ...notation import Math
+from ..operator import Operator
+from ..space import Field
+
+
+class Range(NamedTuple):
+    above: float = -math.inf
+    most: float = math.inf
+
+
+class Written(NamedTuple):
+    """An entry of [movement], typeset part by part. `number` is the rate if that is a plain number."""
+
+    density: Math
+    rate: Math
+    number: float | None
+    settings: Mapping[str, Math]
+    is_absorbing: bool
+
+
+@dataclass(frozen=True)
+class Law:
+    """`build` takes a space, the rate, and each key by name. `typeset` gives a sign and a term."""
+
+    build: Callable[..., Operator]
+    typeset: Callable[[Written], tuple[str, Math]]
+    #: The keys that are numbers, and those that name kernels.
+    numbers: Mapping[str, Range] = field(default_factory=dict)
+    kernels: tuple[str, ...] = ()
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return (*self.kernels, *self.numbers)
+
+
+def uniform(rate: Field, law: str) -> float:
+    if np.ndim(rate):
+        raise InputError(
+            f"the rate of the law '{law}' cannot vary in space",
+            "Use mean(...) of it, or the law 'fick' or 'fokker-planck'.",
+        )
+    return float(rate)

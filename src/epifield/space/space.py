@@ -1,0 +1,92 @@
+"""Where people live: a finite set of cells, over which a field is a flat array."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from .geography import Geography
+
+#: One number for all cells, or one for each.
+Field = float | np.ndarray
+
+
+class Space(ABC):
+    """All that the rest of the program may assume of a domain. Geometry is for those who hold a `Grid`."""
+
+    #: Whether it is one cell, in which movement and kernels do nothing.
+    is_mixed = False
+
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
+
+    @property
+    def cell_volume(self) -> float:
+        return 1.0
+
+    def integrate(self, fields: np.ndarray) -> np.ndarray:
+        """The totals over the last axis."""
+        return fields.sum(axis=-1) * self.cell_volume
+
+    @cached_property
+    def pieces(self) -> np.ndarray:
+        """For each cell, the number of the connected piece that it lies on."""
+        return np.arange(self.size)
+
+    @abstractmethod
+    def coordinate(self, name: str) -> np.ndarray: ...
+
+    @abstractmethod
+    def describe(self, cell: int) -> str:
+        """Where a cell lies, for messages."""
+
+    def at(self, cell: int) -> str:
+        """The same as the end of a sentence, or nothing if there is no other place."""
+        return "" if self.is_mixed else f" at {self.describe(cell)}"
+
+    @property
+    def earth(self) -> Geography | None:
+        """Where it lies on the Earth, if it does."""
+        return None
+
+    @property
+    def regions(self) -> tuple[str, ...]:
+        return () if self.earth is None else self.earth.regions
+
+    @property
+    @abstractmethod
+    def labels(self) -> dict[str, np.ndarray]:
+        """The dimensions of a `labelled` field in their order, each with its coordinates."""
+
+    @abstractmethod
+    def labelled(self, field: np.ndarray) -> np.ndarray:
+        """The field as results hold it."""
+
+    def has_cells_of(self, other: "Space") -> bool:
+        return type(other) is type(self) and other.size == self.size
+
+    def carried(self, fields: np.ndarray, other: "Space") -> np.ndarray | None:
+        """Fields given on another space of the same domain, on this one. None if it is not the same."""
+        return fields if self.has_cells_of(other) else None
+
+
+class WellMixed(Space):
+    is_mixed = True
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def coordinate(self, name: str) -> np.ndarray:
+        raise LookupError(name)
+
+    def describe(self, cell: int) -> str:
+        return ""
+
+    @property
+    def labels(self) -> dict[str, np.ndarray]:
+        return {}
+
+    def labelled(self, field: np.ndarray) -> np.ndarray:
+        return np.asarray(field, dtype=float).reshape(())

@@ -1,0 +1,211 @@
+"""A system as the solvers see it. One belongs to one run, and holds what that run has settled on."""
+
+import copy
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..model.switches import with_layers
+from ..solvers.dynamics import DiagonalForm, FusedSteps, Layers, Survey, Trial
+from . import conservation, survey
+from .algebra.linear import ShiftedSolver, method_for
+from .positivity import without_negatives
+from .sliding import Switches
+from .system import System
+from .terms import Reactions
+from .values.stops import switches_only
+
+if TYPE_CHECKING:
+    from .compiled.rates import CompiledRates
+
+# Loading compiled loops pays for this many values, or for a fifth of them if diffusion needs many steps.
+_COMPILED_SIZE, _DIFFUSION_GAIN, _MANY_STEPS = 100_000, 5, 300
+# Solves are cheap below these: cells in two or three dimensions, and unknowns of a dense matrix.
+_CHEAP_CELLS, _CHEAP_DENSE = 2000, 900
+# A transform's round-off, 1e-15 of the largest value, is a part in a million of values this slight.
+_THIN = 1e-9
+# Rates are taken this share of the time inside a span, which is more than the round-off of its ends.
+_INSIDE = 1e-13
+
+
+class SystemDynamics:
+    """With `layers`, the rates of `system` change linearly across a thin layer at each of those switches."""
+
+    def __init__(self, system: System, layers: Layers | None = None) -> None:
+        self.written = self.system = system
+        self.names, self.seeded, self.is_signed = system.names, system.seeded, system.is_signed
+        self.compiled: CompiledRates | None = None
+        self._span = (-np.inf, np.inf)
+        self._switches = Switches(system.scope, layers)
+        if layers is not None:
+            rates = with_layers(system.model, self._switches.all, layers.widths.tolist()).net_rates()
+            self.system = copy.copy(system)
+            self.system.terms = [Reactions(system.scope, rates, is_signed=True), *system.terms[1:]]
+
+    @cached_property
+    def _is_piecewise_constant(self) -> bool:
+        return switches_only(self.system.scope, self.system.model.dynamics())
+
+    def between(self, start: float, end: float) -> None:
+        margin, middle = min(_INSIDE * end, (end - start) / 2), (start + end) / 2
+        self._span = (middle, middle) if self._is_piecewise_constant else (start + margin, end - margin)
+
+    def _inside(self, t: float) -> float:
+        return min(max(t, self._span[0]), self._span[1])
+
+    def compile_for(self, span: float) -> None:
+        """Switch to compiled loops if a run this long repays them."""
+        size = np.prod(self.system.shape)
+        many_steps = self.movement_bound(0.0) * span > _MANY_STEPS and self.system.movement.has_stencils
+        if self.compiled is None and size * (_DIFFUSION_GAIN if many_steps else 1) >= _COMPILED_SIZE:
+            self.compile()
+
+    def compile(self) -> None:
+        from .compiled.rates import CompiledRates
+
+        self.compiled = CompiledRates(self.system, self._inside)
+
+    @property
+    def loops(self) -> FusedSteps | None:
+        return None if self.compiled is None else self.compiled.loops
+
+    @property
+    def smallest(self) -> float:
+        return survey.SMALLEST if self.compiled is None else self.compiled.smallest
+
+    def rates(self, t: float, state: np.ndarray) -> np.ndarray:
+        return (self.compiled or self.system).rates(self._inside(t), state)
+
+    def reactions(self, t: float, state: np.ndarray) -> np.ndarray:
+        if self.compiled is not None:
+            return self.compiled.reactions(self._inside(t), state)
+        result = np.zeros(state.shape)
+        for term in self.system.terms:
+            if term is not self.system.movement:
+                term.add_rates(self._inside(t), state, result)
+        return result
+
+    def combine(self, weights: np.ndarray, *states: np.ndarray) -> np.ndarray:
+        if self.compiled is not None:
+            return self.compiled.combine(weights, states)
+        return (weights @ np.array(states).reshape(len(states), -1)).reshape(self.system.shape)
+
+    def trial(self, value: np.ndarray, weights: np.ndarray, *states: np.ndarray) -> Trial:
+        if self.compiled is not None:
+            return self.compiled.trial(value, weights, states)
+        return Trial.of(value, self.combine(weights, *states))
+
+    def movement_bound(self, t: float) -> float:
+        return self.system.movement.bound(self._inside(t))
+
+    def slowest_movement(self) -> float:
+        return self.system.movement.slowest()
+
+    @cached_property
+    def slowest_flow(self) -> float:
+        return survey.slowest_flow(self.system)
+
+    def survey(self, t: float, state: np.ndarray) -> Survey:
+        return survey.survey(self.written, self._inside(t), state, self.rates, self.smallest)
+
+    def regrowth_rates(self, t: float, state: np.ndarray) -> np.ndarray:
+        return survey.regrowth_rates(self.written, self._inside(t), state, self.smallest)
+
+    def describe(self, row: int, cell: int) -> str:
+        return self.names[row] + self.system.space.at(cell)
+
+    def shifted_solver(
+        self, t: float, state: np.ndarray, shift: float, stepping: bool = False
+    ) -> ShiftedSolver:
+        system, low, high = self.system, state.min(axis=1), state.max(axis=1)
+        # The empty rows, then the seeded ones that are somewhere slight beside the rest, as ahead of a front.
+        is_thin = (self.seeded | (high == 0)) & (low <= _THIN * high.max()) & (not self.is_signed)
+        return ShiftedSolver(
+            system.jacobian(self._inside(t), state),
+            shift,
+            conservation.projection(system.groups, state),
+            survey.sizes(state, 0.0) if stepping else survey.sizes(state),
+            sorted(np.flatnonzero(is_thin).tolist(), key=lambda row: high[row]),
+            stepping,
+        )
+
+    @cached_property
+    def has_cheap_solves(self) -> bool:
+        """Whether a factorisation costs no more than a few dozen evaluations of the rates."""
+        system = self.system
+        if len(system.space.labels) > 1 and system.space.size >= _CHEAP_CELLS:
+            return False
+        method = method_for(system.jacobian(self._inside(0.0), system.initial))
+        return method in ("cells", "sparse") or (method == "dense" and system.initial.size <= _CHEAP_DENSE)
+
+    def diagonal_form(self, t: float, state: np.ndarray) -> DiagonalForm | None:
+        if (
+            any(mover and mover.has_time for mover in self.system.movement.movers)
+            and not self._is_piecewise_constant
+        ):
+            return None
+        form = {}
+        for row, law in enumerate(self.system.laws(self._inside(t))):
+            if law is None:
+                continue
+            if law.modes is None or not law.modes.is_exact:
+                return None
+            # Transforms cannot carry the thin tail that pulls a front along.
+            is_pulled = self.seeded[row] and not (law.modes.has_heavy_tails or self.is_signed)
+            if is_pulled and state[row].min() <= _THIN * state[row].max():
+                return None
+            form[row] = law.modes.transform, law.modes.symbol
+        return form
+
+    def with_totals_of(self, reference: np.ndarray, state: np.ndarray) -> np.ndarray:
+        return self.system.with_totals_of(reference, state)
+
+    def without_negatives(self, t: float, state: np.ndarray) -> np.ndarray | None:
+        return without_negatives(self.system, self._inside(t), state, self.rates)
+
+    @property
+    def layers(self) -> Layers:
+        return self._switches.layers
+
+    def with_layers(self, layers: Layers) -> "SystemDynamics":
+        """It is never compiled: linear solves take the time in a layer, not the rates."""
+        layered = SystemDynamics(self.written, layers)
+        layered._span = self._span
+        return layered
+
+    def switch_levels(self, t: float, state: np.ndarray) -> np.ndarray:
+        return self._switches.common_levels(self._inside(t), state)
+
+    def switch_sizes(self, t: float, state: np.ndarray) -> np.ndarray:
+        return self._switches.sizes(self._inside(t), state, np.abs(state)).max(axis=1)
+
+    @cached_property
+    def _written_switches(self) -> Switches:
+        return Switches(self.written.scope)
+
+    def holding(self, t: float, state: np.ndarray, h: float, scale: float, has_memory: bool) -> np.ndarray:
+        if self.is_signed or not self._switches.all:
+            return np.zeros(len(self._switches.all))
+        return self._written_switches.holding(
+            lambda t, state: self.written.rates(self._inside(t), state),
+            self._inside(t),
+            state,
+            h,
+            scale,
+            has_memory,
+        )
+
+    def layer_positions(self, t: float, state: np.ndarray) -> np.ndarray:
+        return self._switches.positions(self._inside(t), state)
+
+    def emptied(self, t: float, state: np.ndarray, speed: float) -> np.ndarray:
+        candidates = self.system.rows(self._switches.nearly_empty(self._inside(t), state))
+        if rows := [row for row in candidates if state[row].any()]:
+            rates = self.rates(t, state)
+            rows = [row for row in rows if rates[row].sum() < -speed * state[row].sum()]
+        if not rows:
+            return state
+        result = state.copy()
+        result[rows] = 0
+        return self.with_totals_of(state, result)

@@ -1,0 +1,25 @@
+"""What a system is handed in place of the files that its scenario names."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from ...space.grid import Grid
+from ...space.space import Space
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+#: A table of the scenario that names a file or a place.
+Source = Mapping[str, object]
+
+
+class Data(Protocol):
+    def map_grid(self, source: Source, cell_size: float, edge: str, admit: Callable[[float], None]) -> Grid:
+        """`admit` is told the number of cells before any is allocated, and may refuse."""
+
+    def field(self, source: Source, space: Space) -> np.ndarray: ...
+
+    def region_shares(self, sources: list[Source], space: Space) -> "csr_array":
+        """Regions x cells: each region's share of a cell, by the people that these sources place."""
