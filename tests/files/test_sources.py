@@ -159,7 +159,7 @@ def test_profiles(tmp_path):
         ({"lon": 6e5, "lat": 5e6, "count": 1}, "not a longitude"),
         ({"lon": 10.5, "lat": 45.5, "count": -1}, "at least 0"),
         ({"lon": 10.5, "count": 1}, "Give 'lon' and 'lat'"),
-        ({"region": "Forli", "count": 1}, "Did you mean 'Forlì'"),
+        ({"region": "Forly", "count": 1}, "Did you mean 'Forlì'"),
         (PLACES | {"table": "u.csv"}, "no file 'u.csv'"),
         (PLACES | {"value": "people"}, "no column 'people'"),
         (PLACES | COUNT | {"value": "debt"}, "row 2, column 'debt'.*negative"),

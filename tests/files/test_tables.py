@@ -9,7 +9,6 @@ import pytest
 
 from epifield.errors import InputError
 from epifield.files.tabular.dates import read_dates
-from epifield.files.tabular.spelling import match_names
 from epifield.files.tabular.tables import read_table, write_csv
 
 NAMES = ["001", "NA", "Forlì"]
@@ -22,7 +21,7 @@ def table_of(folder, content, columns=("code",), names=NAMES, **keys):
 
 
 def assert_clean(table):
-    assert match_names(table.texts("code"), NAMES).tolist() == [0, 1, 2]
+    assert table.regions("code", NAMES).index.tolist() == [0, 1, 2]
     assert table.numbers("all residents", "count").tolist() == [1234567, 12000, 980]
     assert table.numbers("rate").tolist() == [0.5, 1.25, 2]
 
@@ -131,12 +130,6 @@ def test_select_compares_codes_and_dates_by_meaning(tmp_path):
         assert table_of(tmp_path, content, select=select).numbers("n").tolist() == expected
     with pytest.raises(InputError, match="no row has '2020-03-01'"):
         table_of(tmp_path, content, select={"day": "2020-03-01"})
-
-
-def test_names_that_differ_only_in_spelling_need_the_exact_one():
-    assert match_names(["01", "1", "1.10"], ["1", "01", "1.1"]).tolist() == [1, 0, -1]
-    with pytest.raises(InputError, match="could be"):
-        match_names(["001"], ["1", "01"])
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,14 @@ if TYPE_CHECKING:
 __all__ = ["Sample", "region_shares", "sample"]
 
 _REGION_KEYS = (*TABLE_KEYS, "region", "value", "kind", "missing")
-_PLACE_KEYS = (*TABLE_KEYS, *COORDINATE_KEYS, "value", "kind", "crs", "reach")
+_PLACE_KEYS = (
+    *(key for key in TABLE_KEYS if key != "aliases"),
+    *COORDINATE_KEYS,
+    "value",
+    "kind",
+    "crs",
+    "reach",
+)
 _SEED_KEYS = (*COORDINATE_KEYS, "count", "crs", "reach")
 _SAMPLES: Cache[Sample] = Cache(32)
 

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ..geography.regions import encoding_hint, match_rows
 from ..tabular.dates import looks_like_date
-from ..tabular.spelling import counted, is_blank, listing, match_names, read_number, text_of
+from ..tabular.spelling import counted, is_blank, listing, read_number, text_of
 from ..tabular.tables import Table, column_name, first_repeat, read_table
 from .periods import Reports
 
@@ -47,7 +46,7 @@ def read_reports(
         if not used:
             used, series = _region_columns(table, when, names, notes)
     if "region" in columns:
-        series = match_rows(table, columns["region"], names)[:, None]
+        series = table.regions(columns["region"], names).index[:, None]
     values = table.block(used, "count")
     rows = np.arange(len(table))[:, None]
     series, times, rows = (np.broadcast_to(part, values.shape).ravel() for part in (series, times, rows))
@@ -92,14 +91,12 @@ def _drop_short_totals(reports: Reports, held: np.ndarray, notes: list[str]) -> 
 
 
 def _with_region(table: Table, columns: Mapping[str, str], regions: Sequence[str], notes: list[str]) -> Table:
-    found = match_rows(table, columns["region"], regions) >= 0
-    if not found.all():
-        names = [name or "(empty)" for name in table.where(~found).texts(columns["region"])]
+    found = table.regions(columns["region"], regions)
+    if strays := int((found.index < 0).sum()):
         notes.append(
-            f"Left out {counted(len(names), 'row')} matching no region of the map: {listing(names)}."
-            + encoding_hint(table, names)
+            f"Left out {counted(strays, 'row')} matching no region of the map: {table.strays(found)}"
         )
-    return table.where(found)
+    return table.where(found.index >= 0)
 
 
 def _row_times(
@@ -151,7 +148,7 @@ def _region_columns(
     table: Table, when: str, regions: Sequence[str], notes: list[str]
 ) -> tuple[list[int], np.ndarray]:
     headings = [text_of(heading) for heading in table.sheet.header]
-    series = match_names(headings, regions)
+    series = table.match(headings, regions).index
     series[table.index(when)] = -1
     if (series < 0).all():
         raise InputError(
@@ -162,10 +159,7 @@ def _region_columns(
     if others := [
         name for at, name in enumerate(headings) if series[at] < 0 and at != table.index(when) and name
     ]:
-        notes.append(
-            "Left out columns matching no region of the map: "
-            f"{listing(others)}.{encoding_hint(table, others)}"
-        )
+        notes.append(f"Left out columns matching no region of the map: {listing(others)}.")
     return np.flatnonzero(series >= 0).tolist(), series[None, series >= 0]
 
 

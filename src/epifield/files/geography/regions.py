@@ -1,6 +1,7 @@
 """Numbers given by region: from a table, or a seed in one region."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,31 +10,11 @@ import numpy as np
 from ...errors import InputError, suggestion
 from ...space.geography import Geography
 from ...space.grid import Grid
-from ..tabular.spelling import counted, listing, match_names, text_of
+from ..tabular.names import Match, match
+from ..tabular.spelling import counted, listing, text_of
 from ..tabular.tables import Table, column_name, first_repeat, read_table
 from .places import check_counts, repeat_error
 from .placing import Sample, number_key, people_text
-
-
-def match_rows(table: Table, column: str, regions: Sequence[str]) -> np.ndarray:
-    """For each row its region, or -1. Some row must have one."""
-    names = table.texts(column)
-    index = match_names(names, regions)
-    if (index < 0).all():
-        raise InputError(
-            f"{table.name}: the column '{column}' names no region of the map; it has "
-            f"{listing(names, most=3)}, and the map {listing(regions, most=3)}",
-            "Choose the column, and under [domain] regions the property, that hold the same names or codes."
-            + encoding_hint(table, names),
-        )
-    return index
-
-
-def encoding_hint(table: Table, unmatched: Sequence[str]) -> str:
-    page = table.sheet.inferred_encoding
-    if page is None or all(name.isascii() for name in unmatched):
-        return ""
-    return f" The file was read as {page}; the key encoding chooses another code page."
 
 
 def sample_regions(
@@ -43,9 +24,10 @@ def sample_regions(
     regions, missing = geography.regions, number_key(source, "missing", least=0 if count else -np.inf)
     column, value = column_name(source, "region"), column_name(source, "value")
     table = read_table(source, folder, [column, value], regions)
-    index = match_rows(table, column, regions)
+    found = table.regions(column, regions)
+    index = found.index
     if (index < 0).any():
-        notes.append(_unmatched(table.where(index < 0), column, value if count else None))
+        notes.append(_unmatched(table, found, value if count else None))
     table, index = table.where(index >= 0), index[index >= 0]
     if "repeated" not in source and (rows := first_repeat(index.tolist())):
         raise repeat_error(table, rows, f"the region '{regions[index[rows[0]]]}'", "sum" if count else "mean")
@@ -77,7 +59,7 @@ def sample_regions(
 
 def seed_in_region(source: Mapping[str, Any], grid: Grid) -> Sample:
     geography, name = _with_regions(grid), text_of(source["region"])
-    (region,) = match_names([name], geography.regions)
+    (region,) = match([name], geography.regions).index
     if region < 0:
         raise InputError(f"the map has no region '{name}'", suggestion(name, geography.regions))
     totals = np.zeros(len(geography.regions))
@@ -102,15 +84,12 @@ def _spread(totals: np.ndarray, geography: Geography, grid: Grid) -> Sample:
     return Sample(people.sum(axis=0) / grid.cell_volume, people)
 
 
-def _unmatched(table: Table, column: str, count_column: str | None) -> str:
-    names = [name or f"(row {table.line(row)})" for row, name in enumerate(table.texts(column))]
-    held = ""
+def _unmatched(table: Table, found: Match, count_column: str | None) -> str:
+    strays, held = table.where(found.index < 0), ""
     if count_column is not None:
-        try:
-            held = f", with {people_text(np.nansum(table.numbers(count_column, 'count')))},"
-        except InputError:  # A footnote need not hold a number.
-            held = ""
+        with suppress(InputError):  # A footnote need not hold a number.
+            held = f", with {people_text(np.nansum(strays.numbers(count_column, 'count')))},"
     return (
-        f"{table.name}: left out {counted(len(table), 'row')}{held} matching no region of the map: "
-        f"{listing(names)}.{encoding_hint(table, names)}"
+        f"{table.name}: left out {counted(len(strays), 'row')}{held} matching no region of the map: "
+        f"{table.strays(found)}"
     )

@@ -4,8 +4,7 @@ import codecs
 import math
 import re
 import unicodedata
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -95,24 +94,6 @@ def name_key(name: str) -> str:
         key = key[2:-1]
     code = re.fullmatch(r"0*(\d+)(?:[.,]0{1,2})?", key)
     return code[1] if code else key
-
-
-def match_names(names: Sequence[str], known: Sequence[str]) -> np.ndarray:
-    """For each name its place among the known ones, or -1."""
-    exact = {name: index for index, name in enumerate(known)}
-    alike = defaultdict(list)
-    for index, name in enumerate(known):
-        alike[name_key(name)].append(index)
-    for name in dict.fromkeys(names):
-        if name not in exact:
-            found = alike.get(name_key(name), [-1])
-            if len(found) > 1:
-                raise InputError(
-                    f"'{name}' could be the region {listing([known[index] for index in found], 'or')}",
-                    "Spell it exactly as the map does.",
-                )
-            exact[name] = found[0]
-    return np.array([exact[name] for name in names], dtype=np.intp)
 
 
 def is_blank(cell: object) -> bool:

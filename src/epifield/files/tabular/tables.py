@@ -16,11 +16,12 @@ from ...errors import InputError, suggestion
 from ...model.schema import choice
 from ..cache import data_file
 from .dates import looks_like_date, read_dates
+from .names import Match, match, read_aliases
 from .sheets import Cell, Row, Sheet, heading_key, read_sheet
-from .spelling import is_blank, name_key, read_number, text_of
+from .spelling import is_blank, listing, name_key, read_number, text_of
 
 # The keys that every table takes, beside those that name its columns.
-TABLE_KEYS = ("table", "select", "repeated", "sheet", "encoding", "decimal", "date_format")
+TABLE_KEYS = ("table", "select", "repeated", "sheet", "encoding", "decimal", "date_format", "aliases")
 
 Quantity = Literal["value", "count", "degrees"]
 
@@ -34,6 +35,7 @@ class Table:
     rows: list[Row]
     decimal: str | None = None
     date_format: str | None = None
+    aliases: Mapping[str, str] | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -59,6 +61,33 @@ class Table:
 
     def texts(self, column: str | int) -> list[str]:
         return [text_of(cell) for cell in self.cells(column)]
+
+    def match(self, names: Sequence[str], known: Sequence[str]) -> Match:
+        """Some of this table's names, from a column or the header, among the `known` regions or patches."""
+        with _in_file(self.name):
+            return match(names, known, self.aliases)
+
+    def regions(self, column: str | int, known: Sequence[str]) -> Match:
+        """The region or patch of each row. Some row must have one."""
+        found = self.match(self.texts(column), known)
+        if (found.index < 0).all():
+            raise InputError(
+                f"{self.name}: the column '{column}' names no region of the map; it has "
+                f"{listing(found.names, most=3)}, and the map {listing(known, most=3)}",
+                "Choose the column, and under [domain] regions the property, that hold the same names or "
+                f"codes, or pair them with aliases.{self.encoding_hint(found)}",
+            )
+        return found
+
+    def strays(self, found: Match) -> str:
+        """The end of a sentence on the names that match nothing, with remedies."""
+        return found.strays() + self.encoding_hint(found)
+
+    def encoding_hint(self, found: Match) -> str:
+        page = self.sheet.inferred_encoding
+        if page is None or all(found.names[at].isascii() for at in np.flatnonzero(found.index < 0)):
+            return ""
+        return f" The file was read as {page}; the key encoding chooses another code page."
 
     def line(self, row: int) -> int:
         """The row's number as an editor or a spreadsheet shows it."""
@@ -166,10 +195,11 @@ def read_table(
             f"select must be a table, not {select!r:.60}", 'Write select = { column = "value" }.'
         )
     wanted = {str(key): list(v) if isinstance(v, list | tuple) else [v] for key, v in select.items()}
-    expected = [*(str(value) for values in wanted.values() for value in values), *names]
+    aliases = read_aliases(spec.get("aliases", {}))
+    expected = [*(str(value) for values in wanted.values() for value in values), *aliases, *names]
     with _in_file(path.name):
         sheet = read_sheet(path, spec, [*columns, *wanted], expected)
-    whole = Table(path.name, sheet, sheet.rows, decimal, spec.get("date_format"))
+    whole = Table(path.name, sheet, sheet.rows, decimal, spec.get("date_format"), aliases)
     keep = np.ones(len(whole), dtype=bool)
     for column, values in wanted.items():
         keep &= _matches(whole, column, values)
