@@ -62,7 +62,8 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path, command, alpha, how):
     Path("model.toml").write_text(model.to_toml())
     # The child saves a checkpoint at every step, and dawdles so that it can be caught.
     code = (
-        "import sys, time, signal; from epifield.files.stored import stream; from epifield.cli.main import main\n"
+        "import sys, time, signal; from epifield.files.stored import stream\n"
+        "from epifield.cli.main import main\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler); keep = stream.OnDisk.keep_checkpoint\n"
         "def slowly(self): self._due = 0; keep(self); self.saved > 20 and (print(flush=True), "
         "time.sleep(0.2))\n"
