@@ -11,9 +11,12 @@ The names in `__all__` are the whole public interface.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from .analysis.result import Result as _Result
 from .errors import ComputationError, EpifieldError, EpifieldWarning, InputError
 from .files.scenario_file import examples, load
 from .model.scenario import Scenario
+from .report import presenter as _presenter
+from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .analysis.courses.simulation import simulate
@@ -23,18 +26,19 @@ if TYPE_CHECKING:
     from .analysis.invading.threshold import threshold
     from .analysis.sensitivity import sensitivity
     from .analysis.steady.equilibrium import equilibrium
-    from .analysis.sweeps.sweep import sweep
     from .jobs.main_job import run
+    from .jobs.sweep_job import sweep
     from .report.figures.animation import animate
     from .report.figures.plot import plot
 
-__version__ = "0.1.0"
+# Analyses know nothing of words and figures, so their results are handed them here.
+_Result._presenter = _presenter
 
 # SciPy, xarray and Matplotlib take a second to import, so each waits until it is needed.
 _HOMES = {
     "equilibrium": "analysis.steady.equilibrium",
     "run": "jobs.main_job",
-    "sweep": "analysis.sweeps.sweep",
+    "sweep": "jobs.sweep_job",
     "fit": "analysis.fitting.fit",
     "rank": "analysis.fitting.rank",
     "plot": "report.figures.plot",

@@ -11,6 +11,7 @@ from ..space.grid import Grid
 from ..space.space import Space
 from ..system.system import System
 from ..system.values.arrays import is_from_file
+from ..version import __version__
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,8 +22,6 @@ FORMAT = 1
 
 
 def provenance(scenario: Scenario, kind: str) -> dict[str, Any]:
-    from .. import __version__
-
     return {
         "title": scenario.title,
         "epifield_result": kind,

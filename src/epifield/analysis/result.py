@@ -1,14 +1,28 @@
 """What all results share."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+FROZEN_NOTE = "Rates that change in time are taken at t = 0."
+
+
+class Presenter(Protocol):
+    """Puts results into words and figures. The package supplies one as it is imported."""
+
+    def describe(self, result: "Result") -> str: ...
+
+    def plot(self, result: "Result", path: str | os.PathLike[str] | None) -> "Figure": ...
+
+    def as_html(self, result: "Result") -> str: ...
+
 
 class Result:
     """Prints as a short summary, and plots in one call."""
+
+    _presenter: ClassVar[Presenter]
 
     def to_dict(self) -> dict[str, Any]:
         """The result as the command's --json gives it."""
@@ -16,16 +30,10 @@ class Result:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Draw the result, and save it if a .png, .svg or .pdf path is given."""
-        from ..report.figures.plot import plot
-
-        return plot(self, path)
+        return self._presenter.plot(self, path)
 
     def __repr__(self) -> str:
-        from ..report.words.text import describe
-
-        return describe(self)
+        return self._presenter.describe(self)
 
     def _repr_html_(self) -> str:
-        from ..report.html.notebook import as_html
-
-        return as_html(self)
+        return self._presenter.as_html(self)

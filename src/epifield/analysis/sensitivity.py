@@ -24,8 +24,8 @@ from ..threads import serial_blas
 from .fields import finite
 from .invading.disease_free import cured
 from .invading.next_generation import NextGeneration
-from .invading.reproduction import FROZEN_NOTE, invasion
-from .result import Result
+from .invading.reproduction import invasion
+from .result import FROZEN_NOTE, Result
 from .setup import discretise
 from .steady.equilibrium import summary
 from .steady.settling import steady_state

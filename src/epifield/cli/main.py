@@ -11,8 +11,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .. import __version__
 from ..errors import ComputationError, EpifieldWarning, InputError, suggestion
+from ..version import __version__
 
 #: Each command's module, which has `add_arguments` and `execute`, and its line of help.
 COMMANDS = {

@@ -10,13 +10,13 @@ import numpy as np
 from ..analysis.courses.simulation import simulation_dict
 from ..analysis.fields import provenance
 from ..analysis.invading.reproduction import Reproduction
+from ..analysis.run import Run
 from ..analysis.setup import discretise
 from ..analysis.steady.equilibrium import Equilibrium
 from ..files.stored.output import replacing, write_netcdf, write_text
 from ..model.scenario import Scenario
 from ..space.grid import Grid
 from ..space.space import Space
-from .main_job import Run
 
 
 def as_json(result: Any) -> dict[str, Any]:

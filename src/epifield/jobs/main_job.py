@@ -3,17 +3,15 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..analysis.accuracy import on_other_grid
 from ..analysis.courses.course import integrator, saved_times
-from ..analysis.courses.simulation import TOLERANCE, admit, simulate, simulation_dict
+from ..analysis.courses.simulation import TOLERANCE, admit, simulate
 from ..analysis.invading.reproduction import Reproduction, invasion, r0
-from ..analysis.result import Result
+from ..analysis.run import Run
 from ..analysis.setup import discretise
 from ..analysis.steady.equilibrium import Equilibrium, equilibrium, relative_error, summary
 from ..analysis.steady.settling import steady_state
@@ -23,36 +21,10 @@ from ..files.stored.identity import Inputs
 from ..model.scenario import Scenario
 from ..system.system import System
 from ..threads import serial_blas
-
-if TYPE_CHECKING:
-    import xarray as xr
+from . import export
 
 # A slight shift in the timing of a steep curve is a large change, so the simulation is allowed more.
 _TOO_COARSE = {"R0": 0.02, "the equilibrium": 0.02, "the simulation": 0.05}
-
-
-@dataclass(repr=False, eq=False)
-class Run(Result):
-    """`equilibrium` is None if the model has none; `notes` then say why. `folder` holds the files, if any."""
-
-    scenario: Scenario
-    r0: Reproduction
-    equilibrium: Equilibrium | None
-    simulation: "xr.Dataset"
-    notes: list[str] = field(default_factory=list)
-    folder: Path | None = None
-
-    def to_dict(self) -> dict[str, Any]:
-        # The simulation's notes are among the run's.
-        course = {key: value for key, value in simulation_dict(self.simulation).items() if key != "notes"}
-        return {
-            "title": self.scenario.title,
-            "r0": self.r0.to_dict(),
-            "equilibrium": self.equilibrium and self.equilibrium.to_dict(),
-            "simulation": course,
-            "notes": self.notes,
-            "folder": self.folder and str(self.folder),
-        }
 
 
 def run(
@@ -64,8 +36,6 @@ def run(
     overwrite: bool = False,
 ) -> Run:
     """R0, the equilibrium and the simulation. With a folder `out`, also the report, figures and fields."""
-    from . import export
-
     with writing(out, "run", overwrite, resume):
         inputs = Inputs(scenario)
         result = _run(scenario, cumulative, None if out is None else Path(out))

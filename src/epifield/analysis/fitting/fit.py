@@ -53,11 +53,6 @@ class Fit(Result):
         names = ("estimates", "intervals", "log_likelihood", "aic", "dispersion", "starts", "notes")
         return finite({name: getattr(self, name) for name in names})
 
-    def __repr__(self) -> str:
-        from ...report.words.fit_text import describe_fit
-
-        return describe_fit(self)
-
 
 def fit(
     scenario: Scenario,

@@ -46,11 +46,6 @@ class Ranking(Result):
         ]
         return finite({"ranking": rows, "holdout": self.holdout, "naive": self.naive, "notes": self.notes})
 
-    def __repr__(self) -> str:
-        from ...report.words.fit_text import describe_ranking
-
-        return describe_ranking(self)
-
 
 def rank(
     scenarios: Iterable[Scenario] | Mapping[str, Scenario],

@@ -15,7 +15,7 @@ from ...system.system import System
 from ...threads import serial_blas
 from ..accuracy import Refined, refine
 from ..fields import field_dataset, finite, region_integrals
-from ..result import Result
+from ..result import FROZEN_NOTE, Result
 from ..setup import discretise
 from ..steady.collapse import collapse
 from .invasion import ENDLESS, Invasion, host_infections, invasion
@@ -24,7 +24,6 @@ from .next_generation import NextGeneration
 if TYPE_CHECKING:
     import xarray as xr
 
-FROZEN_NOTE = "Rates that change in time are taken at t = 0."
 # A bracket that is wider than this share of R0 leaves room for a lower eigenvalue in its place.
 _LOOSE = 2e-3
 

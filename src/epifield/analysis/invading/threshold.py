@@ -12,9 +12,9 @@ from ...model.scenario import Scenario
 from ...progress import progress
 from ...threads import serial_blas
 from ..fields import finite
-from ..result import Result
+from ..result import FROZEN_NOTE, Result
 from ..setup import discretise
-from .reproduction import FROZEN_NOTE, invasion
+from .reproduction import invasion
 
 _SAMPLES = 25
 # Closer to 1 than this, the side on which R0 lies is round-off.

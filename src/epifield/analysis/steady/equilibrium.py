@@ -12,8 +12,7 @@ from ...system.system import System
 from ...threads import serial_blas
 from ..accuracy import refine
 from ..fields import field_dataset, finite, region_integrals
-from ..invading.reproduction import FROZEN_NOTE
-from ..result import Result
+from ..result import FROZEN_NOTE, Result
 from ..setup import discretise
 from .collapse import collapse
 from .settling import Settled, steady_state

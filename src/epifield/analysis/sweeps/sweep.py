@@ -1,18 +1,16 @@
 """R0 and the equilibrium over a grid of settings."""
 
 import math
-import os
 import time
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator
 from contextlib import closing
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...errors import EpifieldError, InputError, quietly, warn
-from ...files.stored.folder import Claim, writing
+from ...files.stored.folder import Claim
 from ...files.stored.identity import Inputs
 from ...files.stored.sweep_folder import Journal
 from ...model.formulas.expression import REDUCTIONS, Node, walk
@@ -22,10 +20,10 @@ from ...model.scenario import Scenario
 from ...progress import progress
 from ...system.system import System
 from ..fields import provenance
-from ..invading.reproduction import FROZEN_NOTE
+from ..result import FROZEN_NOTE
 from ..setup import discretise
-from ..workers import check_workers, run_tasks
-from .axes import Axis, read_axes, settings_at
+from ..workers import run_tasks
+from .axes import Axis, settings_at
 from .points import Record, reason, solve_points
 
 if TYPE_CHECKING:
@@ -42,36 +40,7 @@ _SMALL_CELLS, _SMALL_SECONDS = 5_000, 3.0
 _SAME_POINT = 1e-4
 
 
-def sweep(
-    scenario: Scenario,
-    vary: Mapping[str, Any],
-    *,
-    equilibrium: bool = True,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    out: str | os.PathLike[str] | None = None,
-    resume: bool = False,
-    overwrite: bool = False,
-) -> "xr.Dataset":
-    """R0, the growth rate and the equilibrium at every combination of some settings.
-
-    `vary` maps each setting to its values: a list, or a range such as "0:1:11" or "0.01:100:9:log".
-    "d_S,d_I" and "movement.*.law" set several entries together. A point that fails has NaN, and its reason
-    under `failure`. The work goes to `workers` local processes, or to the Dask cluster at `scheduler`.
-    With a folder `out`, finished points are kept there, and `resume` continues a sweep that was cut short.
-    """
-    check_workers(workers, scheduler)
-    axes = read_axes(scenario, vary)
-    with writing(out, "sweep", overwrite, resume) as claim:
-        result = _sweep(scenario, axes, equilibrium, workers, scheduler, claim)
-        if out is not None:
-            from ...report.words.sweep_tables import export
-
-            export(result, Path(out), scenario)
-    return result
-
-
-def _sweep(
+def solve_sweep(
     scenario: Scenario,
     axes: list[Axis],
     equilibrium: bool,
@@ -79,6 +48,7 @@ def _sweep(
     scheduler: str | None,
     claim: Claim | None,
 ) -> "xr.Dataset":
+    """Every point of the axes. With a `claim`, finished points are kept in its folder."""
     inputs = Inputs(scenario, ({e: value} for axis in axes for e in axis.entries for value in axis.values))
     shape = tuple(len(axis.values) for axis in axes)
     system = _sample(scenario, axes)

@@ -2,12 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from .expression import Node
 
 # Enough for the derivative of a quotient in which two orders cancel, as in (1 - cos(I))/I^2.
 _TERMS = 4
@@ -15,6 +12,19 @@ _TERMS = 4
 _FLAT, _SLOW = 1e6, 2.0**-20
 # A sum this much smaller than its terms has cancelled, and two limits this close are one.
 _ROUND_OFF = 1e-12
+
+
+class _Step(Protocol):
+    """All that is asked of a node of a formula."""
+
+    @property
+    def op(self) -> str: ...
+
+    @property
+    def args(self) -> tuple[Self, ...]: ...
+
+
+Node = TypeVar("Node", bound=_Step)
 
 
 class Series(NamedTuple):
@@ -31,7 +41,7 @@ class Series(NamedTuple):
 
 
 def limit(
-    steps: Sequence["Node"], values: Mapping["Node", np.ndarray], empty: Mapping["Node", np.ndarray]
+    steps: Sequence[Node], values: Mapping[Node, np.ndarray], empty: Mapping[Node, np.ndarray]
 ) -> np.ndarray:
     """The limit of the last step as the leaves that are `empty` fall to 0. `values` has all the leaves.
 

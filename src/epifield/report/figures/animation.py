@@ -13,9 +13,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from ...analysis.run import Run
 from ...errors import InputError
 from ...files.stored.output import replacing
-from ...jobs.main_job import Run
 from ...progress import progress
 from . import maps, style
 from .course_figures import time_axis, time_values

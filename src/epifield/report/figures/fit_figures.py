@@ -20,11 +20,7 @@ _MOST_REGIONS = 12
 _BAND = "95% of counts, if the estimates were exact\n(their own uncertainty is not included)"
 
 
-def draw(result: Fit | Ranking) -> Figure:
-    return _draw_ranking(result) if isinstance(result, Ranking) else _draw_fit(result)
-
-
-def _draw_fit(fit: Fit) -> Figure:
+def draw_fit(fit: Fit) -> Figure:
     observed = fit.counts["observed"].values
     by_size = np.argsort(-np.nansum(observed, axis=1), kind="stable")
     rows = by_size[~np.isnan(observed[by_size]).all(axis=1)]
@@ -111,7 +107,7 @@ def _residual_map(fit: Fit, ax: Axes) -> None:
     )
 
 
-def _draw_ranking(ranking: Ranking) -> Figure:
+def draw_ranking(ranking: Ranking) -> Figure:
     names, fits = list(ranking.fits), list(ranking.fits.values())
     columns: list[tuple[str, str, list[float], str]] = [
         (

@@ -1,26 +1,31 @@
 """The figure of any result, in one call."""
 
 import os
+from functools import singledispatch
 from typing import Any
 
 from matplotlib.figure import Figure
 
+from ...analysis.fields import FORMAT
+from ...analysis.fitting.fit import Fit
+from ...analysis.fitting.rank import Ranking
 from ...analysis.invading.reproduction import Reproduction
 from ...analysis.invading.threshold import Threshold
+from ...analysis.run import Run
 from ...analysis.sensitivity import Sensitivity
 from ...analysis.steady.equilibrium import Equilibrium
 from ...errors import InputError
-from ...jobs.main_job import Run
 from . import maps, style
 from .course_figures import curve_panels, draw_course
 from .field_figures import draw_equilibrium, draw_risk, equilibrium_panels, field_names, heading, risk_panels
+from .fit_figures import draw_fit, draw_ranking
 from .parameter_figures import draw_sensitivity, draw_threshold
 
 
 def plot(result: Any, path: str | os.PathLike[str] | None = None) -> Figure:
     """Draw a result, or a Dataset that came from one. Save it if a .png, .svg or .pdf path is given."""
     target = None if path is None else style.destination(path)
-    figure = _draw(result)
+    figure = draw(result)
     if target is not None:
         style.save(figure, target)
     return figure
@@ -28,31 +33,15 @@ def plot(result: Any, path: str | os.PathLike[str] | None = None) -> Figure:
 
 def stored_kind(result: Any) -> str | None:
     """Which result a Dataset holds."""
-    from ...analysis.fields import FORMAT
-
     attrs = result.attrs if hasattr(result, "data_vars") else {}
     if attrs.get("epifield_format", FORMAT) > FORMAT:
         raise InputError("this result was stored by a later release", "Upgrade epifield.")
     return attrs.get("epifield_result")
 
 
-def _draw(result: Any) -> Figure:
-    match result:
-        case Reproduction():
-            return draw_risk(result.fields)
-        case Equilibrium():
-            stability = "stable" if result.stable else "unstable"
-            return draw_equilibrium(result.fields, f"{result.kind.capitalize()} equilibrium, {stability}")
-        case Threshold():
-            return draw_threshold(result)
-        case Sensitivity():
-            return draw_sensitivity(result)
-        case Run():
-            return _overview(result)
-    if type(result).__name__ in ("Fit", "Ranking"):
-        from . import fit_figures
-
-        return fit_figures.draw(result)
+@singledispatch
+def draw(result: Any) -> Figure:
+    """The figure of a result. The plain case is an xarray Dataset, which says what it holds."""
     match stored_kind(result):
         case "r0":
             return draw_risk(result)
@@ -70,6 +59,24 @@ def _draw(result: Any) -> Figure:
     )
 
 
+draw.register(Threshold, draw_threshold)
+draw.register(Sensitivity, draw_sensitivity)
+draw.register(Fit, draw_fit)
+draw.register(Ranking, draw_ranking)
+
+
+@draw.register
+def _risk(result: Reproduction) -> Figure:
+    return draw_risk(result.fields)
+
+
+@draw.register
+def _steady(result: Equilibrium) -> Figure:
+    stability = "stable" if result.stable else "unstable"
+    return draw_equilibrium(result.fields, f"{result.kind.capitalize()} equilibrium, {stability}")
+
+
+@draw.register
 def _overview(run: Run) -> Figure:
     """The curves over time, the risk maps and the equilibrium."""
     risk = maps.sliced(run.r0.fields, run.r0.fields[field_names(run.r0.fields)[-1]])

@@ -9,10 +9,10 @@ from typing import Any
 import jinja2
 from PIL import Image
 
-from ... import __version__
-from ...jobs.main_job import Run
+from ...analysis.run import Run
 from ...space.grid import Grid
 from ...space.space import Space
+from ...version import __version__
 from ..figures import maps, style
 from ..figures.frames import compartments
 from ..figures.plot import plot
@@ -39,7 +39,7 @@ def page(run: Run, drawn: Mapping[str, bytes] | None = None) -> str:
     notes = [*run.notes, *run.r0.notes]
     notes += [f"On the equilibrium: {note}" for note in (steady.notes if steady else []) if note not in notes]
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("epifield.report"),
+        loader=jinja2.PackageLoader("epifield.report.html"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

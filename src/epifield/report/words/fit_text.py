@@ -8,9 +8,10 @@ from ...analysis.fitting.fit import Fit
 from ...analysis.fitting.likelihood import DISPERSIONS
 from ...analysis.fitting.rank import Ranking
 from ...files.tabular.spelling import counted
-from .text import noted, table
+from .text import describe, noted, table
 
 
+@describe.register
 def describe_fit(result: Fit) -> str:
     if result.dispersion is None:
         scatter = "Poisson counts"
@@ -29,6 +30,7 @@ def describe_fit(result: Fit) -> str:
     return "\n".join(lines + noted(result.notes))
 
 
+@describe.register
 def describe_ranking(result: Ranking) -> str:
     best = next(iter(result.fits.values()))
     header = ["", "unknowns", "log-likelihood", "AIC", "ΔAIC"]

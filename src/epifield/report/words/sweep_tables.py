@@ -1,15 +1,10 @@
-"""A sweep as a table, as JSON, in words and as files."""
+"""A sweep as a table, as JSON and in words."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...analysis.fields import finite
-from ...files.stored.output import replacing, write_netcdf
-from ...files.tabular.tables import write_csv
-from ...jobs.export import write_json
-from ...model.scenario import Scenario
 from .text import noted, table
 
 if TYPE_CHECKING:
@@ -61,6 +56,12 @@ def _columns(result: "xr.Dataset", prefixes: dict[str, str]) -> list[tuple[str, 
     return [(name, values.ravel().tolist()) for name, values in columns]
 
 
+def sweep_columns(result: "xr.Dataset") -> list[tuple[str, list[Any]]]:
+    """The whole table, with a row for each point."""
+    remarks = [(name, result[name].values.ravel().tolist()) for name in ("failure", "warnings")]
+    return _columns(result, _PREFIXES) + remarks
+
+
 def describe_sweep(result: "xr.Dataset") -> str:
     header, columns = zip(*_columns(result, {"totals": "total ", "measures": ""}), strict=True)
     count, failed = result["r0"].size, int((result["failure"] != "").sum())
@@ -76,16 +77,3 @@ def _word(value: Any) -> Any:
     if isinstance(value, bool):
         return "yes" if value else "no"
     return "-" if value is None or value == "" or value != value else value
-
-
-def export(result: "xr.Dataset", folder: Path, scenario: Scenario) -> None:
-    from ..figures.plot import plot
-
-    write_netcdf(folder / "sweep.nc", result)
-    columns = _columns(result, _PREFIXES)
-    columns += [(name, result[name].values.ravel().tolist()) for name in ("failure", "warnings")]
-    with replacing(folder / "sweep.csv") as draft:
-        write_csv(draft, [name for name, _ in columns], zip(*(values for _, values in columns), strict=True))
-    write_json(folder / "sweep.json", scenario, sweep_dict(result))
-    with replacing(folder / "sweep.png") as draft:
-        plot(result, draft)

@@ -8,9 +8,9 @@ import numpy as np
 
 from ...analysis.invading.reproduction import Reproduction
 from ...analysis.invading.threshold import Threshold
+from ...analysis.run import Run
 from ...analysis.sensitivity import Sensitivity
 from ...analysis.steady.equilibrium import Equilibrium
-from ...jobs.main_job import Run
 from ...system.survey import fastest_reaction
 
 _SHOWN_TIMES = 11

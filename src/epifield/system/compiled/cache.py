@@ -16,9 +16,6 @@ from numba.core import config
 from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
 
-from ...errors import EpifieldError
-from ...files.stored.output import write_text
-
 _MODULE = """\
 import numpy as np
 
@@ -81,12 +78,22 @@ def _compile(source: str) -> Any:
     name = "epifield_reactions_" + hashlib.sha256(source.encode()).hexdigest()[:24]
     path = cache_folder().absolute() / f"{name}.py"
     # Numba caches only what has a source file.
-    with suppress(OSError, EpifieldError):
+    with suppress(OSError):
         if not path.exists() or path.read_text(encoding="ascii", errors="replace") != source:
             path.parent.mkdir(parents=True, exist_ok=True)
-            write_text(path, source)
+            _write_whole(path, source)
     module = sys.modules[name] = ModuleType(name)
     exec(compile(source, path, "exec"), vars(module))
     loop = cached(CFunc(module.react, _SIGNATURE, {}, {"error_model": "numpy"}), module.react)
     loop.compile()
     return loop
+
+
+def _write_whole(path: Path, source: str) -> None:
+    """Other processes may be reading it."""
+    draft = path.with_suffix(f".{os.getpid()}.draft")
+    try:
+        draft.write_text(source, encoding="utf-8")
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,38 @@
+"""The result of the main job: R0, the equilibrium and the simulation of one scenario."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..model.scenario import Scenario
+from .courses.simulation import simulation_dict
+from .invading.reproduction import Reproduction
+from .result import Result
+from .steady.equilibrium import Equilibrium
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(repr=False, eq=False)
+class Run(Result):
+    """`equilibrium` is None if the model has none; `notes` then say why. `folder` holds the files, if any."""
+
+    scenario: Scenario
+    r0: Reproduction
+    equilibrium: Equilibrium | None
+    simulation: "xr.Dataset"
+    notes: list[str] = field(default_factory=list)
+    folder: Path | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        # The simulation's notes are among the run's.
+        course = {key: value for key, value in simulation_dict(self.simulation).items() if key != "notes"}
+        return {
+            "title": self.scenario.title,
+            "r0": self.r0.to_dict(),
+            "equilibrium": self.equilibrium and self.equilibrium.to_dict(),
+            "simulation": course,
+            "notes": self.notes,
+            "folder": self.folder and str(self.folder),
+        }

@@ -1,0 +1,30 @@
+"""How results print, plot and show in notebooks. Each part loads when it is first needed.
+
+A new kind of result registers its words with `words.text.describe`, and its figure with `figures.plot.draw`.
+"""
+
+import os
+from typing import TYPE_CHECKING
+
+from ..analysis.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def describe(result: Result) -> str:
+    from .words import fit_text, text  # noqa: F401 (importing fit_text registers its words)
+
+    return text.describe(result)
+
+
+def plot(result: Result, path: str | os.PathLike[str] | None) -> "Figure":
+    from .figures.plot import plot
+
+    return plot(result, path)
+
+
+def as_html(result: Result) -> str:
+    from .html.notebook import as_html
+
+    return as_html(result)
