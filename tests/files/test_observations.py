@@ -52,7 +52,7 @@ def check(observed, edges, counts, *phrases):
     ],
 )
 def test_long_and_wide_tables_agree(read, content, keys):
-    observed = read(content, keys)
+    observed = read(content, keys | {"unmatched": 0.7})
     assert observed.regions == ("01", "NA", "C")
     check(observed, [11, 12, 13], [[1, 2], [3, 4], [nan, nan]], "'ZZ'", "'C'")
 
@@ -164,4 +164,4 @@ def test_eight_weeks_of_italy():
     observed = read_observations(spec, ITALY, list(totals.index), datetime.datetime(2020, 2, 20))
     expected = np.diff(totals.loc[:, "2020-02-27":"2020-04-23"].to_numpy()[:, ::7])
     assert expected.shape == (107, 8)
-    check(observed, range(7, 64, 7), np.where(expected < 0, nan, expected), "'979'", "falls")
+    check(observed, range(7, 64, 7), np.where(expected < 0, nan, expected), "4.05%", "falls")

@@ -79,7 +79,11 @@ def test_workbooks(tmp_path):
     ("content", "quantity", "expected"),
     [
         ("code;n\na;1.234\n", "value", None),
-        ('code,n\na,"1,234"\n', "count", None),
+        ('code,n\na,"1,234"\n', "count", 1234),
+        ('code,n\na,"1,234"\n', "value", None),
+        ("code\tn\na\t1,234\nb\t950\n", "count", 1234),
+        ("code;n\na;1.234\nb;950\n", "count", 1234),
+        ("code;n\na;1,234\nb;950\n", "count", None),
         ("code,n\na,1.234\n", "count", None),
         ("code,n\na,1.234\n", "value", 1.234),
         ("code;n\na;1,234\n", "degrees", 1.234),

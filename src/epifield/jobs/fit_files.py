@@ -25,7 +25,7 @@ def export_fit(result: Fit, folder: Path) -> None:
     }
     if "date" in counts.coords:
         columns["date"] = np.datetime_as_string(counts["date"].values, unit="auto")
-    columns |= {name: counts[name].values for name in ("observed", "fitted", "low", "high")}
+    columns |= {name: counts[name].values for name in map(str, counts.data_vars)}
     cells = (column.ravel().tolist() for column in np.broadcast_arrays(*columns.values()))
     with replacing(folder / "fit.csv") as draft:
         write_csv(draft, list(columns), zip(*cells, strict=True))

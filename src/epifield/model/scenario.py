@@ -120,6 +120,8 @@ class Scenario:
             for key in PATH_KEYS:
                 if isinstance(source, dict) and isinstance(source.get(key), str):
                     source[key] = write_path(source[key])
+                elif isinstance(source, dict) and isinstance(source.get(key), list):
+                    source[key] = [write_path(str(name)) for name in source[key]]
         return tables
 
     def __repr__(self) -> str:

@@ -69,13 +69,13 @@ def about_starts(
 
 def about_counts(problem: Problem, point: Point) -> Iterator[str]:
     counts, means = problem.counts, point.means
-    if unreached := int(((counts > 0) & (means < 2 * FLOOR)).sum()):
+    if unreached := int(((counts > problem.slack) & (means < 2 * FLOOR)).sum()):
         yield (
             f"The model expects no cases for {counted(unreached, 'count')} with some. The log-likelihood and "
             f"AIC then depend on the floor of {FLOOR:g} under expected counts. Is a seed or a route missing?"
         )
     # Small means are left out, since one stray case there would swamp the sum.
-    large = means >= 1
+    large = (means >= 1) & (problem.slack == 0)
     if problem.poisson and (free := int(large.sum()) - len(problem.unknowns)) > 0:
         ratio = np.sum((counts - means)[large] ** 2 / means[large]) / free
         if ratio > max(1.5, 1 + 4 * np.sqrt(2 / free)):

@@ -35,6 +35,7 @@ class Fit(Result):
     A count with mean m has the variance m + m²/`dispersion`, which is None for Poisson counts. `starts` is
     the log-likelihood that each start reached, NaN if it failed. `counts` has `observed`, `fitted`, and the
     `low` and `high` ends of the range for 95% of counts, by region and by the time at which a period ends.
+    Where counts are censored, `observed` is NaN, and `at_least` and `at_most` give every count's range.
     """
 
     scenario: Scenario
@@ -72,8 +73,6 @@ def fit(
     search = Search(starts, seed, workers, scheduler)
     with serial_blas():
         problem = pose(scenario, poisson, tol)
-    for note in problem.observations.notes:
-        warn(note)
     result = conclude(problem, search.run([problem])[0])
     for note in doubts(result):
         warn(note)
@@ -81,8 +80,8 @@ def fit(
 
 
 def doubts(result: Fit) -> list[str]:
-    """The notes on the fit itself, after those on the table."""
-    return result.notes[len(result._problem.observations.notes) :]
+    """The notes on the fit itself, after those on the data."""
+    return result.notes[len(result._problem.notes) :]
 
 
 @dataclass(frozen=True)
@@ -151,7 +150,7 @@ def conclude(problem: Problem, outcomes: list[Summit | Exception]) -> Fit:
         starts=[outcome.log_likelihood if isinstance(outcome, Summit) else np.nan for outcome in outcomes],
         counts=_counts(problem, expected, point.dispersion),
         notes=[
-            *problem.observations.notes,
+            *problem.notes,
             *fit_doubts.about_estimates(problem, best, found),
             *fit_doubts.about_starts(problem, best, found, outcomes),
             *fit_doubts.about_counts(problem, point),
@@ -165,7 +164,14 @@ def _counts(problem: Problem, expected: np.ndarray, dispersion: float) -> "xr.Da
     import xarray as xr
 
     seen, (low, high) = problem.observations, central_range(expected, dispersion)
-    tables = {"observed": np.array(seen.counts), "fitted": expected, "low": low, "high": high}
+    tables = {
+        "observed": np.where(seen.slack > 0, np.nan, seen.counts),
+        "fitted": expected,
+        "low": low,
+        "high": high,
+    }
+    if seen.slack.any():
+        tables |= {"at_least": seen.counts - seen.slack, "at_most": seen.counts + seen.slack}
     ends = seen.edges[1:]
     coordinates: dict[str, Any] = {"region": list(seen.regions or ["all"]), "time": ends}
     if (start := problem.scenario._model.schedule.start) is not None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .likelihood import best_dispersion, log_probability
+from .likelihood import Slack, best_dispersion, log_probability
 
 # Added to the naive mean, or a region that had no case could never have one.
 _HALF_A_CASE = 0.5
@@ -14,14 +14,17 @@ def scored(counts: np.ndarray, known: int) -> np.ndarray:
     return seen[:, known:] & seen[:, :known].any(axis=1, keepdims=True)
 
 
-def score(counts: np.ndarray, known: int, forecast: np.ndarray, k: float) -> dict[str, float]:
+def score(
+    counts: np.ndarray, known: int, forecast: np.ndarray, k: float, slack: Slack = None
+) -> dict[str, float]:
     """Of a forecast for the periods after the first `known`, with the dispersion k."""
     used = scored(counts, known)
     later, means = counts[:, known:][used], forecast[used]
-    return _scores(later, means, log_probability(later, means, k))
+    slack = np.zeros(len(later)) if slack is None else slack[:, known:][used]
+    return _scores(later, means, log_probability(later, means, k, slack), slack)
 
 
-def naive_score(counts: np.ndarray, known: int, lengths: np.ndarray) -> dict[str, float]:
+def naive_score(counts: np.ndarray, known: int, lengths: np.ndarray, slack: Slack = None) -> dict[str, float]:
     """Each region goes on at its last known rate.
 
     That forecast has no spread of its own, so it gets the best one in hindsight. One learnt from its errors
@@ -31,8 +34,14 @@ def naive_score(counts: np.ndarray, known: int, lengths: np.ndarray) -> dict[str
     rates, used = counts[np.arange(len(counts)), last] / lengths[last], scored(counts, known)
     later, forecast = counts[:, known:][used], np.outer(rates, lengths[known:])[used]
     means = forecast + _HALF_A_CASE
-    return _scores(later, forecast, log_probability(later, means, best_dispersion(later, means)))
+    slack = np.zeros(len(later)) if slack is None else slack[:, known:][used]
+    k = best_dispersion(later, means, slack=slack)
+    return _scores(later, forecast, log_probability(later, means, k, slack), slack)
 
 
-def _scores(counts: np.ndarray, forecast: np.ndarray, logs: np.ndarray) -> dict[str, float]:
-    return {"log_score": float(logs.mean()), "mean_absolute_error": float(np.abs(counts - forecast).mean())}
+def _scores(
+    counts: np.ndarray, forecast: np.ndarray, logs: np.ndarray, slack: np.ndarray
+) -> dict[str, float]:
+    """The error for a censored count is the distance from its range."""
+    errors = np.maximum(np.abs(counts - forecast) - slack, 0)
+    return {"log_score": float(logs.mean()), "mean_absolute_error": float(errors.mean())}

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ...errors import ComputationError
-from .likelihood import best_dispersion, weights
+from .likelihood import best_dispersion, information
 from .problem import Problem
 from .search import Landscape, Summit
 
@@ -26,7 +26,7 @@ class Spread(NamedTuple):
 def spread(land: Landscape, summit: Summit) -> Spread:
     point = land.point(summit.position)
     assert point is not None
-    root = np.sqrt(weights(point.means, point.dispersion))
+    root = np.sqrt(information(land.problem.counts, point.means, point.dispersion, land.problem.slack))
     found = [_slopes(land, summit, point.means, index) for index in range(len(summit.position))]
     slopes, errors, blocked = (np.array(part) for part in zip(*found, strict=True))
     slopes, errors = (slopes * root).T, (errors * root).T
@@ -53,8 +53,10 @@ def _reach(problem: Problem, means: np.ndarray, slopes: np.ndarray, axes: np.nda
     """Wider, as in regression, where the scatter is itself estimated. `slopes` are along the `axes`."""
     if problem.poisson:
         return 1.959964 * np.linalg.norm(axes, axis=1)
-    k = best_dispersion(problem.counts, means, slopes)
-    covariance = axes @ np.linalg.solve(slopes.T * weights(means, k) @ slopes, axes.T)
+    k = best_dispersion(problem.counts, means, slopes, problem.slack)
+    covariance = axes @ np.linalg.solve(
+        slopes.T * information(problem.counts, means, k, problem.slack) @ slopes, axes.T
+    )
     return stdtrit(len(means) - axes.shape[1], 0.975) * np.sqrt(np.diag(covariance))
 
 

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, at, quietly
+from ...errors import InputError, at, noting, quietly, warn
 from ...files.cases.observations import Observations, read_observations
 from ...files.tabular.spelling import counted
 from ...model.model import route_among
 from ...model.scenario import Scenario
 from ...model.variants import with_counters
+from ...space.space import Space
 from ...system.system import System
 from ..courses.course import check_tolerance, integrator
 from ..fields import region_integrals
@@ -31,6 +32,8 @@ class Problem:
     route: str
     poisson: bool
     tol: float
+    # The warnings about the map, the data and the case table.
+    notes: tuple[str, ...] = ()
 
     @property
     def seen(self) -> np.ndarray:
@@ -39,6 +42,10 @@ class Problem:
     @property
     def counts(self) -> np.ndarray:
         return self.observations.counts[self.seen]
+
+    @property
+    def slack(self) -> np.ndarray:
+        return self.observations.slack[self.seen]
 
     @property
     def size(self) -> int:
@@ -73,7 +80,12 @@ class Problem:
     def first(self, periods: int) -> "Problem":
         """The problem of someone who has seen only this many periods."""
         whole = self.observations
-        early = replace(whole, edges=whole.edges[: periods + 1], counts=whole.counts[:, :periods])
+        early = replace(
+            whole,
+            edges=whole.edges[: periods + 1],
+            counts=whole.counts[:, :periods],
+            slack=whole.slack[:, :periods],
+        )
         return replace(self, observations=early)
 
 
@@ -87,22 +99,36 @@ def pose(scenario: Scenario, poisson: bool, tol: float) -> Problem:
             "For a scenario that has one: epifield new invented-outbreak",
             model.origin,
         )
-    scope = discretise(model).scope
-    unknowns = read_unknowns(scenario, scope)
+    heard: list[str] = []
+    with noting(heard):
+        scope = discretise(model).scope
+        unknowns = read_unknowns(scenario, scope)
     with at(model.place("[observed]")):
-        observations = read_observations(spec, model.folder, scope.space.regions, model.schedule.start)
+        observations = read_observations(
+            spec, model.folder, scope.space.regions, model.schedule.start, _beyond(scope.space)
+        )
     with at(model.place("[observed] flow")):
         if not isinstance(spec["flow"], str):
             raise InputError(f"expected one flow, not {spec['flow']!r:.60}", 'Write flow = "S -> I", say.')
         route = route_among(model.flows, spec["flow"])
-    problem = Problem(scenario, unknowns, observations, route, poisson, tol)
+    problem = Problem(
+        scenario, unknowns, observations, route, poisson, tol, (*dict.fromkeys(heard), *observations.notes)
+    )
     with at(model.place("[observed]")):
         check_counts(problem)
+    for note in observations.notes:
+        warn(note)
     with quietly():
         reported = problem.system(problem.guess).scope
         reported.field(model.reported, "[observed] reported", least=0)
         _check_bounds(problem)
     return problem
+
+
+def _beyond(space: Space) -> list[str]:
+    """The regions of the map that [domain] inside drops."""
+    whole = space.earth and space.earth.whole
+    return [name for name in whole.regions if name not in space.regions] if whole else []
 
 
 def check_counts(problem: Problem) -> None:
@@ -113,8 +139,11 @@ def check_counts(problem: Problem) -> None:
             + ", of which the dispersion is one" * (not problem.poisson),
             "Give more periods or regions, or fit fewer parameters.",
         )
-    if not counts.any():
-        raise InputError("every count is 0, so there is nothing to fit", "Check the columns and the dates.")
+    if not (counts > problem.slack).any():
+        raise InputError(
+            f"every count {'may be' if counts.any() else 'is'} 0, so there is nothing to fit",
+            "Check the columns and the dates.",
+        )
 
 
 def _check_bounds(problem: Problem) -> None:

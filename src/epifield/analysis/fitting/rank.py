@@ -76,9 +76,7 @@ def rank(
     counts, edges = problems[first].observations.counts, problems[first].observations.edges
     holdout = _holdout(holdout, problems)
     known = counts.shape[1] - holdout
-    notes = list(dict.fromkeys(note for problem in problems.values() for note in problem.observations.notes))
-    for note in notes:
-        warn(note)
+    notes = list(dict.fromkeys(note for problem in problems.values() for note in problem.notes))
 
     early = [problem.first(known) for problem in problems.values()] if holdout else []
     outcomes = search.run([*problems.values(), *early])
@@ -90,7 +88,9 @@ def rank(
     }
     for note in remarks:
         warn(note)
-    naive = naive_score(counts, known, np.diff(edges)) if holdout else None
+    naive = (
+        naive_score(counts, known, np.diff(edges), problems[first].observations.slack) if holdout else None
+    )
     order = sorted(fits, key=lambda name: fits[name].aic)
     return Ranking({name: fits[name] for name in order}, holdout, scores, naive, notes + remarks)
 
@@ -121,7 +121,8 @@ def _difference(one: Problem, other: Problem) -> str:
     if a.edges.shape != b.edges.shape or not any(np.allclose(a.edges, b.edges + x, 1e-9, 0) for x in shifts):
         return "periods"
     rows = [b.regions.index(region) for region in a.regions] or [0]
-    return "" if np.array_equal(a.counts, b.counts[rows], equal_nan=True) else "counts"
+    same = np.array_equal(a.counts, b.counts[rows], equal_nan=True) and np.array_equal(a.slack, b.slack[rows])
+    return "" if same else "counts"
 
 
 def _holdout(asked: int | None, problems: Mapping[str, Problem]) -> int:
@@ -163,5 +164,9 @@ def _forecast(
     heights = [outcome.log_likelihood for outcome in outcomes if isinstance(outcome, Summit)]
     if len(outcomes) > 1 and sum(height > best.log_likelihood - SAME_HEIGHT for height in heights) == 1:
         notes.append(f"{label}: only one start reached the best log-likelihood. Try more starts.")
-    k = math.inf if problem.poisson else best_dispersion(early.counts, expected[:, :known][early.seen])
-    return score(problem.observations.counts, known, expected[:, known:], k)
+    k = (
+        math.inf
+        if problem.poisson
+        else best_dispersion(early.counts, expected[:, :known][early.seen], slack=early.slack)
+    )
+    return score(problem.observations.counts, known, expected[:, known:], k, problem.observations.slack)

@@ -12,7 +12,7 @@ from scipy.optimize import least_squares, lsq_linear
 
 from ...errors import ComputationError, EpifieldError, InputError, quietly
 from ...threads import serial_blas
-from .likelihood import best_dispersion, deviance_residuals, log_probability, weights
+from .likelihood import best_dispersion, deviance_residuals, log_probability, perfect_means, weights
 from .problem import MARGIN, Problem
 
 # A gain in log-likelihood that no longer matters: a seventh of a standard error.
@@ -41,6 +41,7 @@ class Landscape:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self._counts, self._seen = problem, problem.counts, problem.seen
+        self._slack = problem.slack
         self.steps = np.full(len(problem.unknowns), 1e-4)
         self.failure: EpifieldError | None = None
         self._points: dict[bytes, Point | None] = {}
@@ -59,8 +60,14 @@ class Landscape:
         if key not in self._points:
             self._points[key] = None
             if (means := self.means(position)) is not None:
-                k = math.inf if self.problem.poisson else best_dispersion(self._counts, means)
-                self._points[key] = Point(means, k, float(log_probability(self._counts, means, k).sum()))
+                k = (
+                    math.inf
+                    if self.problem.poisson
+                    else best_dispersion(self._counts, means, slack=self._slack)
+                )
+                self._points[key] = Point(
+                    means, k, float(log_probability(self._counts, means, k, self._slack).sum())
+                )
         return self._points[key]
 
     def height(self, position: np.ndarray) -> float:
@@ -72,8 +79,9 @@ class Landscape:
         counts, point = self._counts, self.point(position)
         if point is None:
             return np.full(len(counts) + 1, np.inf)
-        perfect = log_probability(counts, counts, point.dispersion).sum()
-        residuals = deviance_residuals(counts, point.means, point.dispersion)[0]
+        k, slack = point.dispersion, self._slack
+        perfect = log_probability(counts, perfect_means(counts, k, slack), k, slack).sum()
+        residuals = deviance_residuals(counts, point.means, k, slack)[0]
         return np.append(residuals, math.sqrt(2 * (len(counts) - perfect)))
 
     def jacobian(self, position: np.ndarray) -> np.ndarray:
@@ -81,7 +89,7 @@ class Landscape:
         if self._latest[0] != position.tobytes():
             point = self.point(position)
             assert point is not None
-            slopes = deviance_residuals(self._counts, point.means, point.dispersion)[1]
+            slopes = deviance_residuals(self._counts, point.means, point.dispersion, self._slack)[1]
             columns = [slopes * self._slope(position, point, index) for index in range(len(position))]
             self._latest = position.tobytes(), np.vstack([np.transpose(columns), np.zeros(len(position))])
         return self._latest[1].copy()

@@ -1,7 +1,9 @@
 """Tables of reported cases, long or wide, as counts by region and time of report."""
 
 import datetime
+import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,54 +11,72 @@ import numpy as np
 
 from ...errors import InputError
 from ..tabular.dates import looks_like_date
-from ..tabular.spelling import counted, is_blank, listing, read_number, text_of
+from ..tabular.sheets import heading_key
+from ..tabular.spelling import counted, fold, is_blank, listing, read_number, text_of
 from ..tabular.tables import Table, column_name, first_repeat, read_table
-from .periods import Reports
+from .line_lists import calendar_of
+from .periods import Reports, Window
+from .strays import UNMATCHED, Lookup
+from .suppressed import read_counts
 
 _DATE_REMEDY = 'Write dates as 2020-02-24, or describe them with date_format = "%d/%m/%Y", say.'
+_WEEK_HEADING = re.compile("week|wk|woche|^kw$|semaine|semana|settimana")
+_PARTS = ("year", "month", "day")
 
 
 def days_since(start: datetime.datetime, date: datetime.date) -> float:
     return (datetime.datetime(date.year, date.month, date.day) - start) / datetime.timedelta(days=1)
 
 
+def is_line_list(spec: Mapping[str, Any]) -> bool:
+    return type(spec.get("count")) is int and spec["count"] == 1
+
+
 def read_reports(
     spec: Mapping[str, Any],
     folder: Path,
     regions: Sequence[str],
+    beyond: Sequence[str],
     start: datetime.datetime | None,
+    window: Window,
     notes: list[str],
 ) -> Reports:
     """Without the key `count` the table is wide: its other columns are regions, or else times."""
-    columns = {key: column_name(spec, key) for key in ("region", "date", "time", "count") if key in spec}
-    table = read_table(spec, folder, list(columns.values()), regions)
-    when, first_day = columns.get("date") or columns.get("time"), spec.get("stamp") == "start"
-    names = tuple(regions) if "region" in columns or "count" not in columns else ()
+    table, columns, parts = _open(spec, folder, regions, notes)
+    when, first_day = columns.get("date", columns.get("time")), spec.get("stamp") == "start"
+    by_case = "count" in spec and "count" not in columns
+    names = tuple(regions) if "region" in spec or "count" not in spec else ()
+    lookup = Lookup(names, beyond, bool(spec.get("cumulative")), spec.get("unmatched", UNMATCHED), notes)
 
     # Each cell with a count gets its series and its time from its row or from its column.
     series: np.ndarray = np.zeros((1, 1), dtype=np.intp)
     used: Sequence[str | int] = [columns["count"]] if "count" in columns else []
-    if "region" in columns:
-        table = _with_region(table, columns, names, notes)
     if when is None:
         used, times, start = _time_columns(table, columns["region"], start, first_day, notes)
-    else:
+    if "region" in columns:
+        table = lookup.rows(table, columns["region"], used)
+    if when is not None:
         start = start if "date" in columns else None
         table, times = _row_times(table, when, start, first_day, notes)
-        if not used:
-            used, series = _region_columns(table, when, names, notes)
     if "region" in columns:
-        series = table.regions(columns["region"], names).index[:, None]
-    values = table.block(used, "count")
+        series = table.regions(columns["region"], [*names, *beyond]).index[:, None]
+    elif "count" not in spec:
+        used, series = lookup.columns(table, [str(when), *parts])
+    if by_case:
+        moments, moment = calendar_of(times.ravel(), start, window, first_day, notes)
+        counts = np.zeros((max(len(names), 1), len(moments)))
+        np.add.at(counts, (series.ravel(), moment), 1)
+        return Reports(table.name, names, moments, counts, 0 * counts, counts >= 0, start, by_case=True)
+
+    values, slack = read_counts(table, used, notes)
     rows = np.arange(len(table))[:, None]
     series, times, rows = (np.broadcast_to(part, values.shape).ravel() for part in (series, times, rows))
-
     moments, moment = np.unique(times, return_inverse=True)
     shape, cell = (max(len(names), 1), len(moments)), series * len(moments) + moment
     held = np.bincount(cell, minlength=shape[0] * shape[1]).reshape(shape)
     values = np.nan_to_num(values) if "missing" in spec else values
-    sums = np.bincount(cell, values.ravel(), held.size).reshape(shape)
-    reports = Reports(table.name, names, moments, np.where(held, sums, np.nan), held > 0, start)
+    sums, slack = (np.bincount(cell, part.ravel(), held.size).reshape(shape) for part in (values, slack))
+    reports = Reports(table.name, names, moments, np.where(held, sums, np.nan), slack, held > 0, start)
     if "repeated" not in spec and (twice := first_repeat(cell.tolist())):
         first, second = (table.line(rows[entry]) for entry in twice)
         raise InputError(
@@ -77,6 +97,49 @@ def read_reports(
     return reports
 
 
+def _open(
+    spec: Mapping[str, Any], folder: Path, regions: Sequence[str], notes: list[str]
+) -> tuple[Table, dict[str, str], list[str]]:
+    """The table, the heading for each key that names a column, and those of a date in several columns."""
+    several = isinstance(spec.get("date"), list | tuple)
+    parts = [column_name({"date": part}, "date") for part in spec["date"]] if several else []
+    if several and not 1 <= len(parts) <= 3:
+        raise InputError(f"date lists {len(parts)} columns", 'Write date = ["year", "week"], say.')
+    keys = ["region", "time", *["date"] * (not several), *["count"] * (not is_line_list(spec))]
+    columns = {key: column_name(spec, key) for key in keys if key in spec}
+    table = read_table(spec, folder, [*columns.values(), *parts], regions)
+    if is_line_list(spec) and "1" in map(text_of, table.sheet.header):
+        notes.append("Took count = 1 as the column headed '1'. If this is a line list, rename that column.")
+        columns["count"] = "1"
+    if several:
+        table, columns["date"] = _with_date(table, parts) if len(parts) > 1 else (table, parts[0])
+    return table, columns, parts
+
+
+def _with_date(table: Table, parts: list[str]) -> tuple[Table, str]:
+    """The table with one more column, in which the parts of a date are joined by dashes; and its heading."""
+    heading, keys = " + ".join(parts), [heading_key(part) for part in parts]
+    cells = [table.texts(part) for part in parts]
+    form = table.date_format
+    if form is None:
+        # The headings tell which part is which.
+        if set(keys) <= set(_PARTS):
+            cells = [cells[keys.index(key)] for key in _PARTS if key in keys]
+            form = "%Y-%m" if set(keys) == {"year", "month"} else None
+        elif weekly := [
+            at for at, key in enumerate(keys) if _WEEK_HEADING.search(key) and _are_weeks(cells[at])
+        ]:
+            cells[weekly[0]] = [f"W{text}" if text.isdigit() else text for text in cells[weekly[0]]]
+    joined = ["-".join(texts) if not any(map(is_blank, texts)) else "" for texts in zip(*cells, strict=True)]
+    rows = [(line, [*row, date]) for (line, row), date in zip(table.rows, joined, strict=True)]
+    sheet = replace(table.sheet, header=[*table.sheet.header, heading])
+    return replace(table, sheet=sheet, rows=rows, date_format=form), heading
+
+
+def _are_weeks(texts: Sequence[str]) -> bool:
+    return any(re.fullmatch(r"w?\d\d?", fold(text)) for text in texts)
+
+
 def _drop_short_totals(reports: Reports, held: np.ndarray, notes: list[str]) -> None:
     """A sum of running totals dips where one of them is absent, and jumps where one comes twice."""
     before, after = np.maximum.accumulate(held, axis=1), np.maximum.accumulate(held[:, ::-1], axis=1)[:, ::-1]
@@ -88,15 +151,6 @@ def _drop_short_totals(reports: Reports, held: np.ndarray, notes: list[str]) -> 
         notes.append(
             f"Took as missing {counted(uneven.sum(), 'running total')} summed from too few or too many rows."
         )
-
-
-def _with_region(table: Table, columns: Mapping[str, str], regions: Sequence[str], notes: list[str]) -> Table:
-    found = table.regions(columns["region"], regions)
-    if strays := int((found.index < 0).sum()):
-        notes.append(
-            f"Left out {counted(strays, 'row')} matching no region of the map: {table.strays(found)}"
-        )
-    return table.where(found.index >= 0)
 
 
 def _row_times(
@@ -131,36 +185,18 @@ def _row_times(
                 f'Write date = "{column}" in place of time.',
             )
         return table, table.numbers(column)[:, None]
-    dates = table.dates(cells, first_day)
+    dates = table.dates(cells, first_day, notes)
     if None in dates:
         row = dates.index(None)
         text = text_of(cells[row])
         raise InputError(
             f"{table.place(row, column)}: '{text[:60]}' is not a date",
-            f'For model times write time = "{column}". If it is a spreadsheet\'s day, format it as a date.'
+            f'For model times write time = "{column}". If it is a spreadsheet\'s day, format it as a date. '
+            'If it is a year and a week, add weeks = "iso" or "cdc".'
             if text.isdigit()
             else _DATE_REMEDY,
         )
     return table, np.array([[days_since(start, date)] for date in dates if date])
-
-
-def _region_columns(
-    table: Table, when: str, regions: Sequence[str], notes: list[str]
-) -> tuple[list[int], np.ndarray]:
-    headings = [text_of(heading) for heading in table.sheet.header]
-    series = table.match(headings, regions).index
-    series[table.index(when)] = -1
-    if (series < 0).all():
-        raise InputError(
-            f"the key 'count' is missing, and no column of {table.name} is a region of the map",
-            "Name the column of cases with count, or head the columns as the map does: "
-            f"{listing(regions, most=3)}.",
-        )
-    if others := [
-        name for at, name in enumerate(headings) if series[at] < 0 and at != table.index(when) and name
-    ]:
-        notes.append(f"Left out columns matching no region of the map: {listing(others)}.")
-    return np.flatnonzero(series >= 0).tolist(), series[None, series >= 0]
 
 
 def _time_columns(
@@ -168,7 +204,7 @@ def _time_columns(
 ) -> tuple[list[int], np.ndarray, datetime.datetime | None]:
     """The columns headed by dates, or else by numbers; their times as a row; and `start` for dates."""
     header = table.sheet.header
-    dates = table.dates(header, first_day)
+    dates = table.dates(header, first_day, notes)
     times: list[float | None]
     if any(dates):
         if start is None:

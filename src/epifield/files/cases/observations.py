@@ -13,12 +13,13 @@ from ...model.schema import check_keys, choice
 from ..geography.placing import number_key
 from ..tabular.spelling import counted, listing
 from ..tabular.tables import TABLE_KEYS
-from .case_tables import days_since, read_reports
-from .periods import Reports, Window, from_counts, from_totals
+from .backlog import query_backlog, without_closed_days
+from .case_tables import days_since, is_line_list, read_reports
+from .periods import Gaps, Reports, Window, from_counts, from_totals
 
 _KEYS = (
     *TABLE_KEYS,
-    *("region", "date", "time", "count", "cumulative", "stamp", "missing"),
+    *("region", "date", "time", "count", "cumulative", "stamp", "missing", "backlog", "unmatched"),
     *("every", "from", "until", "flow", "reported"),
 )
 
@@ -28,41 +29,59 @@ class Observations:
     """`counts[r, p]` cases in region r between the times `edges[p]` and `edges[p + 1]`; NaN if unknown.
 
     Without `regions` there is one row, for the whole domain. `notes` say what was done to the table.
+    A censored count is only known to lie within its `slack` of `counts`; the slack of others is 0.
     """
 
     regions: tuple[str, ...]
     edges: np.ndarray
     counts: np.ndarray
+    slack: np.ndarray
     notes: tuple[str, ...]
 
 
 def read_observations(
-    spec: Mapping[str, Any], folder: Path, regions: Sequence[str], start: datetime.datetime | None
+    spec: Mapping[str, Any],
+    folder: Path,
+    regions: Sequence[str],
+    start: datetime.datetime | None,
+    beyond: Sequence[str] = (),
 ) -> Observations:
-    """Read the table that [observed] names, for a map with these regions and t = 0 at `start`."""
-    cumulative, stamp, missing = _check(spec, regions, start)
+    """Read the table that [observed] names, for a domain with these regions and t = 0 at `start`.
+
+    `beyond` are the other regions of its map.
+    """
+    _check_columns(spec, regions, start)
+    cumulative, stamp, gaps = _meaning(spec)
     window = _window(spec, start)
     notes: list[str] = []
-    reports = read_reports(spec, folder, regions, start, notes)
+    reports = read_reports(spec, folder, regions, beyond, start, window, notes)
     if cumulative:
-        edges, counts = from_totals(reports, window, notes)
+        edges, counts, slack = from_totals(reports, window, notes)
+    elif reports.by_case:
+        edges, counts, slack = from_counts(reports, window, stamp, "zero", notes)
     else:
-        edges, counts = from_counts(reports, window, stamp, missing, notes)
+        if gaps == "backlog":
+            reports = without_closed_days(reports, notes)
+        elif "backlog" not in spec:
+            query_backlog(reports, window, gaps, notes)
+        edges, counts, slack = from_counts(reports, window, stamp, gaps, notes)
         if "cumulative" not in spec and _never_falls(reports):
             notes.append("The counts hardly ever fall. If they are running totals, add cumulative = true.")
-    _review(reports, edges, counts, notes)
+    # The difference of two ranges may reach below 0, and no count does.
+    excess = np.where(counts + slack >= 0, np.maximum(slack - counts, 0), 0) / 2
+    counts, slack = counts + excess, slack - excess
+    _review(reports, edges, counts, slack, notes)
     if np.isnan(counts).all():
         raise InputError(
             f"{reports.file} gives no complete count for any period",
             " ".join([*notes, "If no row means no cases, add missing = 0." * (not cumulative)]).strip(),
         )
-    edges.flags.writeable = counts.flags.writeable = False
-    return Observations(reports.names, edges, counts, tuple(notes))
+    slack[np.isnan(counts)] = 0
+    edges.flags.writeable = counts.flags.writeable = slack.flags.writeable = False
+    return Observations(reports.names, edges, counts, slack, tuple(notes))
 
 
-def _check(
-    spec: Mapping[str, Any], regions: Sequence[str], start: datetime.datetime | None
-) -> tuple[bool, str, float | None]:
+def _check_columns(spec: Mapping[str, Any], regions: Sequence[str], start: datetime.datetime | None) -> None:
     check_keys(spec, _KEYS, ("table", "flow"))
     if "date" in spec and "time" in spec:
         raise InputError(
@@ -73,7 +92,10 @@ def _check(
             "nothing says when the counts were made", 'Name a column with date = "..." or time = "...".'
         )
     if "count" not in spec and ("region" in spec) == ("date" in spec or "time" in spec):
-        raise InputError("the key 'count' is missing", 'Name the column of cases: count = "cases", say.')
+        raise InputError(
+            "the key 'count' is missing",
+            'Name the column of cases, as in count = "cases", or write count = 1 if each row is one case.',
+        )
     if not regions and ("region" in spec or "count" not in spec):
         raise InputError(
             "the domain has no regions",
@@ -83,10 +105,23 @@ def _check(
         )
     if "date" in spec and start is None:
         raise InputError("dates need the date of t = 0", "Add it under [time]: start = 2020-02-24, say.")
-    cumulative = spec.get("cumulative", False)
-    if not isinstance(cumulative, bool):
+    if not 0 <= (number_key(spec, "unmatched") or 0) <= 1:
+        raise InputError("unmatched must be a share from 0 to 1", "Write unmatched = 0.25 for a quarter.")
+
+
+def _switch(spec: Mapping[str, Any], key: str) -> bool:
+    if not isinstance(value := spec.get(key, False), bool):
+        raise InputError(f"{key} must be true or false, not {value!r:.60}", "Write it without quotes.")
+    return value
+
+
+def _meaning(spec: Mapping[str, Any]) -> tuple[bool, str, Gaps]:
+    """Whether the counts are running totals, which end of its period a date marks, and what gaps mean."""
+    cumulative, backlog = _switch(spec, "cumulative"), _switch(spec, "backlog")
+    if is_line_list(spec) and (cumulative or backlog):
         raise InputError(
-            f"cumulative must be true or false, not {cumulative!r:.60}", "Write it without quotes."
+            "with count = 1 each row is one case, so there is no running total and no backlog",
+            'Remove cumulative and backlog. For a column headed 1, write count = "1".',
         )
     stamp = choice(spec.get("stamp", "end"), ("end", "start"), "stamp")
     if cumulative and stamp == "start":
@@ -98,7 +133,9 @@ def _check(
     missing = number_key(spec, "missing")
     if missing is not None and (cumulative or missing != 0):
         raise InputError("missing can only be 0, and only for counts that are not cumulative", "Remove it.")
-    return cumulative, stamp, missing
+    if backlog and missing is not None:
+        raise InputError("with backlog a gap has cases, and with missing = 0 it has none", "Remove one.")
+    return cumulative, stamp, "backlog" if backlog else "missing" if missing is None else "zero"
 
 
 def _window(spec: Mapping[str, Any], start: datetime.datetime | None) -> Window:
@@ -141,7 +178,9 @@ def _never_falls(reports: Reports) -> bool:
     return bool((changes > 0).sum() >= 10 and (changes < 0).sum() <= 0.05 * (changes > 0).sum())
 
 
-def _review(reports: Reports, edges: np.ndarray, counts: np.ndarray, notes: list[str]) -> None:
+def _review(
+    reports: Reports, edges: np.ndarray, counts: np.ndarray, slack: np.ndarray, notes: list[str]
+) -> None:
     """Note the counts that are missing, and make the negative ones so."""
     silent = np.isnan(reports.counts).all(axis=1) & np.isnan(counts).all(axis=1)
     if reports.names and silent.any():
@@ -161,7 +200,7 @@ def _review(reports: Reports, edges: np.ndarray, counts: np.ndarray, notes: list
                 f"the first ends {reports.where(series, edges[period + 1])}."
             )
             counts[wrong] = np.nan
-    if fractions := int((np.abs(counts - np.rint(counts)) > 1e-6).sum()):
+    if fractions := int((np.abs(counts + slack - np.rint(counts + slack)) > 1e-6).sum()):
         notes.append(
             f"Kept {counted(fractions, 'count')} with a fraction. Check that they are cases, and not rates."
         )

@@ -4,6 +4,7 @@ import calendar
 import datetime
 import math
 from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -14,18 +15,31 @@ from ..tabular.spelling import counted
 # A longer wait than this many usual steps between reports means that some are missing.
 _GAP = 1.5
 
+# What a time without a report means: nothing is known, there were no cases, or the next report has them.
+Gaps = Literal["missing", "zero", "backlog"]
+
 
 @dataclass(frozen=True)
 class Reports:
-    """Counts by series and time, NaN where there is none. With `start`, times are days since then."""
+    """Counts by series and time, NaN where there is none. With `start`, times are days since then.
+
+    A suppressed count is the middle of its range, and `slack` is half the width of that.
+    """
 
     file: str
     names: tuple[str, ...]
     times: np.ndarray
     counts: np.ndarray
+    slack: np.ndarray
     # Where the table has a cell for the count, be it empty.
     listed: np.ndarray
     start: datetime.datetime | None
+    by_case: bool = False
+
+    def only(self, kept: slice | np.ndarray) -> "Reports":
+        """At some of the times."""
+        tables = {name: getattr(self, name)[:, kept] for name in ("counts", "slack", "listed")}
+        return replace(self, times=self.times[kept], **tables)
 
     def when(self, time: float) -> str:
         return f"t = {time:g}" if self.start is None else f"{self.date(time)}"
@@ -52,8 +66,15 @@ class Window:
     every: float | None
 
 
-def from_totals(reports: Reports, window: Window, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Edges and counts from running totals. A period needs only the totals at its two ends."""
+class Periods(NamedTuple):
+    edges: np.ndarray
+    counts: np.ndarray
+    slack: np.ndarray
+
+
+def from_totals(reports: Reports, window: Window, notes: list[str]) -> Periods:
+    """From running totals. A period needs only the totals at its two ends."""
+    reports, window = _whole_weeks(reports, reports.times, window, "end", notes)
     edges = _edges(reports, reports.times, window, notes)
     at = _find(edges, reports.times, reports.step)
     totals = np.where(at >= 0, reports.counts[:, at], np.nan)
@@ -75,40 +96,67 @@ def from_totals(reports: Reports, window: Window, notes: list[str]) -> tuple[np.
             f"{reports.where(series, time)}. "
             "Each period counts its net rise."
         )
-    return edges, np.diff(totals, axis=1)
+    slack = reports.slack[:, at]
+    return Periods(edges, np.diff(totals, axis=1), slack[:, :-1] + slack[:, 1:])
 
 
-def from_counts(
-    reports: Reports, window: Window, stamp: str, missing: float | None, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Edges and counts from the new cases of each report. A period needs all of its reports."""
+def from_counts(reports: Reports, window: Window, stamp: str, gaps: Gaps, notes: list[str]) -> Periods:
+    """From the new cases of each report. A period needs all its reports, or with a backlog its two ends."""
     reports = _near_window(reports, window)
-    begins, ends = _spans(reports, window, stamp, filled=missing is not None)
+    reports, window = _whole_weeks(
+        reports, np.union1d(*_spans(reports, window, stamp, gaps)), window, stamp, notes
+    )
+    begins, ends = _spans(reports, window, stamp, gaps)
     bounds = np.union1d(begins, ends)
     step = float(np.median(ends - begins))
     edges = _edges(reports, bounds, window, notes)
-    # Between the bounds lie the reports' own spans, and the gaps.
-    pieces = np.full((len(reports.counts), len(bounds) - 1), np.nan)
-    pieces[:, np.searchsorted(bounds, begins)] = reports.counts
-    if missing is not None:
+    if gaps == "zero":
         if window.every is None:
-            regular = np.rint((edges - edges[0]) / step)
-            if np.allclose(edges, edges[0] + regular * step, rtol=0, atol=1e-6 * step):
-                edges = _regular(edges[0], edges[-1], step)
-        pieces[np.isnan(pieces)] = missing
+            steps = np.rint((edges - edges[0]) / step)
+            if np.allclose(edges, edges[0] + steps * step, rtol=0, atol=1e-6 * step):
+                edges = regular(edges[0], edges[-1], step)
         # A gap of zeros may be cut anywhere.
         piece = np.clip(np.searchsorted(bounds, edges) - 1, 0, len(bounds) - 2)
         cuts = edges[~np.isin(bounds[piece], begins) & (_find(edges, bounds, step) < 0)]
-        cuts = cuts[(cuts > bounds[0]) & (cuts < bounds[-1])]
-        pieces = np.insert(pieces, np.searchsorted(bounds, cuts), missing, axis=1)
-        bounds = np.union1d(bounds, cuts)
+        bounds = np.union1d(bounds, cuts[(cuts > bounds[0]) & (cuts < bounds[-1])])
+    # Between the bounds lie the reports' own spans, and the gaps.
+    pieces = np.full((2, len(reports.counts), len(bounds) - 1), np.nan)
+    pieces[:, :, np.searchsorted(bounds, begins)] = reports.counts, reports.slack
+    lacking = np.isnan(pieces[0]) & (gaps != "zero")
     at = _find(edges, bounds, step)
-    counts = np.full((len(pieces), len(edges) - 1), np.nan)
-    for period in np.flatnonzero((at[:-1] >= 0) & (at[1:] >= 0)):
-        counts[:, period] = pieces[:, at[period] : at[period + 1]].sum(axis=1)
+    sums = np.full((*pieces.shape[:2], len(edges) - 1), np.nan)
+    for period in np.flatnonzero((at[:-1] >= 0) & (at[1:] > at[:-1])):
+        first, last = at[period : period + 2]
+        needed = [last - 1, *[first - 1] * int(first > 0)] if gaps == "backlog" else slice(first, last)
+        whole = ~lacking[:, needed].any(axis=1)
+        sums[:, whole, period] = np.nansum(pieces[:, whole, first:last], axis=2)
     if corrections := int((reports.counts[:, (begins >= edges[0]) & (ends <= edges[-1])] < 0).sum()):
         notes.append(f"{counted(corrections, 'negative count')} went into the sums, as corrections.")
-    return edges, counts
+    return Periods(edges, *sums)
+
+
+def _whole_weeks(
+    reports: Reports, bounds: np.ndarray, window: Window, stamp: str, notes: list[str]
+) -> tuple[Reports, Window]:
+    """A week that ends on Sunday is cut from the last at the Sunday before, yet `from` may name its Monday.
+
+    Likewise for months, and for `until` on the last day of a span that is stamped at its start.
+    """
+    if reports.start is None or len(bounds) < 2 or np.median(np.diff(bounds)) < 7:
+        return reports, window
+
+    def is_beside(time: float, day: int) -> bool:
+        return bool(np.isclose(bounds, time + day).any() and not np.isclose(bounds, time).any())
+
+    if stamp == "end" and window.first is not None and is_beside(window.first, -1):
+        if window.first >= 1:
+            return reports, replace(window, first=window.first - 1)
+        notes.append("The model starts on a period's first day, so each period ends as the next day begins.")
+        reports, stamp = replace(reports, times=reports.times + 1), "start"
+        bounds = bounds + 1
+    if stamp == "start" and window.last is not None and is_beside(window.last, 1):
+        window = replace(window, last=window.last + 1)
+    return reports, window
 
 
 def _near_window(reports: Reports, window: Window) -> Reports:
@@ -116,14 +164,10 @@ def _near_window(reports: Reports, window: Window) -> Reports:
     first = 0 if window.first is None else np.searchsorted(reports.times, window.first, side="right") - 1
     last = len(reports.times) if window.last is None else np.searchsorted(reports.times, window.last) + 1
     near = slice(max(int(first), 0), int(last))
-    if len(reports.times[near]) < 3:
-        return reports
-    return replace(
-        reports, times=reports.times[near], counts=reports.counts[:, near], listed=reports.listed[:, near]
-    )
+    return reports if len(reports.times[near]) < 3 else reports.only(near)
 
 
-def _spans(reports: Reports, window: Window, stamp: str, filled: bool) -> tuple[np.ndarray, np.ndarray]:
+def _spans(reports: Reports, window: Window, stamp: str, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
     """When the period of each report begins and ends."""
     times, backwards = reports.times, stamp == "end"
     if len(times) == 1:
@@ -136,14 +180,20 @@ def _spans(reports: Reports, window: Window, stamp: str, filled: bool) -> tuple[
     elif (months := _month_lengths(reports, backwards)) is not None:
         usual = months
     else:
-        usual = np.full(len(times), np.diff(times).min() if filled else reports.step)
+        usual = np.full(len(times), np.diff(times).min() if gaps == "zero" else reports.step)
     # The report next to each, on the side where its period lies.
     beside = np.append(-np.inf, times[:-1]) if backwards else np.append(times[1:], np.inf)
-    gaps = np.abs(times - beside) > _GAP * usual
-    if not filled:
+    late = np.abs(times - beside) > _GAP * usual
+    if gaps == "missing":
         _check_one_rhythm(reports, usual.max())
-    other = np.where(gaps, times - usual if backwards else times + usual, beside)
-    return (other, times) if backwards else (times, other)
+    other = np.where(late, times - usual if backwards else times + usual, beside)
+    begins, ends = (other, times) if backwards else (times, other)
+    if gaps == "backlog":
+        begins = np.append(begins[0], ends[:-1])
+        # The first report is taken to cover as many days as the one a week later.
+        if usual.max() < 7 and (later := np.flatnonzero(np.isclose(times, times[0] + 7))).size:
+            begins[0] = begins[later[0]] - 7
+    return begins, ends
 
 
 def _month_lengths(reports: Reports, backwards: bool) -> np.ndarray | None:
@@ -179,11 +229,11 @@ def _check_one_rhythm(reports: Reports, step: float) -> None:
                 "Keep a stretch with one rhythm by from and until, or give running totals with "
                 "cumulative = true. "
                 "If no row means no cases, add missing = 0; if reports were lost, add rows with "
-                "empty counts.",
+                "empty counts; if each count covers the time since the last, add backlog = true.",
             )
 
 
-def _regular(first: float, last: float, length: float) -> np.ndarray:
+def regular(first: float, last: float, length: float) -> np.ndarray:
     count = (last - first) / length + 1e-6
     if count > limits.SAVED_TIMES:
         raise InputError(f"there would be {count:.3g} periods", "Raise every, or narrow from and until.")
@@ -205,13 +255,18 @@ def _edges(reports: Reports, bounds: np.ndarray, window: Window, notes: list[str
     if window.first is None and bounds[0] < -slack:
         notes.append(
             f"Cases before {reports.when(usable[0])} were left out, as the model starts at {reports.when(0)}."
+            + (
+                f" To keep the period that begins on that day, add from = {reports.when(0)}."
+                if reports.start is not None and usable[0] >= 6 and np.isclose(bounds, -1).any()
+                else ""
+            )
         )
     step = float(np.median(np.diff(usable)))
     if window.every is None:
         if window.first is not None and usable[0] > window.first + slack:
             return np.append(window.first, usable)
         return usable
-    edges = _regular(usable[0] if window.first is None else window.first, highest, window.every)
+    edges = regular(usable[0] if window.first is None else window.first, highest, window.every)
     if len(edges) < 2:
         raise InputError(
             f"{reports.file} has no whole period of length {window.every:g}", f"{span} Lower every."

@@ -9,8 +9,8 @@ import numpy as np
 from ...errors import require
 from ...space.geography import Geography
 from ...space.grid import Grid
-from ..cache import Cache, data_file, version
-from .polygons import Polygons, read_polygons
+from ..cache import Cache, version
+from .polygons import Polygons, map_files, read_polygons
 from .projection import LON_LAT, projection
 
 _POLYGONS: Cache[Polygons] = Cache(4)
@@ -26,9 +26,9 @@ def map_grid(
 
     `admit` is told the number of cells in the bounding box before any is allocated, and may refuse.
     """
-    path = data_file(spec["map"], folder)
-    key = (version(path), repr([spec.get(name) for name in ("regions", "crs", "layer")]))
-    polygons = _POLYGONS.get(key, lambda notes: read_polygons(path, spec, notes))
+    sources = map_files(spec, folder)
+    key = tuple((version(path), repr(keys)) for path, keys in sources)
+    polygons = _POLYGONS.get(key, lambda notes: read_polygons(sources, notes))
     west, south, east, north = polygons.land.bounds
     counts = [max(1.0, float(np.ceil(side / cell_size - 1e-6))) for side in (east - west, north - south)]
     admit(counts[0] * counts[1])

@@ -2,19 +2,20 @@
 
 import json
 import warnings
-from collections import defaultdict
-from collections.abc import Mapping
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from zipfile import BadZipFile
 
 import numpy as np
 
 from ...errors import InputError, require, suggestion
+from ..cache import data_file
 from ..tabular.spelling import counted, fold, listing, text_of
 from .layers import layers_of
-from .projection import LON_LAT, equal_area, projection, system_of_file
+from .projection import LON_LAT, coordinate_system, equal_area, projection, system_of_file
 
 UNNAMED = "(unnamed)"
 _EARTH_RADIUS = 6371.0
@@ -30,37 +31,92 @@ class Polygons:
     land: Any
 
 
-def read_polygons(path: Path, spec: Mapping[str, Any], notes: list[str]) -> Polygons:
-    shapely = require("shapely", "maps")
-    shapes, names, stored = _read_features(path, spec)
-    # GeoJSON is taken for longitude and latitude even where it says nothing, so `crs` contradicts nothing.
-    silent = "crs" in spec and path.suffix.lower().endswith("json") and stored == LON_LAT
-    system = system_of_file(path.name, None if silent else stored, spec.get("crs"), notes)
+class _File(NamedTuple):
+    """The single polygons of one file, each with its region's name."""
 
+    name: str
+    parts: np.ndarray
+    owners: list[str]
+    regions: list[str]
+    system: Any
+
+
+def map_files(spec: Mapping[str, Any], folder: Path) -> list[tuple[Path, dict[str, Any]]]:
+    """Each file of the map, with its keys. A key may be a list, with an entry for each file."""
+    names = spec["map"] if isinstance(spec["map"], list | tuple) else [spec["map"]]
+    if not names:
+        raise InputError("the list of map files is empty", 'Write map = ["guinea.geojson", "mali.shp"], say.')
+    keys: list[dict[str, Any]] = [{} for _ in names]
+    for key in ("regions", "crs", "layer"):
+        if key in spec:
+            values = spec[key] if isinstance(spec[key], list | tuple) else [spec[key]] * len(names)
+            if len(values) != len(names):
+                raise InputError(
+                    f"{key} lists {len(values)}, and the map has {counted(len(names), 'file')}",
+                    "Give one for all files, or one for each.",
+                )
+            for own, value in zip(keys, values, strict=True):
+                own[key] = value
+    return [(data_file(name, folder), own) for name, own in zip(names, keys, strict=True)]
+
+
+def read_polygons(sources: Sequence[tuple[Path, Mapping[str, Any]]], notes: list[str]) -> Polygons:
+    shapely = require("shapely", "maps")
+    files = [_read_file(path, keys, notes) for path, keys in sources]
+    file = files[0] if len(files) == 1 else _joined(files, notes)
+    crs, parts = _project(file.parts, file.system, file.name, notes)
+
+    members = defaultdict(list)
+    for part, owner in zip(parts, file.owners, strict=True):
+        if part.area > 0:
+            members[owner].append(part)
+    if not members:
+        raise InputError(f"the polygons of {file.name} have no area", "Check the file in a GIS program.")
+    if lost := [name for name in file.regions if name and name not in members]:
+        notes.append(f"{file.name}: left out the regions {listing(lost)}, which have no area.")
+    if UNNAMED in members:
+        notes.append(f"{file.name}: the polygons with no name form the region '{UNNAMED}'.")
+    outlines = tuple(shapely.union_all(group) for group in members.values())
+    land = shapely.union_all(outlines)
+    if (overlap := shapely.area(outlines).sum() / land.area - 1) > 0.01:
+        notes.append(
+            f"{file.name}: regions overlap, on {overlap:.0%} of the land. They share the cells there."
+        )
+    return Polygons(crs, tuple(members) if file.regions else (), outlines, land)
+
+
+def _read_file(path: Path, keys: Mapping[str, Any], notes: list[str]) -> _File:
+    shapes, names, stored = _read_features(path, keys)
+    # GeoJSON is taken for longitude and latitude even where it says nothing, so `crs` contradicts nothing.
+    silent = "crs" in keys and path.suffix.lower().endswith("json") and stored == LON_LAT
+    system = system_of_file(path.name, None if silent else stored, keys.get("crs"), notes)
     parts, owners = _polygons_in(shapes)
     if not len(parts):
         raise InputError(f"{path.name} holds no polygon", "A map needs areas, not points or lines.")
     if skipped := len(shapes) - len(set(owners)):
         notes.append(f"{path.name}: left out {counted(skipped, 'feature')} without a polygon.")
-    crs, parts = _project(parts, system, path.name, notes)
+    return _File(path.name, parts, [(names[at] or UNNAMED) if names else "" for at in owners], names, system)
 
-    members = defaultdict(list)
-    for part, owner in zip(parts, owners, strict=True):
-        if part.area > 0:
-            members[(names[owner] or UNNAMED) if names else ""].append(part)
-    if not members:
-        raise InputError(f"the polygons of {path.name} have no area", "Check the file in a GIS program.")
-    if lost := [name for name in names if name and name not in members]:
-        notes.append(f"{path.name}: left out the regions {listing(lost)}, which have no area.")
-    if UNNAMED in members:
-        notes.append(f"{path.name}: the polygons with no '{spec['regions']}' form the region '{UNNAMED}'.")
-    outlines = tuple(shapely.union_all(group) for group in members.values())
-    land = shapely.union_all(outlines)
-    if (overlap := shapely.area(outlines).sum() / land.area - 1) > 0.01:
+
+def _joined(files: Sequence[_File], notes: list[str]) -> _File:
+    """In longitude and latitude. By way of its own flat map, each file is checked as if it stood alone."""
+    shapely, parts = require("shapely", "maps"), []
+    for file in files:
+        crs, flat = _project(file.parts, file.system, file.name, [])
+        parts.append(shapely.transform(flat, projection(crs, LON_LAT), interleaved=False))
+    held = Counter(name for file in files for name in dict.fromkeys(file.regions) if name)
+    if shared := [name for name, count in held.items() if count > 1]:
         notes.append(
-            f"{path.name}: regions overlap, on {overlap:.0%} of the land. They share the cells there."
+            f"Several files of the map have the regions {listing(shared)}, and each became one region. "
+            "If they are different places, name the regions by a code."
         )
-    return Polygons(crs, tuple(members) if names else (), outlines, land)
+    return _File(
+        " + ".join(file.name for file in files),
+        np.concatenate(parts),
+        [owner for file in files for owner in file.owners],
+        [name for file in files for name in file.regions],
+        coordinate_system(LON_LAT),
+    )
 
 
 def _read_features(path: Path, spec: Mapping[str, Any]) -> tuple[np.ndarray, list[str], str | None]:

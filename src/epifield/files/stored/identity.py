@@ -78,7 +78,7 @@ def _replacing_paths(value: Any, replace: Callable[[str], object], key: str = ""
     if isinstance(value, Mapping):
         return {name: _replacing_paths(item, replace, name) for name, item in value.items()}
     if isinstance(value, list) and value and not isinstance(value[0], float):
-        return [_replacing_paths(item, replace) for item in value]
+        return [_replacing_paths(item, replace, key) for item in value]
     is_path = isinstance(value, str | os.PathLike) and key.rpartition(".")[2] in PATH_KEYS
     return replace(os.fspath(value)) if is_path else value
 

@@ -1,11 +1,11 @@
 """Dates in their usual spellings. A timestamp counts as its date."""
 
-import calendar
 import datetime
 import re
 from collections.abc import Callable, Iterable
 
 from ...errors import InputError
+from .spans import looks_like_span, month_span, names_span, read_spans
 from .spelling import fold, text_of
 
 _MONTHS = (
@@ -18,8 +18,8 @@ _CLOCK = re.compile(
 )
 _THREE_NUMBERS = re.compile(r"(\d\d?)([-/._] ?)(\d\d?)\2(\d\d|\d{4})\.?")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/._年] ?(\d\d?)[-/._月] ?(\d\d?)[.日]?|((?:1[6-9]|2\d)\d\d)(\d\d)(\d\d)")
-_WEEK = re.compile(r"(\d{4})[- ]?w(\d\d?)")
-_MONTH = re.compile(r"(\d{4})-(\d\d)")
+# R puts an X before a heading that starts with a digit.
+_R_PREFIX = re.compile(r"^x(?=\d+[._]w?\d)")
 _ORDERS = ("dmy", "mdy", "ymd")
 
 
@@ -27,34 +27,41 @@ def looks_like_date(cell: object) -> bool:
     if isinstance(cell, datetime.date):
         return True
     text = _bare(text_of(cell))
-    patterns = (_THREE_NUMBERS, _YEAR_FIRST, _WEEK, _MONTH)
-    return any(pattern.fullmatch(text) for pattern in patterns) or _with_month_name(text) is not None
+    if _THREE_NUMBERS.fullmatch(text) or _YEAR_FIRST.fullmatch(text) or looks_like_span(text):
+        return True
+    return _with_month_name(text) is not None or _named_month(text) is not None
 
 
 def read_dates(
-    cells: Iterable[object], date_format: object = None, first_day: bool = False
+    cells: Iterable[object],
+    date_format: object = None,
+    first_day: bool = False,
+    weeks: str | None = None,
+    notes: list[str] | None = None,
 ) -> dict[object, datetime.date | None]:
     """The date of each distinct cell, or None. The cells together settle the order of day and month.
 
-    A week (2020-W09) or a month (2020-03) is its last day, or its `first_day`.
+    A week (2020-W09) or a month (2020-03) is its last day, or its `first_day`. `notes` get what was assumed.
     """
     dates: dict[object, datetime.date | None] = {}
-    unsettled = {}
+    form = None if date_format is None else str(date_format)
     for cell in dict.fromkeys(cells):
         if isinstance(cell, datetime.date):
             dates[cell] = datetime.date(cell.year, cell.month, cell.day)
-            continue
-        text = text_of(cell)
-        dates[cell] = None if date_format is None else _formatted(text, str(date_format))
-        if dates[cell] is None:
-            dates[cell] = _attempt(_unambiguous, _bare(text), first_day)
-            if date_format is None and (found := _THREE_NUMBERS.fullmatch(_bare(text))):
-                unsettled[cell] = found
+        else:
+            dates[cell] = _formatted(text_of(cell), form) if form and not names_span(form) else None
+    texts = {cell: _bare(text_of(cell)) for cell, date in dates.items() if date is None}
+    spans = read_spans(list(texts.values()), form, weeks, [] if notes is None else notes)
+    unsettled = {}
+    for cell, text in texts.items():
+        dates[cell] = spans[text][not first_day] if text in spans else _attempt(_unambiguous, text, first_day)
+        if form is None and (found := _THREE_NUMBERS.fullmatch(text)):
+            unsettled[cell] = found
     return dates | _settle_order(unsettled)
 
 
 def _bare(text: str) -> str:
-    return _CLOCK.sub("", _WEEKDAY.sub("", fold(text).removeprefix("'")))
+    return _CLOCK.sub("", _WEEKDAY.sub("", _R_PREFIX.sub("", fold(text).removeprefix("'"))))
 
 
 def _attempt(read: Callable[..., datetime.date | None], *arguments: object) -> datetime.date | None:
@@ -77,25 +84,34 @@ def _year(digits: str) -> int:
     return int(digits) if len(digits) == 4 else datetime.datetime.strptime(digits.zfill(2), "%y").year
 
 
+def _month_called(name: str) -> int | None:
+    return next(
+        (at for at, month in enumerate(_MONTHS, 1) if len(name) >= 3 and month.startswith(name)), None
+    )
+
+
+def _named_month(text: str) -> tuple[int, int] | None:
+    """March 2020, or 2020-Mar."""
+    found = re.fullmatch(r"(\d{4}) ([a-z]+)", " ".join(sorted(re.findall(r"[a-z]+|\d+", text))))
+    return (int(found[1]), month) if found and (month := _month_called(found[2])) else None
+
+
 def _with_month_name(text: str) -> tuple[int, int, int] | None:
     words = re.findall(r"[a-z]+|\d+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
     numbers = [word for word in words if word.isdigit()]
     if len(words) != 3 or len(numbers) != 2:
         return None
     name = next(word for word in words if not word.isdigit())
-    months = [index for index, month in enumerate(_MONTHS, 1) if len(name) >= 3 and month.startswith(name)]
+    month = _month_called(name)
     day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
-    return (_year(year), months[0], int(day)) if months and len(year) in (2, 4) and len(day) <= 2 else None
+    return (_year(year), month, int(day)) if month and len(year) in (2, 4) and len(day) <= 2 else None
 
 
 def _unambiguous(text: str, first_day: bool) -> datetime.date | None:
     if found := _YEAR_FIRST.fullmatch(text):
         return datetime.date(*(int(part) for part in found.groups() if part))
-    if found := _WEEK.fullmatch(text):
-        return datetime.date.fromisocalendar(int(found[1]), int(found[2]), 1 if first_day else 7)
-    if found := _MONTH.fullmatch(text):
-        year, month = int(found[1]), int(found[2])
-        return datetime.date(year, month, 1 if first_day else calendar.monthrange(year, month)[1])
+    if month := _named_month(text):
+        return month_span(*month)[not first_day]
     named = _with_month_name(text)
     return datetime.date(*named) if named else None
 

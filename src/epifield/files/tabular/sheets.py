@@ -50,12 +50,43 @@ def read_sheet(path: Path, spec: Mapping[str, Any], columns: Sequence[str], name
     if "\0" in text:
         raise InputError("this is not a table in text or xlsx", "Save it as CSV or as xlsx.")
     tops = {mark: list(itertools.islice(_split(text, mark), _TITLE_ROWS)) for mark in _DELIMITERS}
+    unheaded = {mark for mark, top in tops.items() if _lacks_first_heading(top, mark, text)}
+    for mark in unheaded:
+        tops[mark][0][1].insert(0, "")
+    if not any(_header_at(top, columns) is not None for top in tops.values()):
+        for top in tops.values():
+            _head_row_names(top, spec.get("region"))
     found = {mark: top[at][1] for mark, top in tops.items() if (at := _header_at(top, columns)) is not None}
     if not found:
-        raise _no_header([tops[mark] for mark in _DELIMITERS[:-1]], columns, inferred)
-    delimiter = max(found, key=lambda mark: len(found[mark]) if mark != " " else 1.5)
+        raise _no_header(
+            [tops[mark] for mark in _DELIMITERS if mark != " " or " " in unheaded], columns, inferred
+        )
+    delimiter = max(found, key=lambda mark: len(found[mark]) if mark != " " else min(len(found[mark]), 1.5))
     _check_quotes(text, delimiter)
-    return Sheet(*_under_header(list(_split(text, delimiter)), columns, text=True), delimiter, inferred)
+    rows = [*tops[delimiter], *itertools.islice(_split(text, delimiter), _TITLE_ROWS, None)]
+    return Sheet(*_under_header(rows, columns, text=True), delimiter, inferred)
+
+
+def _lacks_first_heading(rows: Sequence[Row], delimiter: str, text: str) -> bool:
+    """R's write.table puts a name before each row, and no heading above those."""
+    body = [row for _, row in rows[1:]]
+    if not body or any(len(row) != len(rows[0][1]) + 1 for row in body) or not any(row[-1] for row in body):
+        return False
+    names = [row[0] for row in body]
+    # A comma or a space may also stand inside a cell of every row, so those need R's quotes or its numbers.
+    quoted = text.lstrip().startswith('"') and f'"{names[0]}"{delimiter}' in text
+    numbered = names == [str(number) for number in range(1, len(names) + 1)]
+    return len(set(names)) == len(names) and (
+        quoted or delimiter in "\t;|" or (numbered and delimiter == " ")
+    )
+
+
+def _head_row_names(rows: Sequence[Row], region: object) -> None:
+    """Where no column has the heading of the regions, they are the row names, unless those only count."""
+    if isinstance(region, str) and len(rows) > 1 and rows[0][1][0] == "":
+        counting = all(row[0] == str(number) for number, (_, row) in enumerate(rows[1:], 1))
+        if not counting and heading_key(region) not in map(heading_key, rows[0][1]):
+            rows[0][1][0] = region
 
 
 def _reader(text: str, delimiter: str, strict: bool = False) -> Any:

@@ -18,10 +18,21 @@ from ..cache import data_file
 from .dates import looks_like_date, read_dates
 from .names import Match, match, read_aliases
 from .sheets import Cell, Row, Sheet, heading_key, read_sheet
+from .spans import WEEK_SYSTEMS
 from .spelling import is_blank, listing, name_key, read_number, text_of
 
 # The keys that every table takes, beside those that name its columns.
-TABLE_KEYS = ("table", "select", "repeated", "sheet", "encoding", "decimal", "date_format", "aliases")
+TABLE_KEYS = (
+    "table",
+    "select",
+    "repeated",
+    "sheet",
+    "encoding",
+    "decimal",
+    "date_format",
+    "weeks",
+    "aliases",
+)
 
 Quantity = Literal["value", "count", "degrees"]
 
@@ -36,6 +47,7 @@ class Table:
     decimal: str | None = None
     date_format: str | None = None
     aliases: Mapping[str, str] | None = None
+    weeks: str | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -132,7 +144,7 @@ class Table:
         if mark == "." and None not in readings.get(",", [None]):
             for cell, point, comma in zip(written, readings["."], readings[","], strict=True):
                 if point != comma:
-                    mark = self._settle_mark(str(cell), quantity) or ""
+                    mark = self._settle_mark(str(cell), quantity, cells) or ""
                     if not mark:
                         raise InputError(
                             f"{place(cell)} is ambiguous: it may be {point:g} or {comma:g}",
@@ -143,7 +155,7 @@ class Table:
         flat = [cell if isinstance(cell, float) else values.get(cell, math.nan) for cell in cells]
         return np.array(flat, dtype=float).reshape(len(self), len(indices))
 
-    def _settle_mark(self, doubtful: str, quantity: Quantity) -> str | None:
+    def _settle_mark(self, doubtful: str, quantity: Quantity, column: Sequence[Cell]) -> str | None:
         """The decimal mark of a column like 1.234, where the rest of the file leaves no doubt."""
         seen = "." if "." in doubtful else ","
         if quantity == "degrees":
@@ -155,14 +167,21 @@ class Table:
                 shown.update(marks if len(marks) == 1 else ())
         if not shown and self.sheet.delimiter == "," and seen == ".":
             shown = {"."}
+        # Counts are whole, so a mark that does not go with the file's separator stands for thousands.
+        foreign = quantity == "count" and seen != ("," if self.sheet.delimiter == ";" else ".")
+        plain = self.sheet.delimiter == "," or any(text_of(cell).strip("0").isdigit() for cell in column)
+        if not shown and foreign and plain:
+            return "." if seen == "," else ","
         mark = shown.pop() if len(shown) == 1 else None
         # People counted to exactly three decimals are less likely than a column pasted from elsewhere.
         return None if quantity == "count" and mark == seen else mark
 
-    def dates(self, cells: Sequence[Cell], first_day: bool = False) -> list[datetime.date | None]:
-        """The dates in some cells of this table, None where a cell holds none."""
+    def dates(
+        self, cells: Sequence[Cell], first_day: bool = False, notes: list[str] | None = None
+    ) -> list[datetime.date | None]:
+        """The dates in some of this table's cells, None where there is none. `notes` get what was assumed."""
         with _in_file(self.name):
-            dates = read_dates(cells, self.date_format, first_day)
+            dates = read_dates(cells, self.date_format, first_day, self.weeks, notes)
         return [dates[cell] for cell in cells]
 
 
@@ -175,8 +194,9 @@ def _in_file(name: str) -> Iterator[None]:
 
 
 def column_name(spec: Mapping[str, Any], key: str) -> str:
+    """The empty heading is that of R's row names."""
     name = spec[key]
-    if isinstance(name, bool) or not isinstance(name, str | int | datetime.date) or not str(name).strip():
+    if isinstance(name, bool) or not isinstance(name, str | int | datetime.date):
         raise InputError(f"{key} must name a column, not {name!r:.60}", "Give its heading in quotes.")
     return str(name)
 
@@ -197,9 +217,10 @@ def read_table(
     wanted = {str(key): list(v) if isinstance(v, list | tuple) else [v] for key, v in select.items()}
     aliases = read_aliases(spec.get("aliases", {}))
     expected = [*(str(value) for values in wanted.values() for value in values), *aliases, *names]
+    weeks = choice(spec["weeks"], WEEK_SYSTEMS, "system of weeks") if "weeks" in spec else None
     with _in_file(path.name):
         sheet = read_sheet(path, spec, [*columns, *wanted], expected)
-    whole = Table(path.name, sheet, sheet.rows, decimal, spec.get("date_format"), aliases)
+    whole = Table(path.name, sheet, sheet.rows, decimal, spec.get("date_format"), aliases, weeks)
     keep = np.ones(len(whole), dtype=bool)
     for column, values in wanted.items():
         keep &= _matches(whole, column, values)

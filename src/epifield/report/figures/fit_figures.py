@@ -21,7 +21,7 @@ _BAND = "95% of counts, if the estimates were exact\n(their own uncertainty is n
 
 
 def draw_fit(fit: Fit) -> Figure:
-    observed = fit.counts["observed"].values
+    observed = fit._problem.observations.counts
     by_size = np.argsort(-np.nansum(observed, axis=1), kind="stable")
     rows = by_size[~np.isnan(observed[by_size]).all(axis=1)]
     title, reporting = fit.scenario.title, len(rows)
@@ -38,7 +38,7 @@ def draw_fit(fit: Fit) -> Figure:
     else:
         figure = style.arrange(title, (series + summary, 2, (4.2, 3.4)))
     handles, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=3, fontsize=8.5, frameon=False)
+    figure.legend(handles, labels, loc="outside lower center", ncols=4, fontsize=8.5, frameon=False)
     return figure
 
 
@@ -49,11 +49,17 @@ def _series(fit: Fit, row: int, ax: Axes) -> None:
     ax.plot(
         (edges[1:] + edges[:-1]) / 2, counts["observed"], "o", ms=size, color=INK, zorder=3, label="observed"
     )
+    if seen.slack.any():
+        hidden = seen.slack[row] > 0
+        ends = (counts[name].values[hidden] for name in ("at_least", "at_most"))
+        ax.vlines(
+            ((edges[1:] + edges[:-1]) / 2)[hidden], *ends, color=INK, lw=1.5, zorder=3, label="suppressed"
+        )
     ax.stairs(counts["fitted"], edges, baseline=None, label="fitted mean", color=BLUE, linewidth=1.3)
     ax.stairs(
         counts["high"], edges, baseline=counts["low"], fill=True, color=BLUE, alpha=0.2, lw=0, label=_BAND
     )
-    top = max(float(counts["high"].max()), float(counts["observed"].max()), 1)
+    top = max(float(counts["high"].max()), np.nanmax((seen.counts + seen.slack)[row]), 1)
     start, lengths = fit.scenario._model.schedule.start, np.diff(edges)
     period = "period"
     if start is not None and np.ptp(lengths) == 0:
@@ -66,13 +72,13 @@ def _series(fit: Fit, row: int, ax: Axes) -> None:
 
 def _scatter(fit: Fit, ax: Axes) -> None:
     fitted, observed = (fit.counts[name].values.ravel() for name in ("fitted", "observed"))
-    top = 1.5 * max(np.nanmax(observed), fitted.max(), 10)
+    top = 1.5 * max(np.nanmax(fit._problem.observations.counts), fitted.max(), 10)
     ax.plot([0, top], [0, top], color=GREY, linewidth=1)
     ax.plot(fitted, observed, "o", ms=3, mew=0, color=INK, alpha=0.8 if len(fitted) < 200 else 0.35)
     ax.set_xscale("symlog", linthresh=1, linscale=0.4)
     ax.set_yscale("symlog", linthresh=1, linscale=0.4)
     ax.set(xlim=(-0.2, top), ylim=(-0.2, top), xlabel="fitted mean", ylabel="observed", box_aspect=1)
-    style.caption(ax, "Every count")
+    style.caption(ax, "Every count" + " that is not suppressed" * ("at_most" in fit.counts))
 
 
 def _residual_map(fit: Fit, ax: Axes) -> None:
@@ -80,7 +86,9 @@ def _residual_map(fit: Fit, ax: Axes) -> None:
 
     counts, geography = fit.counts, fit._space.earth
     assert geography is not None
-    observed = counts["observed"].values
+    # A censored count enters as the number in its range that is nearest to the fitted one.
+    seen = fit._problem.observations
+    observed = np.clip(counts["fitted"].values, seen.counts - seen.slack, seen.counts + seen.slack)
     fitted = np.where(np.isnan(observed), 0, counts["fitted"].values).sum(axis=1)
     # Half a case on each side, so that none observed and none expected is a match.
     ratios = (np.nansum(observed, axis=1) + 0.5) / (fitted + 0.5)
