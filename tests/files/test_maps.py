@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from geodata import COUNTRY, ITALY, country, grid_of, needs_real_data, rectangle, write_map
 
+import epifield as ef
 from epifield.errors import EpifieldWarning, InputError
 from epifield.files.geography.maps import map_grid
+from epifield.files.stored.identity import Inputs
 
 pyogrio, pyproj, shapely = (pytest.importorskip(name) for name in ("pyogrio", "pyproj", "shapely"))
 
@@ -28,6 +30,36 @@ def save_as(path, crs, layer=None):
         path, shapely.to_wkb(shapes), [names], ["name"], geometry_type="Polygon", crs=crs, layer=layer
     )
     return path
+
+
+def test_a_map_of_several_files_is_the_map_of_all_their_regions(tmp_path):
+    more = [("East", [rectangle(12, 45, 13, 46)])]
+    save_as(tmp_path / "west.gpkg", "EPSG:32632")
+    east = write_map(tmp_path / "east.geojson", more)
+    east.write_text(east.read_text().replace('"name"', '"label"'))
+    domain = {"map": ["west.gpkg", "east.geojson"], "regions": ["name", "label"]}
+    joined = map_grid(domain, tmp_path, 5.0, "reflecting", lambda cells: None).geography
+    whole = country(tmp_path, features=COUNTRY + more).geography
+    assert joined.regions == whole.regions
+    np.testing.assert_allclose(shapely.area(joined.outlines), shapely.area(whole.outlines), rtol=1e-5)
+    np.testing.assert_allclose(joined.shares.toarray(), whole.shares.toarray(), atol=1e-3)
+
+    def read(**keys):
+        return map_grid(domain | keys, tmp_path, 5.0, "reflecting", lambda cells: None)
+
+    with pytest.raises(InputError, match="regions lists 1, and the map has 2 files"):
+        read(regions=["name"])
+    write_map(tmp_path / "twin.geojson", [("NA", more[0][1])])
+    with pytest.warns(EpifieldWarning, match="Several files of the map have the regions 'NA'"):
+        read(map=["west.gpkg", "twin.geojson"], regions="name")
+
+
+def test_a_saved_scenario_finds_and_watches_every_file_of_its_map(tmp_path):
+    paths = [write_map(tmp_path / f"{at}.geojson", [region]) for at, region in enumerate(COUNTRY[:2])]
+    model = {"compartments": ["S"], "flows": ["S -> : S"]}
+    scenario = ef.Scenario(model=model, domain={"map": paths, "cell_size": 20})
+    assert '"../1.geojson"' in scenario.to_toml(tmp_path / "results")
+    assert list(Inputs(scenario).files) == paths
 
 
 def test_regions_have_their_true_areas(tmp_path):

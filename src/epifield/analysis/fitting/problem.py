@@ -107,6 +107,8 @@ def pose(scenario: Scenario, poisson: bool, tol: float) -> Problem:
         observations = read_observations(
             spec, model.folder, scope.space.regions, model.schedule.start, _beyond(scope.space)
         )
+    for note in observations.notes:
+        warn(note)
     with at(model.place("[observed] flow")):
         if not isinstance(spec["flow"], str):
             raise InputError(f"expected one flow, not {spec['flow']!r:.60}", 'Write flow = "S -> I", say.')
@@ -116,8 +118,6 @@ def pose(scenario: Scenario, poisson: bool, tol: float) -> Problem:
     )
     with at(model.place("[observed]")):
         check_counts(problem)
-    for note in observations.notes:
-        warn(note)
     with quietly():
         reported = problem.system(problem.guess).scope
         reported.field(model.reported, "[observed] reported", least=0)

@@ -32,7 +32,8 @@ def r0(scenario: Scenario, *, tol: float | None = None) -> "Reproduction":
     """The basic reproduction number. With `tol`, refine the grid until its absolute error is below that."""
     heard: list[str] = []
     with serial_blas():
-        system = discretise(scenario._model)
+        with noting(heard):
+            system = discretise(scenario._model)
         if tol is None:
             with noting(heard):
                 found = invasion(system)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...errors import warn
+from ...errors import noting, warn
 from ...model.scenario import Scenario
 from ...system import survey
 from ...system.system import System
@@ -28,16 +28,20 @@ def equilibrium(scenario: Scenario, *, tol: float | None = None) -> "Equilibrium
 
     With `tol`, refine the grid until the relative error of every total and measure is below that.
     """
+    heard: list[str] = []
     with serial_blas():
-        system = discretise(scenario._model)
+        with noting(heard):
+            system = discretise(scenario._model)
         if tol is None:
-            return Equilibrium(scenario, system, steady_state(system.frozen))
-        refined = refine(
-            system, lambda level, near: steady_state(level.frozen, near), summary, relative_error, tol
-        )
-        result = Equilibrium(scenario, system, refined.solutions[-1], refined.values, tol)
-        result.error = relative_error(refined.values, refined.errors)
-        return result
+            result = Equilibrium(scenario, system, steady_state(system.frozen))
+        else:
+            refined = refine(
+                system, lambda level, near: steady_state(level.frozen, near), summary, relative_error, tol
+            )
+            result = Equilibrium(scenario, system, refined.solutions[-1], refined.values, tol)
+            result.error = relative_error(refined.values, refined.errors)
+    result.notes += dict.fromkeys(heard)
+    return result
 
 
 def summary(settled: Settled) -> np.ndarray:

@@ -77,4 +77,5 @@ def _weekdays(reports: Reports, closed: np.ndarray) -> str:
     if reports.start is None:
         return "the same days of each week"
     first = reports.date(reports.times[0]).weekday()
-    return " and ".join(f"{calendar.day_name[day]}s" for day in sorted((first + np.flatnonzero(closed)) % 7))
+    days = sorted((first + day) % 7 for day in range(7) if closed[day])
+    return " and ".join(f"{calendar.day_name[day]}s" for day in days)

@@ -1,6 +1,6 @@
 """The regions of a case table, and the cases that are left out because their names match none."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -97,7 +97,7 @@ def _rough_cases(table: Table, columns: Sequence[str | int]) -> np.ndarray:
     return np.vectorize(numbers.__getitem__, otypes=[float])(cells)
 
 
-def _totals(names: list[str], held: np.ndarray, stray: np.ndarray) -> Collection[str]:
+def _totals(names: list[str], held: np.ndarray, stray: np.ndarray) -> list[str]:
     """Known by name, or by holding just as many cases as several others together."""
     halves = np.isclose(2 * held, held.sum(), rtol=1e-9) & ((held > 0).sum() > 2)
     return [names[at] for at in np.flatnonzero(stray) if halves[at] or fold(names[at]) in _TOTALS]

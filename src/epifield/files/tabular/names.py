@@ -31,7 +31,7 @@ class Match:
 
     def strays(self) -> str:
         """The end of a sentence: the names without a match, what each may mean, and the remedy."""
-        strays = list(dict.fromkeys(self.names[at] for at in np.flatnonzero(self.index < 0)))
+        strays = list(dict.fromkeys(self.names[at] for at in np.flatnonzero(self.index < 0).tolist()))
         taken = set(self.index.tolist())
         free = [name for at, name in enumerate(self.known) if at not in taken]
         guesses = {

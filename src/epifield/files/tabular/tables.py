@@ -97,7 +97,7 @@ class Table:
 
     def encoding_hint(self, found: Match) -> str:
         page = self.sheet.inferred_encoding
-        if page is None or all(found.names[at].isascii() for at in np.flatnonzero(found.index < 0)):
+        if page is None or all(found.names[at].isascii() for at in np.flatnonzero(found.index < 0).tolist()):
             return ""
         return f" The file was read as {page}; the key encoding chooses another code page."
 
