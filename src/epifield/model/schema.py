@@ -19,7 +19,7 @@ TABLES = (
     *("domain", "model", "parameters", "kernels", "movement"),
     *("initial", "time", "measures", "observed", "fit"),
 )
-SHAPES = ("gaussian", "exponential", "bump", "tophat", "power")
+SHAPES = ("gaussian", "exponential", "bump", "tophat", "power", "heat")
 EDGES = ("reflecting", "absorbing", "periodic")
 BOX_KEYS = ("x", "y", "z", "cells")
 MAP_KEYS = ("map", "cell_size", "regions", "crs", "layer")
@@ -293,6 +293,11 @@ class _Reader:
             law = LAWS[choice(table["law"], LAWS, "law")]
             check_keys(table, table, law.keys)
             kernels = {key: choice(own_name(table[key]), self.kernels, "kernel") for key in law.kernels}
+            if any(self.kernels[kernel].get("shape") == "heat" for kernel in kernels.values()):
+                raise InputError(
+                    "jumps need a kernel of the distance alone, and a heat kernel follows the edge",
+                    'Use shape = "gaussian", which is the same away from the edge.',
+                )
         rate = self.formula(table["rate"], f"{entry}.rate", time=True)
         numbers = {
             key: self.formula(table[key], f"{entry}.{key}")

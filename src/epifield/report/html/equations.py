@@ -62,6 +62,11 @@ def definitions(scenario: Scenario, table: str) -> list[Line]:
 def kernels(scenario: Scenario, dimension: int) -> list[Line]:
     model, lines = scenario._model, []
     for name, table in _named(scenario.to_dict(), "kernels").items():
+        if table.get("shape") == "heat":
+            right = Markup(" is the heat kernel of Ω with its edge, exp(s² Δ/2), with {}{}")
+            scale = right.format(_math("<mi>s</mi>"), _value(table["scale"], model))
+            lines.append((_math(symbol(name).markup), scale))
+            continue
         profile = table.get("profile") or _PROFILES[table["shape"]].format(dimension=dimension)
         right = Markup("{}, with {}{}").format(
             _value(profile, model, "∝"),

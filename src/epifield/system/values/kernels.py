@@ -9,6 +9,7 @@ from ...errors import InputError
 from ...model.formulas.expression import NONLOCAL, Node, leaves, number, substitute, walk
 from ...space.grid import Grid
 from ...space.kernels.convolution import Convolution, GaussianConvolution
+from ...space.kernels.heat import Heat
 from ...space.kernels.profiles import Profile, named_profile
 from ...space.kernels.weights import radial_weights
 from ...space.operator import Coupling
@@ -36,9 +37,9 @@ def build_kernel(scope: Numbers, name: str) -> Coupling | None:
 
 
 @lru_cache(maxsize=6)
-def _convolution(
-    grid: Grid, shape: str | None, scale: float, tail: float, formula: Node | None
-) -> Convolution:
+def _convolution(grid: Grid, shape: str | None, scale: float, tail: float, formula: Node | None) -> Coupling:
+    if shape == "heat":
+        return Heat(grid, scale)
     if shape == "gaussian":
         return GaussianConvolution(grid, scale)
     if formula is None:
