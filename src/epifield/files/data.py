@@ -7,11 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError, quietly
+from ..model.model import Travel
 from ..space.grid import Grid
+from ..space.patches import Patches
 from ..space.space import Space
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+    from ..space.kernels.links import Links
 
 
 class FileData:
@@ -25,10 +29,20 @@ class FileData:
 
         return map_grid(source, self._folder, cell_size, edge, admit)
 
+    def patches(self, source: Mapping[str, Any]) -> Patches:
+        from .networks.patches import read_patches
+
+        return read_patches(source, self._folder)
+
+    def links(self, travel: Travel, patches: Patches) -> "Links":
+        from .networks.travel import read_links
+
+        return read_links(travel, patches, self._folder)
+
     def field(self, source: Mapping[str, Any], space: Space) -> np.ndarray:
         from .sources import sample
 
-        if not isinstance(space, Grid):
+        if not isinstance(space, Grid | Patches):
             raise InputError(
                 "a well-mixed model has no places to put data on", "Give a number, or add a [domain]."
             )
@@ -37,6 +51,7 @@ class FileData:
     def region_shares(self, sources: list[Mapping[str, Any]], space: Space) -> "csr_array":
         from .sources import region_shares, sample
 
-        assert isinstance(space, Grid)
+        if not isinstance(space, Grid):
+            return space.shares
         with quietly():
             return region_shares(space, [sample(source, space, self._folder) for source in sources])

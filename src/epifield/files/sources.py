@@ -11,11 +11,13 @@ import numpy as np
 from ..errors import InputError, warn
 from ..model.schema import check_keys, choice
 from ..space.grid import Grid
+from ..space.patches import Patches
 from .cache import Cache, data_file, version
 from .geography.places import COORDINATE_KEYS, sample_places, seed_at_point
 from .geography.placing import Sample, people_text
 from .geography.rasters import RASTER_KEYS, sample_raster
 from .geography.regions import sample_regions, seed_in_region
+from .networks.placing import gathered
 from .tabular.tables import TABLE_KEYS
 
 if TYPE_CHECKING:
@@ -36,10 +38,19 @@ _SEED_KEYS = (*COORDINATE_KEYS, "count", "crs", "reach")
 _SAMPLES: Cache[Sample] = Cache(32)
 
 
-def sample(source: Mapping[str, Any], grid: Grid, folder: Path) -> Sample:
+def sample(source: Mapping[str, Any], grid: Grid | Patches, folder: Path) -> Sample:
     """A source's field on the grid. A repeat is instant, and repeats the warnings."""
     read = _reader(source, folder)
     files = [version(data_file(source[key], folder)) for key in ("raster", "table") if key in source]
+    if isinstance(grid, Patches):
+        return _SAMPLES.get(
+            (repr(sorted(source.items())), *files, grid),
+            lambda notes: (
+                read(grid, notes)
+                if "region" in source
+                else gathered(source, grid, lambda fine: read(fine, notes))
+            ),
+        )
     whole = grid
     if grid.geography is not None and grid.geography.whole is not None:
         whole = replace(grid, mask=grid.geography.whole.mask, geography=grid.geography.whole)
@@ -68,8 +79,8 @@ def region_shares(grid: Grid, samples: Iterable[Sample]) -> "csr_array":
     return shares
 
 
-def _reader(source: Mapping[str, Any], folder: Path) -> Callable[[Grid, list[str]], Sample]:
-    """Check a source's keys, and choose how to read it."""
+def _reader(source: Mapping[str, Any], folder: Path) -> Callable[[Any, list[str]], Sample]:
+    """Check a source's keys, and choose how to read it: on a grid, or if it is by region on any space."""
     check_keys(source, dict.fromkeys((*RASTER_KEYS, *_REGION_KEYS, *_PLACE_KEYS, "count")))
     if "raster" not in source and "table" not in source:
         if "count" not in source:

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +47,7 @@ def route_among(flows: Sequence[Flow], text: str) -> str:
 
 @dataclass(frozen=True)
 class Domain:
-    """A box (`extent`, `cells`), a map (`map`, `cell_size`), or with neither one well-mixed cell."""
+    """A box (`extent`, `cells`), a map (`map`, `cell_size`), `patches`, or else one well-mixed cell."""
 
     extent: tuple[tuple[Node, Node], ...] = ()
     cells: tuple[Node, ...] = ()
@@ -55,6 +55,21 @@ class Domain:
     edge: str = "reflecting"
     map: Mapping[str, Any] | None = None
     cell_size: Node | None = None
+    patches: Mapping[str, Any] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Travel:
+    """What a kernel on patches has besides. It is a `matrix`, a table (`source`), a `reverse`, or radial."""
+
+    normalise: bool
+    attraction: Node | None
+    nearest: Node | None
+    matrix: Any = None
+    source: Mapping[str, Any] = field(default_factory=dict)
+    reverse: str | None = None
+    #: Whether all that would arrive in a patch is taken to come from that patch itself.
+    is_lumped: bool = False
 
 
 @dataclass(frozen=True)
@@ -63,6 +78,13 @@ class Kernel:
     scale: Node
     tail: Node | None = None
     profile: Node | None = None
+    travel: Travel | None = None
+
+    def pointlike(self) -> "Kernel":
+        """The kernel of the same weight that reaches no other place."""
+        if self.travel is None:
+            return replace(self, scale=ZERO)
+        return replace(self, travel=replace(self.travel, is_lumped=True))
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,14 @@ from typing import Any
 from ..errors import InputError, suggestion
 from .formulas.parser import normalise
 from .model import Model
+from .objects import as_lists, in_keys
 from .schema import FORMAT, TABLES, is_array, read_model
 
 PATH_KEYS = ("map", "table", "raster")
 _RIVALS = {
     ("time", "save"): ("end", "every"),
     ("time", "end"): ("save",),
+    ("domain", "patches"): ("cell_size",),
     ("kernels", "shape"): ("profile",),
     ("kernels", "profile"): ("shape",),
 }
@@ -40,7 +42,7 @@ class Scenario:
         return scenario
 
     def _adopt(self, tables: Mapping[str, Any], origin: str, folder: Path) -> None:
-        self._tables: dict[str, Any] = _copy(tables)
+        self._tables: dict[str, Any] = in_keys(_copy(tables), origin)
         self._origin, self._folder = origin, folder
         self._model = read_model(self._tables, origin, folder, {})
 
@@ -114,8 +116,10 @@ class Scenario:
                 value.item() if getattr(value, "ndim", 1) == 0 else getattr(value, "tolist", lambda: value)()
             )
 
-        tables = plain("", {"format": FORMAT, **self._tables})
+        tables = {"format": FORMAT, **self._tables}
+        tables = plain("", {k: as_lists(v) if k == "kernels" else v for k, v in tables.items()})
         sources = [*tables.get("parameters", {}).values(), *tables.get("initial", {}).values()]
+        sources += [*tables.get("kernels", {}).values(), tables.get("domain", {}).get("patches")]
         for source in [tables.get("domain"), tables.get("observed"), *sources]:
             for key in PATH_KEYS:
                 if isinstance(source, dict) and isinstance(source.get(key), str):

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from ..errors import InputError, at, suggestion
+from ..errors import InputError, at
+from . import patches
 from .formulas.expression import ONE, REDUCTIONS, Node, build, number, verbatim, walk
 from .formulas.names import Names, own_name
 from .formulas.parser import parse, parse_flow
+from .keys import check_keys, choice
 from .model import Domain, Flow, Kernel, Model, Movement, Schedule, flow_entry, route_among
 
 FORMAT = 1
@@ -28,25 +30,6 @@ RESULT_NAMES = (
     *("time", "date", "compartment", "totals", "measure", "measures", "flow", "cumulative"),
     *("region", "region_totals", "region_cumulative", "borders", "crs", "lon", "lat"),
 )
-
-
-def check_keys(table: object, allowed: Collection[str], required: Collection[str] = ()) -> Mapping[str, Any]:
-    """Return `table` if it is a table with these keys."""
-    if not isinstance(table, Mapping):
-        raise InputError(f"expected a table, not {table!r:.60}", f"Its keys are: {', '.join(allowed)}.")
-    for key in table:
-        if key not in allowed:
-            raise InputError(f"unknown key '{key}'", suggestion(key, allowed))
-    for key in required:
-        if key not in table:
-            raise InputError(f"the key '{key}' is missing", f"Add {key} = ...")
-    return table
-
-
-def choice(value: object, options: Collection[str], what: str) -> str:
-    if not isinstance(value, str) or value not in options:
-        raise InputError(f"unknown {what} {value!r:.60}", suggestion(str(value), options))
-    return value
 
 
 def is_array(value: object) -> bool:
@@ -115,7 +98,10 @@ class _Reader:
         raw = self.named("parameters", self.compartments)
         self.kernels = self.named("kernels", [*self.compartments, *raw])
         domain = self.tables.get("domain", {})
-        coordinates = ("x", "y", "lon", "lat") if "map" in domain else [a for a in "xyz" if a in domain]
+        coordinates = ["x", "y", "lon", "lat"] if "map" in domain else [a for a in "xyz" if a in domain]
+        if "patches" in domain:
+            coordinates = list(patches.coordinates(domain))
+            patches.refuse_what_needs_a_grid(self.tables, self.compartments, self.origin)
         with self.entry("[time] start"):
             time = self.tables.get("time", {})
             start = _date(time["start"]) if "start" in time else None
@@ -225,7 +211,9 @@ class _Reader:
 
     def domain(self, table: Mapping[str, Any]) -> Domain:
         with self.entry("[domain]"):
-            check_keys(table, (*BOX_KEYS, *MAP_KEYS, "inside", "edge"))
+            check_keys(table, (*BOX_KEYS, *MAP_KEYS, "inside", "edge", "patches"))
+            if "patches" in table:
+                return patches.read_domain(table)
             if not table:
                 return Domain()
             stray = [key for key in (BOX_KEYS if "map" in table else MAP_KEYS) if key in table]
@@ -261,7 +249,20 @@ class _Reader:
         return tuple(self.formula(value, entry) for value in values)
 
     def kernel(self, name: str, table: Any) -> Kernel:
-        entry = f"[kernels] {name}"
+        entry, domain = f"[kernels] {name}", self.tables.get("domain", {})
+        with self.entry(entry):
+            if "patches" not in domain:
+                patches.refuse_travel(table)
+                return self.radial(entry, table)
+            return patches.read_kernel(
+                name,
+                self.kernels,
+                bool(patches.coordinates(domain)),
+                lambda keys: self.radial(entry, keys),
+                lambda value, key: self.formula(value, f"{entry}.{key}"),
+            )
+
+    def radial(self, entry: str, table: Any) -> Kernel:
         with self.entry(entry):
             check_keys(table, ("shape", "scale", "tail", "profile"), ("scale",))
             if ("shape" in table) == ("profile" in table):

@@ -111,6 +111,8 @@ class Operator(ABC):
     swirl: float = 0.0
     #: Whether `entries` is cheap.
     is_sparse: bool = False
+    #: On a network, the width of a band that would take as long to factorise.
+    band: int = 0
     #: Refinement stops at this many cells, where there is a limit below the usual one.
     most_cells: float = np.inf
 
@@ -139,6 +141,11 @@ class Operator(ABC):
     def pieces(self) -> np.ndarray:
         """Labels that are equal for cells between which people can move."""
         return self.space.pieces
+
+    @property
+    def sinks(self) -> np.ndarray:
+        """Labels for the sets of cells that reach each other and no others. The rest have -1."""
+        return self.pieces
 
     @cached_property
     def slowest(self) -> float:

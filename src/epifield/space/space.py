@@ -2,10 +2,14 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .geography import Geography
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 #: One number for all cells, or one for each.
 Field = float | np.ndarray
@@ -16,6 +20,8 @@ class Space(ABC):
 
     #: Whether it is one cell, in which movement and kernels do nothing.
     is_mixed = False
+    #: Whether its cells lie in no order, so that only links say which are neighbours.
+    is_network = False
 
     @property
     @abstractmethod
@@ -53,6 +59,12 @@ class Space(ABC):
     @property
     def regions(self) -> tuple[str, ...]:
         return () if self.earth is None else self.earth.regions
+
+    @property
+    def shares(self) -> "csr_array":
+        """Regions x cells: each region's share of a cell's land."""
+        assert self.earth is not None
+        return self.earth.shares
 
     @property
     @abstractmethod

@@ -36,6 +36,9 @@ def build_scope(model: Model, data: Data, refinement: float = 1.0, dilation: int
 
 def _whole_space(model: Model, data: Data, refinement: float) -> Space:
     domain, numbers = model.domain, Scope(model, data)
+    if domain.patches is not None:
+        with at(model.place("[domain] patches")):
+            return data.patches(domain.patches)
     if domain.map is not None:
         assert domain.cell_size is not None
         size = numbers.number(domain.cell_size, "[domain] cell_size", above=0) / refinement

@@ -9,7 +9,7 @@ import numpy as np
 from ..model.switches import with_layers
 from ..solvers.dynamics import DiagonalForm, FusedSteps, Layers, Survey, Trial
 from . import conservation, survey
-from .algebra.linear import ShiftedSolver, method_for
+from .algebra.linear import ShiftedSolver, method_for, sparse_work
 from .positivity import without_negatives
 from .sliding import Switches
 from .system import System
@@ -136,7 +136,9 @@ class SystemDynamics:
         system = self.system
         if len(system.space.labels) > 1 and system.space.size >= _CHEAP_CELLS:
             return False
-        method = method_for(system.jacobian(self._inside(0.0), system.initial))
+        method = method_for(jacobian := system.jacobian(self._inside(0.0), system.initial))
+        if system.space.is_network and sparse_work(jacobian, 1) >= _CHEAP_CELLS**1.5:
+            return False
         return method in ("cells", "sparse") or (method == "dense" and system.initial.size <= _CHEAP_DENSE)
 
     def diagonal_form(self, t: float, state: np.ndarray) -> DiagonalForm | None:

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from ...errors import ComputationError, InputError
-from ...model.formulas.expression import ZERO
 from ...model.variants import split_infections
 from ...solvers.perron import perron_root
 from ...system.algebra.jacobian import Jacobian, Linearisation
@@ -76,7 +75,7 @@ class NextGeneration:
         for row, law in enumerate(self._transitions.laws):
             leaving = np.broadcast_to(blocks.get((row, row), 0.0), cells) < 0
             if law is not None:
-                leaving = np.bincount(law.pieces, leaving | (law.loss > 0)) > 0
+                leaving = np.bincount(law.sinks + 1, leaving | (law.loss > 0))[1:] > 0
             if not leaving.all():
                 raise self._endless(model.infected[row])
         mean = self._transitions.averaged()
@@ -141,7 +140,7 @@ class NextGeneration:
             model = self.system.model
             # A formula that divides by a smoothed field may fail without its kernels. Then they stay.
             with suppress(InputError):
-                pointlike = {name: replace(kernel, scale=ZERO) for name, kernel in model.kernels.items()}
+                pointlike = {name: kernel.pointlike() for name, kernel in model.kernels.items()}
                 even = discretise(replace(model, kernels=pointlike), self.system.refinement)
                 parts = _linearised_at(even, self.disease_free.state)
         gains, losses = stacked(parts[0].lumped(), rows, cells), -stacked(parts[1].lumped(), rows, cells)

@@ -34,10 +34,10 @@ def map_grid(
     admit(counts[0] * counts[1])
     # From a corner: a centred box would round both straight sides of a map outwards.
     box = Grid((int(counts[0]), int(counts[1])), (west, south), (cell_size, cell_size), edge)
-    return _GRIDS.get((key, cell_size, edge), lambda notes: _lay_out(polygons, box))
+    return _GRIDS.get((key, cell_size, edge), lambda notes: lay_out(polygons, box))
 
 
-def _lay_out(polygons: Polygons, box: Grid) -> Grid:
+def lay_out(polygons: Polygons, box: Grid) -> Grid:
     from scipy.sparse import csr_array
 
     shapely = require("shapely", "maps")

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, suggestion
-from ...space.geography import Geography
-from ...space.grid import Grid
+from ...space.space import Space
 from ..tabular.names import Match, match
 from ..tabular.spelling import counted, listing, text_of
 from ..tabular.tables import Table, column_name, first_repeat, read_table
@@ -18,10 +17,9 @@ from .placing import Sample, number_key, people_text
 
 
 def sample_regions(
-    source: Mapping[str, Any], grid: Grid, folder: Path, count: bool, notes: list[str]
+    source: Mapping[str, Any], space: Space, folder: Path, count: bool, notes: list[str]
 ) -> Sample:
-    geography = _with_regions(grid)
-    regions, missing = geography.regions, number_key(source, "missing", least=0 if count else -np.inf)
+    regions, missing = _regions(space), number_key(source, "missing", least=0 if count else -np.inf)
     column, value = column_name(source, "region"), column_name(source, "value")
     table = read_table(source, folder, [column, value], regions)
     found = table.regions(column, regions)
@@ -54,34 +52,34 @@ def sample_regions(
                 cause, f"Add them, or give their value: missing = 0, say. {' '.join(notes)}".strip()
             )
         notes.append(f"{cause}. Their count is 0; missing = 0 says that this is meant.")
-    return _spread(totals, geography, grid) if count else Sample(geography.shares.T @ totals)
+    return _spread(totals, space) if count else Sample(space.shares.T @ totals)
 
 
-def seed_in_region(source: Mapping[str, Any], grid: Grid) -> Sample:
-    geography, name = _with_regions(grid), text_of(source["region"])
-    (region,) = match([name], geography.regions).index
+def seed_in_region(source: Mapping[str, Any], space: Space) -> Sample:
+    regions, name = _regions(space), text_of(source["region"])
+    (region,) = match([name], regions).index
     if region < 0:
-        raise InputError(f"the map has no region '{name}'", suggestion(name, geography.regions))
-    totals = np.zeros(len(geography.regions))
+        raise InputError(f"the map has no region '{name}'", suggestion(name, regions))
+    totals = np.zeros(len(regions))
     totals[region] = number_key(source, "count", least=0)
-    return Sample(_spread(totals, geography, grid).values)
+    return Sample(_spread(totals, space).values)
 
 
-def _with_regions(grid: Grid) -> Geography:
-    if grid.geography is None or not grid.geography.regions:
+def _regions(space: Space) -> tuple[str, ...]:
+    if not space.regions:
         raise InputError(
             "the domain has no regions",
             'Give [domain] a map, and the property that names its regions: regions = "name", say.',
         )
-    return grid.geography
+    return space.regions
 
 
-def _spread(totals: np.ndarray, geography: Geography, grid: Grid) -> Sample:
+def _spread(totals: np.ndarray, space: Space) -> Sample:
     """Each region's people at one density over its cells."""
     from scipy.sparse import csr_array, diags_array
 
-    people = csr_array(diags_array(totals / geography.shares.sum(axis=1)) @ geography.shares)
-    return Sample(people.sum(axis=0) / grid.cell_volume, people)
+    people = csr_array(diags_array(totals / space.shares.sum(axis=1)) @ space.shares)
+    return Sample(people.sum(axis=0) / space.cell_volume, people)
 
 
 def _unmatched(table: Table, found: Match, count_column: str | None) -> str:

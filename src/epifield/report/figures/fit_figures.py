@@ -32,7 +32,7 @@ def draw_fit(fit: Fit) -> Figure:
     series = [partial(_series, fit, row) for row in rows]
     summary = [partial(_scatter, fit)]
     if fit._problem.observations.regions:
-        summary.append(partial(_residual_map, fit))
+        summary += [partial(_residual_map, fit)] * (fit._space.earth is not None)
         blocks = (series, style.columns_for(len(series)), (2.7, 1.8)), (summary, 2, (4.0, 3.7))
         figure = style.arrange(title, *blocks)
     else:

@@ -67,6 +67,8 @@ def kernels(scenario: Scenario, dimension: int) -> list[Line]:
             scale = right.format(_math("<mi>s</mi>"), _value(table["scale"], model))
             lines.append((_math(symbol(name).markup), scale))
             continue
+        if not {"shape", "profile"} & table.keys():
+            continue
         profile = table.get("profile") or _PROFILES[table["shape"]].format(dimension=dimension)
         right = Markup("{}, with {}{}").format(
             _value(profile, model, "∝"),

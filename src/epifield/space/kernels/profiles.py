@@ -10,6 +10,8 @@ from ...errors import InputError
 
 Radial = Callable[[np.ndarray], np.ndarray]
 
+SHAPES = ("gaussian", "exponential", "bump", "tophat", "power")
+
 _LEGENDRE = np.polynomial.legendre.Legendre.basis(8)
 # Lobatto's rule sees both ends of a panel, so no step in a profile can hide there.
 _NODES = np.concatenate([[-1 + 1e-13], _LEGENDRE.deriv().roots(), [1 - 1e-13]])
@@ -87,12 +89,17 @@ class Profile:
         return self.sphere * far * _FARTHEST**self.dimension / tail
 
 
-@lru_cache(maxsize=32)
-def named_profile(shape: str, tail: float, dimension: int) -> Profile:
+def shape_function(shape: str, tail: float, dimension: int) -> Radial:
     functions: dict[str, Radial] = {
+        "gaussian": lambda r: np.exp(-r * r / 2),
         "exponential": lambda r: np.exp(-r),
         "bump": lambda r: np.where(r < 1, np.exp(1 / (r * r - 1)), 0.0),
         "tophat": lambda r: (r < 1).astype(float),
         "power": lambda r: (1 + r * r) ** (-(dimension + tail) / 2),
     }
-    return Profile(functions[shape], dimension, is_step=shape == "tophat")
+    return functions[shape]
+
+
+@lru_cache(maxsize=32)
+def named_profile(shape: str, tail: float, dimension: int) -> Profile:
+    return Profile(shape_function(shape, tail, dimension), dimension, is_step=shape == "tophat")

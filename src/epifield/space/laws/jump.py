@@ -18,11 +18,13 @@ from ...notation import (
 )
 from ..grid import Grid, connected
 from ..kernels.convolution import Convolution
+from ..kernels.links import Links
 from ..kernels.weights import multiplicity
-from ..operator import Arrivals, Entries, Modes, SelfAdjoint
-from ..space import Field
+from ..operator import Arrivals, Entries, Modes, Operator, SelfAdjoint
+from ..space import Field, Space
 from ..transform import transform_of
 from .law import Law, Written, uniform
+from .migration import Migration
 
 # Above this rate, the round-off of arrivals less departures shows beside slow flows.
 _FAST = 1000.0
@@ -117,4 +119,11 @@ def _term(written: Written) -> tuple[str, Math]:
     return "+", product(written.rate, arriving._replace(level=ATOM))
 
 
-JUMP = Law(Jump, _term, kernels=("kernel",))
+def _build(space: Space, rate: Field, kernel: Convolution | Links) -> Operator:
+    if isinstance(kernel, Links):
+        return Migration(space, rate, kernel)
+    assert isinstance(space, Grid)
+    return Jump(space, rate, kernel)
+
+
+JUMP = Law(_build, _term, kernels=("kernel",))

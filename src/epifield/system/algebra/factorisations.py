@@ -61,7 +61,8 @@ def sparse_lu(jacobian: Jacobian, shift: float, stiffen: bool, keep_tails: bool)
     if stiffen:
         extra += _STIFFENING * np.bincount(rows[rows == columns], np.abs(values[rows == columns]), size)
     width = int(np.abs(rows - columns).max(initial=0))
-    if width <= (_WIDEST_BAND_ON_A_LINE if len(jacobian.space.labels) == 1 else _WIDEST_BAND):
+    is_line = len(jacobian.space.labels) == 1 and not jacobian.space.is_network
+    if width <= (_WIDEST_BAND_ON_A_LINE if is_line else _WIDEST_BAND):
         band = np.bincount(
             columns * (3 * width + 1) + 2 * width + rows - columns, -values, size * (3 * width + 1)
         )

@@ -7,7 +7,6 @@ import numpy as np
 from ...errors import ComputationError
 from ...solvers.krylov import gmres
 from ...space.grid import Grid
-from ...space.space import Space
 from ..conservation import Projection
 from . import by_modes, factorisations
 from .jacobian import Jacobian
@@ -17,6 +16,10 @@ from .jacobian import Jacobian
 _TINY_SIZE, _SMALL_SIZE, _DENSE_SIZE, _LAST_RESORT_SIZE = 40, 400, 1300, 5000
 # The work of a sparse factorisation, in units where 1e7 is about 0.1 s.
 _CHEAP, _AFFORDABLE, _POSSIBLE = 3e6, 3e8, 2e10
+# A network that fills in more than this is well connected, and so iteration converges fast on it.
+_ON_A_NETWORK = 3e7
+# One such unit is worth this many operations on a band, of which a better ordering saves some.
+_BAND_OPERATIONS = 100
 # Iterations before another method is tried, and where there is none.
 _PATIENCE, _MOST_ITERATIONS = 300, 1500
 # Jacobi's step damps the shortest waves best with the diagonal of movement overstated by this much.
@@ -27,8 +30,11 @@ _NEARLY_EVEN = 0.1
 _UNSAFE_ROUND_OFF = 1e-3
 
 
-def _sparse_work(space: Space, count: int) -> float:
-    """That of nested dissection (George, SIAM J. Numer. Anal. 10, 1973)."""
+def sparse_work(jacobian: Jacobian, count: int) -> float:
+    """On a grid, that of nested dissection (George, SIAM J. Numer. Anal. 10, 1973)."""
+    if (space := jacobian.space).is_network:
+        band = max((law.band for law in jacobian.laws if law), default=0)
+        return count**3 * space.size * band**2 / _BAND_OPERATIONS
     if (dimension := len(space.labels)) < 2:
         return 0.0
     return count**3 * (space.size**1.5 if dimension == 2 else space.size**2 / 10)
@@ -45,7 +51,8 @@ def method_for(jacobian: Jacobian) -> str:
         return "cells"
     if all(law.is_sparse for law in laws):
         friendly = all(law.modes and law.modes.is_close for law in laws) and not jacobian.space.pieces.any()
-        if _sparse_work(jacobian.space, count) <= (_CHEAP if friendly else _AFFORDABLE):
+        limit = _ON_A_NETWORK if jacobian.space.is_network else _CHEAP if friendly else _AFFORDABLE
+        if sparse_work(jacobian, count) <= limit:
             return "sparse"
     return "dense" if count * cells <= _DENSE_SIZE else "transform"
 
@@ -165,6 +172,6 @@ class ShiftedSolver:
         jacobian = self._jacobian
         count, cells = jacobian.shape
         is_sparse = all(law is None or law.is_sparse for law in jacobian.laws)
-        if self._method == "transform" and is_sparse and _sparse_work(jacobian.space, count) <= _POSSIBLE:
+        if self._method == "transform" and is_sparse and sparse_work(jacobian, count) <= _POSSIBLE:
             return "sparse"
         return "dense" if self._method != "dense" and count * cells <= _LAST_RESORT_SIZE else None

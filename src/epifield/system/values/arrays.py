@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, suggestion
 from ...model.schema import check_keys
 from ...space.grid import Grid
+from ...space.patches import PATCH, Patches
 from ...space.space import Space
 
 
@@ -28,6 +29,8 @@ def array_field(source: Any, space: Space, written: Space) -> np.ndarray:
             )
         source = {"values": source.transpose(*sorted(source.dims)).values, **axes}
     table = check_keys(source, ("values", *names)) if isinstance(source, Mapping) else {"values": source}
+    if isinstance(space, Patches):
+        return _on_patches(table, space)
     try:
         arrays = {key: np.asarray(value, dtype=float) for key, value in table.items()}
     except (TypeError, ValueError):
@@ -45,6 +48,26 @@ def array_field(source: Any, space: Space, written: Space) -> np.ndarray:
     if space.shape == written.shape:
         return space.from_box(values)
     return space.resample(written.from_box(values), written, order=0)
+
+
+def _on_patches(table: Mapping[str, Any], patches: Patches) -> np.ndarray:
+    """In the patches' order, or under their names."""
+    try:
+        values = np.asarray(table["values"], dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("the values are not a list of numbers", "Give one for each patch.") from None
+    names = list(map(str, np.ravel(table.get(PATCH, patches.names))))
+    position = {name: index for index, name in enumerate(names)}
+    for name in sorted(position.keys() - set(patches.names)):
+        raise InputError(f"there is no patch '{name}'", suggestion(name, patches.names))
+    for name in (name for name in patches.names if name not in position):
+        raise InputError(f"there is no value for the patch '{name}'", "Give one for each patch.")
+    if values.shape != (patches.size,) or len(names) != patches.size:
+        raise InputError(
+            f"there are {' × '.join(map(str, values.shape)) or 1} values for {patches.size:,} patches",
+            f"Give a list with one for each, starting with '{patches.names[0]}'.",
+        )
+    return values[[position[name] for name in patches.names]]
 
 
 def _interpolated(values: np.ndarray, axes: Mapping[str, np.ndarray], grid: Grid) -> np.ndarray:

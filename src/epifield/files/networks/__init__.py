@@ -1,0 +1,1 @@
+"""Reading patches, and the travel between them."""

@@ -1,0 +1,174 @@
+"""Travel between patches, from a matrix, a list of links, or a long or square table."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ...errors import InputError
+from ...model.keys import check_keys, choice
+from ...model.model import Travel
+from ...space.kernels.links import Links
+from ...space.patches import Patches
+from ..cache import Cache, data_file, version
+from ..tabular.names import Match, match, read_aliases
+from ..tabular.spelling import counted, listing, text_of
+from ..tabular.tables import TABLE_KEYS, column_name, read_table
+
+_LINK_KEYS = ("from", "to", "value")
+_LINKS: Cache[Links] = Cache(8)
+
+
+def read_links(travel: Travel, patches: Patches, folder: Path) -> Links:
+    """The same object for the same numbers, so that what is known of them outlives a change of parameters."""
+    source, matrix = travel.source, travel.matrix
+    if matrix is None:
+        is_long = any(key in source for key in _LINK_KEYS)
+        check_keys(source, (*TABLE_KEYS, *_LINK_KEYS, "unmatched"), _LINK_KEYS * is_long)
+        read = _long_table if is_long else _square_table
+        key = patches, repr(source), version(data_file(source["table"], folder))
+        return _LINKS.get(key, lambda notes: read(source, patches, folder, notes))
+    digest = hashlib.blake2b()
+    for part in map(np.asarray, matrix.values() if isinstance(matrix, Mapping) else [matrix]):
+        digest.update(repr((part.shape, part.dtype)).encode() + part.tobytes())
+    return _LINKS.get(
+        (patches, repr(source), digest.digest(), isinstance(matrix, Mapping) and tuple(matrix)),
+        lambda notes: (
+            _listed(matrix, source, patches) if isinstance(matrix, Mapping) else _whole(matrix, patches)
+        ),
+    )
+
+
+def _check_size(shape: tuple[Any, ...], patches: Patches) -> None:
+    if shape != (patches.size, patches.size):
+        raise InputError(
+            f"the matrix is {shape[0]} by {shape[1]}, "
+            f"and the domain has {counted(patches.size, 'patch', 'patches')}",
+            f"Give a row and a column for each, in the order {listing(patches.names, most=3)}.",
+        )
+
+
+def _whole(matrix: np.ndarray, patches: Patches) -> Links:
+    _check_size(matrix.shape, patches)
+    origins, destinations = np.nonzero(matrix)
+    return _assembled(origins, destinations, matrix[origins, destinations], patches)
+
+
+def _listed(links: Mapping[str, Any], source: Mapping[str, Any], patches: Patches) -> Links:
+    ends = np.concatenate([links["from"], links["to"]])
+    if "size" in links:
+        _check_size((links["size"],) * 2, patches)
+        if len(ends) and (ends.dtype.kind not in "iu" or ends.min() < 0 or ends.max() >= patches.size):
+            raise InputError("with size, from and to are positions", f"Count from 0 to {patches.size - 1}.")
+        index = ends.astype(np.intp)
+    else:
+        found = match(
+            list(map(text_of, ends.tolist())), patches.names, read_aliases(source.get("aliases", {}))
+        )
+        index = _matched(found, source, "the matrix", Match.strays)
+    origins, destinations = index.reshape(2, -1)
+    return _assembled(origins, destinations, links["value"], patches)
+
+
+def _long_table(source: Mapping[str, Any], patches: Patches, folder: Path, notes: list[str]) -> Links:
+    start, end, value = (column_name(source, key) for key in _LINK_KEYS)
+    table = read_table(source, folder, [start, end, value], patches.names)
+    found = table.match(table.texts(start) + table.texts(end), patches.names)
+    ends = _matched(found, source, table.name, table.strays).reshape(2, -1)
+    is_inside = (ends[0] >= 0) & (ends[1] >= 0)
+    table, ends = table.where(is_inside), ends[:, is_inside]
+    values = table.numbers(value)
+    if (blank := np.isnan(values)).any():
+        notes.append(
+            f"{table.name}: left out {counted(blank.sum(), 'row')} with no number under '{value}', "
+            f"the first being row {table.line(int(blank.argmax()))}."
+        )
+        table, ends, values = table.where(~blank), ends[:, ~blank], values[~blank]
+    return _assembled(
+        ends[0], ends[1], values, patches, source, lambda at: f"{table.name}, row {table.line(at)}"
+    )
+
+
+def _square_table(source: Mapping[str, Any], patches: Patches, folder: Path, notes: list[str]) -> Links:
+    """Origins down the first column, and destinations along the header. An empty cell is 0."""
+    table = read_table(source, folder, [], patches.names)
+    headings = [text_of(heading) for heading in table.sheet.header[1:]]
+    found = table.match(headings + table.texts(0), patches.names)
+    if (found.index[: len(headings)] < 0).all():
+        raise InputError(
+            f"{table.name}: no heading names a patch; it has {listing(headings, most=3)}, "
+            f"and the domain {listing(patches.names, most=3)}",
+            "A square table has the origins in its first column, and the destinations in its header. "
+            "For a row to each link, name the columns with from, to and value.",
+        )
+    columns, rows = np.split(_matched(found, source, table.name, table.strays), [len(headings)])
+    table, kept = table.where(rows >= 0), np.flatnonzero(columns >= 0)
+    values = np.nan_to_num(table.block((kept + 1).tolist()), posinf=np.inf, neginf=-np.inf)
+    row, column = np.indices(values.shape).reshape(2, -1)
+    return _assembled(
+        rows[rows >= 0][row],
+        columns[kept][column],
+        values.ravel(),
+        patches,
+        source,
+        lambda at: table.place(row[at], int(kept[column[at]]) + 1),
+    )
+
+
+def _matched(
+    found: Match, source: Mapping[str, Any], what: str, strays: Callable[[Match], str]
+) -> np.ndarray:
+    drops = choice(source.get("unmatched", "refuse"), ("refuse", "drop"), "value of unmatched") == "drop"
+    if (found.index < 0).any() and not (drops and (found.index >= 0).any()):
+        raise InputError(
+            f"{what} has names that match no patch: {strays(found).removesuffix('.')}",
+            'To leave out travel to and from other places, add unmatched = "drop".',
+        )
+    return found.index
+
+
+def _assembled(
+    origins: np.ndarray,
+    destinations: np.ndarray,
+    values: np.ndarray,
+    patches: Patches,
+    source: Mapping[str, Any] | None = None,
+    place: Callable[[int], str] | None = None,
+) -> Links:
+    """An end of -1 is a place that was dropped. `place` says where in a file an entry stands."""
+
+    def link(at: int) -> str:
+        names = patches.names[origins[at]], patches.names[destinations[at]]
+        return f"{place(at) + ': ' if place else ''}the travel from '{names[0]}' to '{names[1]}'"
+
+    kept = np.flatnonzero((origins >= 0) & (destinations >= 0))
+    for at in kept[~(np.isfinite(values[kept]) & (values[kept] >= 0))][:1]:
+        raise InputError(
+            f"{link(at)} is {'negative' if values[at] < 0 else 'not a finite number'} ({values[at]:g})",
+            "Give 0 or more."
+            + " Departures follow from the rest of a row, so the diagonal may be 0."
+            * int(origins[at] == destinations[at]),
+        )
+    _, first, pair, counts = np.unique(
+        origins[kept] * patches.size + destinations[kept],
+        return_index=True,
+        return_inverse=True,
+        return_counts=True,
+    )
+    how = (
+        choice(source["repeated"], ("sum", "mean"), "value of repeated")
+        if source and "repeated" in source
+        else None
+    )
+    if how is None and len(first) < len(kept):
+        raise InputError(
+            f"{link(int(np.delete(kept, first)[0]))} is listed a second time",
+            'Choose rows with select = { column = "value" }, or combine them with repeated = "sum" or "mean".'
+            if place
+            else "List each link once.",
+        )
+    weights = values[kept] / (counts[pair] if how == "mean" else 1)
+    return Links(sparse.coo_array((weights, (origins[kept], destinations[kept])), shape=(patches.size,) * 2))

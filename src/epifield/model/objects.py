@@ -1,0 +1,139 @@
+"""Patches and travel that are given as objects of pandas, SciPy or NetworkX, as the keys of a scenario.
+
+They are known by what they offer, so none of these libraries is imported.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, at, suggestion
+
+
+def in_keys(tables: dict[str, Any], origin: str) -> dict[str, Any]:
+    """Changes the tables in place."""
+    if not isinstance(domain := tables.get("domain"), dict) or "patches" not in domain:
+        return tables
+    with at(f"{origin}: [domain] patches"):
+        domain["patches"] = _patches(domain["patches"])
+    for title, convert in (("kernels", _kernel), ("parameters", _field), ("initial", _field)):
+        for name, value in tables[title].items() if isinstance(tables.get(title), dict) else ():
+            with at(f"{origin}: [{title}] {name}"):
+                tables[title][name] = convert(value)
+    return tables
+
+
+def as_lists(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: as_lists(item) for key, item in value.items()}
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def _is_frame(value: object) -> bool:
+    return hasattr(value, "columns") and hasattr(value, "iloc")
+
+
+def _is_graph(value: object) -> bool:
+    return hasattr(value, "is_directed") and hasattr(value, "edges")
+
+
+def _is_unnamed(index: Any) -> bool:
+    return type(index).__name__ == "RangeIndex"
+
+
+def _texts(names: Iterable[object]) -> list[str]:
+    return [str(name) for name in names]
+
+
+def _columns(table: Mapping[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
+    """The columns of a pandas table that these keys name."""
+    frame = table["table"]
+    for key in table.keys() & {"select", "repeated", "sheet", "encoding", "decimal", "date_format"}:
+        raise InputError(f"the key '{key}' is for files", "Do that with pandas, and remove it.")
+    for key in (key for key in keys if key in table and table[key] not in frame.columns):
+        raise InputError(
+            f"the table has no column '{table[key]}'", suggestion(str(table[key]), _texts(frame.columns))
+        )
+    return {key: frame[table[key]].to_numpy() for key in keys if key in table}
+
+
+def _patches(given: Any) -> Any:
+    if isinstance(given, dict):
+        if _is_frame(given.get("table")):
+            given = given | _columns(given, ("name", "lon", "lat"))
+            del given["table"]
+        lists = {key: _patches(given[key]) for key in ("name", "lon", "lat") if key in given}
+        return given | lists
+    if isinstance(given, str) or _is_frame(given) or not isinstance(given, Iterable):
+        return given
+    plain = [item.item() if isinstance(item, np.generic) else item for item in given]
+    return [str(item) if isinstance(item, tuple) else item for item in plain]
+
+
+def _field(value: Any) -> Any:
+    """A pandas column keeps the names in its index."""
+    if hasattr(value, "iloc") and value.ndim == 1 and not _is_unnamed(value.index):
+        return {"values": value.to_numpy(), "patch": _texts(value.index)}
+    return value
+
+
+def _kernel(table: Any) -> Any:
+    if not isinstance(table, dict):
+        is_matrix = isinstance(table, list) or getattr(table, "ndim", 0) == 2 or _is_graph(table)
+        return _kernel({"matrix": table}) if is_matrix else table
+    if _is_frame(table.get("table")):
+        links = _columns(table, ("from", "to", "value"))
+        links |= {key: np.array(_texts(links[key])) for key in ("from", "to") if key in links}
+        rest = {key: value for key, value in table.items() if key != "table" and key not in links}
+        return _kernel(rest | {"matrix": links or table["table"]})
+    given: Any = table.get("matrix")
+    if _is_graph(given):
+        rest = {key: value for key, value in table.items() if key != "value"}
+        return rest | {"matrix": _graph(given, table.get("value"))}
+    if _is_frame(given):
+        return table | {"matrix": _square(given)}
+    if hasattr(given, "tocoo"):
+        if given.ndim != 2 or given.shape[0] != given.shape[1]:
+            raise InputError(
+                f"the matrix has the shape {given.shape}", "Give a row and a column for each patch."
+            )
+        listed = given.tocsr().tocoo()
+        links = {"from": listed.row, "to": listed.col, "value": listed.data}
+        return table | {
+            "matrix": {key: values.copy() for key, values in links.items()} | {"size": given.shape[0]}
+        }
+    return table
+
+
+def _square(frame: Any) -> Any:
+    if _is_unnamed(frame.index) and _is_unnamed(frame.columns):
+        return frame.to_numpy()
+    try:
+        values = frame.to_numpy(dtype=float, na_value=0.0)
+    except (TypeError, ValueError):
+        raise InputError(
+            "the table holds more than numbers",
+            'Put the origins in its index, or give it as "table" and name columns with from, to and value.',
+        ) from None
+    # The first row and column are listed whole, so that every name is checked.
+    rows, columns = np.nonzero((values != 0) | (np.indices(values.shape).min(axis=0) == 0))
+    origins, destinations = np.array(_texts(frame.index)), np.array(_texts(frame.columns))
+    return {"from": origins[rows], "to": destinations[columns], "value": values[rows, columns]}
+
+
+def _graph(graph: Any, attribute: str | None) -> dict[str, np.ndarray]:
+    """An edge counts 1 if none has a weight. One without a direction leads both ways."""
+    edges = list(graph.edges(data=attribute or "weight"))
+    if (bare := [edge for edge in edges if edge[2] is None]) and (attribute or len(bare) < len(edges)):
+        raise InputError(
+            f"the edge from '{bare[0][0]}' to '{bare[0][1]}' has no '{attribute or 'weight'}'",
+            "Give every edge one. The key value names another attribute.",
+        )
+    totals: dict[tuple[str, str], Any] = {}
+    for start, end, weight in edges:
+        for pair in dict.fromkeys([(start, end), (end, start)][: 2 - graph.is_directed()]):
+            key, value = (str(pair[0]), str(pair[1])), 1 if weight is None else weight
+            totals[key] = totals[key] + value if key in totals else value
+    origins, destinations = np.array(list(totals), dtype=str).reshape(-1, 2).T
+    return {"from": origins, "to": destinations, "value": np.array(list(totals.values()))}
