@@ -11,6 +11,8 @@ from ...model.keys import check_keys
 from ...space.geography import Geography
 from ...space.patches import Patches, unbroken
 from ..cache import Cache, data_file, version
+from ..geography.polygons import Polygons, map_files, read_polygons
+from ..geography.projection import LON_LAT, projection
 from ..tabular.spelling import listing
 from ..tabular.tables import TABLE_KEYS, column_name, first_repeat, read_table
 
@@ -22,8 +24,9 @@ _DETAIL = 1 / 2000
 def read_patches(spec: Mapping[str, Any], folder: Path) -> Patches:
     """The same object for the same keys and file."""
     if "map" in spec:
-        path = data_file(spec["map"], folder)
-        return _PATCHES.get((version(path), repr(spec)), lambda notes: _of_map(path, spec, notes))
+        sources = map_files(spec, folder)
+        versions = tuple((version(path), repr(keys)) for path, keys in sources)
+        return _PATCHES.get(versions, lambda notes: _of_map(read_polygons(sources, notes)))
     if "table" in spec:
         key = version(data_file(spec["table"], folder)), repr(spec)
         return _PATCHES.get(key, lambda notes: _of_table(spec, folder))
@@ -65,13 +68,10 @@ def _checked(names: Sequence[str], places: list[np.ndarray], rows: str, lines: S
     return Patches(tuple(names), unbroken(lon), lat)
 
 
-def _of_map(path: Path, spec: Mapping[str, Any], notes: list[str]) -> Patches:
+def _of_map(polygons: Polygons) -> Patches:
     from scipy.sparse import eye_array
 
-    from ..geography.polygons import read_polygons
-    from ..geography.projection import LON_LAT, projection
-
-    polygons, shapely = read_polygons(path, spec, notes), require("shapely", "maps")
+    shapely = require("shapely", "maps")
     middles = shapely.get_coordinates(shapely.centroid(polygons.outlines))
     lon, lat = projection(polygons.crs, LON_LAT)(*middles.T)
     lon, shares = unbroken(lon), eye_array(len(lon), format="csr")
@@ -83,8 +83,6 @@ def _of_map(path: Path, spec: Mapping[str, Any], notes: list[str]) -> Patches:
 
 def borders(patches: Patches) -> tuple[np.ndarray, np.ndarray]:
     """The rings of each outline in lon and lat, each followed by NaN. And the patch of each point."""
-    from ..geography.projection import LON_LAT, projection
-
     geography, shapely = patches.geography, require("shapely", "maps")
     assert geography is not None
     west, south, east, north = geography.land.bounds
