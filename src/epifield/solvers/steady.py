@@ -11,6 +11,9 @@ _MOST_STEPS = 600
 _TOLERANCE = 1e-9
 # A step this many reaction times long magnifies round-off to 1e-4.
 _LONGEST = 1e12
+# In one step a cell keeps at least this share. A linear step is exact, and holding people back there would
+# change how those who leave a patch for good divide among their destinations.
+_FALL, _LINEAR_FALL = 1e-3, 1e-11
 
 
 class Steady(NamedTuple):
@@ -26,13 +29,15 @@ def _overturns(seeded: np.ndarray, state: np.ndarray, rates: np.ndarray, change:
     return bool((seeded & (rates.sum(axis=1) > 0) & (before + change.sum(axis=1) < -1e-9 * before)).any())
 
 
-def _kept_positive(seeded: np.ndarray, state: np.ndarray, rates: np.ndarray, moved: np.ndarray) -> np.ndarray:
+def _kept_positive(
+    seeded: np.ndarray, state: np.ndarray, rates: np.ndarray, moved: np.ndarray, fall: float
+) -> np.ndarray:
     """Where a few cells overshoot zero, let them fall a long way, unless they are in fact growing.
 
     From a small value, Newton's method aims a growing cell at zero. It must be helped up instead.
     """
     growing = seeded[:, None] & (moved < 0) & (rates[seeded].sum(axis=0) > 0)
-    return np.where(growing, np.maximum(3 * state, -moved), np.maximum(moved, 1e-3 * state))
+    return np.where(growing, np.maximum(3 * state, -moved), np.maximum(moved, fall * state))
 
 
 def newton_step(dynamics: Dynamics, speed: float) -> float:
@@ -94,7 +99,7 @@ def settle(
                 if h * speed < 1e-12:
                     break
                 continue
-        state = _kept_positive(seeded, state, rates, moved)
+        state = _kept_positive(seeded, state, rates, moved, _LINEAR_FALL if is_linear else _FALL)
         new = state.max(axis=1)
         rise = float(
             (change.max(axis=1) / np.maximum(np.where(seeded, size, peak), 1e-300))[size > 0].max(initial=0)
