@@ -1,6 +1,7 @@
 """Small maps and rasters for tests, and the way to the real ones."""
 
 import json
+import os
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,9 +12,11 @@ import pytest
 from epifield.errors import EpifieldWarning
 from epifield.files.geography.maps import map_grid
 
-DATA = Path(__file__).parent.parent.parent / "shared" / "data"
+DATA = Path(os.environ.get("EPIFIELD_DATA", "")).absolute()
 ITALY, SIERRA_LEONE = DATA / "italy_covid_2020", DATA / "sierra_leone_worldpop"
-needs_real_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public data files are not here")
+needs_real_data = pytest.mark.skipif(
+    not os.environ.get("EPIFIELD_DATA"), reason="EPIFIELD_DATA does not name a folder of public data"
+)
 
 
 def rectangle(west, south, east, north):

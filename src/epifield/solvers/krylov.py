@@ -11,10 +11,23 @@ LinearMap = Callable[[np.ndarray], np.ndarray]
 
 # Columns that stay in cache while they are combined.
 _BLOCK = 16_384
+# The least and greatest size of a basis. A larger one converges in fewer steps, but each costs more.
+_GMRES_BASIS, _DAVIDSON_BASIS = (25, 150), (10, 40)
+# Between those, the numbers that a basis may hold: 320 MB for GMRES, and 200 MB for each of Davidson's three.
+_GMRES_STORAGE, _DAVIDSON_STORAGE = 4e7, 2.5e7
+# Breakdown: what is left of a vector after orthogonalising is round-off below this share. Davidson's method
+# goes on for longer, since there a breakdown is a failure, and in Arnoldi's an exact answer.
+_ARNOLDI_BREAKDOWN, _DAVIDSON_BREAKDOWN = 1e-12, 1e-13
+# An eigenvalue of a Gram matrix with unit diagonal that is below this marks a dependent direction.
+_DEPENDENT = 1e-12
 
 
 def _orthogonalise(basis: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, float]:
-    """Remove the basis from the vector in place, again if much cancelled. Give the parts and what is left."""
+    """Classical Gram-Schmidt, in place. Give the coefficients, and the norm of what is left.
+
+    It is repeated if the norm fell by more than √2 (Daniel, Gragg, Kaufman and Stewart, Math. Comp. 30,
+    1976).
+    """
     parts = basis @ vector
     vector -= parts @ basis
     left = math.sqrt(vector @ vector)
@@ -23,6 +36,15 @@ def _orthogonalise(basis: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, f
         vector -= again @ basis
         return parts + again, math.sqrt(vector @ vector)
     return parts, left
+
+
+def _basis_size(size: int, storage: float, limits: tuple[int, int]) -> int:
+    return max(limits[0], min(limits[1], int(storage / size)))
+
+
+def restart_length(size: int, most: int) -> int:
+    """The m of GMRES(m), for so many unknowns and at most so many iterations."""
+    return min(most, _basis_size(size, _GMRES_STORAGE, _GMRES_BASIS))
 
 
 def gmres(operator: LinearMap, right: np.ndarray, tolerance: float, most: int) -> np.ndarray | None:
@@ -36,14 +58,16 @@ def gmres(operator: LinearMap, right: np.ndarray, tolerance: float, most: int) -
         return right if magnitude == 0 else None
     right = right / magnitude
     goal = tolerance * math.sqrt(right @ right)
-    length = min(most, max(25, min(150, int(4e7 / right.size))))
+    length = restart_length(right.size, most)
     basis = np.empty((length + 1, right.size))
     solution, residual = np.zeros_like(right), right
     for _ in range(-(-most // length)):
-        ends = [math.sqrt(residual @ residual)]
-        if ends[0] <= goal:
+        # Givens rotations turn the Hessenberg matrix into `triangle`, and |r| e₁ into `rotated`, whose last
+        # entry is the norm of the residual.
+        rotated = [math.sqrt(residual @ residual)]
+        if rotated[0] <= goal:
             return solution * magnitude
-        basis[0] = residual / ends[0]
+        basis[0] = residual / rotated[0]
         triangle = np.zeros((length, length))
         rotations: list[tuple[float, float]] = []
         for k in range(length):
@@ -60,13 +84,15 @@ def gmres(operator: LinearMap, right: np.ndarray, tolerance: float, most: int) -
                 return None
             rotations.append((column[k] / pivot, left / pivot))
             triangle[: k + 1, k] = [*column[:k], pivot]
-            ends[k:] = [rotations[k][0] * ends[k], -rotations[k][1] * ends[k]]
-            if abs(ends[-1]) <= goal:
+            rotated[k:] = [rotations[k][0] * rotated[k], -rotations[k][1] * rotated[k]]
+            if abs(rotated[-1]) <= goal:
                 break
             basis[k + 1] = vector / left
         used = len(rotations)
-        solution += solve_triangular(triangle[:used, :used], ends[:used], check_finite=False) @ basis[:used]
-        if abs(ends[-1]) <= goal:
+        solution += (
+            solve_triangular(triangle[:used, :used], rotated[:used], check_finite=False) @ basis[:used]
+        )
+        if abs(rotated[-1]) <= goal:
             return solution * magnitude
         residual = right - operator(solution)
     return None
@@ -87,7 +113,10 @@ class Ritz(NamedTuple):
 
 
 def arnoldi(operator: LinearMap, start: np.ndarray, checks: list[int]) -> Iterator[Ritz]:
-    """Yield the Ritz pairs after each of these numbers of steps, and stop once they are exact."""
+    """Arnoldi's method without restarts (Saad, Numerical Methods for Large Eigenvalue Problems, chapter 6).
+
+    Yield the Ritz pairs after each of these numbers of steps, and stop once they are exact.
+    """
     most = min(checks[-1], start.size)
     basis, hessenberg = np.empty((most + 1, start.size)), np.zeros((most + 1, most))
     basis[0] = start / np.linalg.norm(start)
@@ -95,7 +124,7 @@ def arnoldi(operator: LinearMap, start: np.ndarray, checks: list[int]) -> Iterat
         vector = operator(basis[steps - 1])
         parts, left = _orthogonalise(basis[:steps], vector)
         hessenberg[:steps, steps - 1], hessenberg[steps, steps - 1] = parts, left
-        exhausted = left <= 1e-12 * np.abs(parts).max() or steps == start.size
+        exhausted = left <= _ARNOLDI_BREAKDOWN * np.abs(parts).max() or steps == start.size
         if exhausted or steps in checks:
             values, coefficients = eig(hessenberg[:steps, :steps])
             yield Ritz(values, left * np.abs(coefficients[-1]), coefficients, basis[:steps])
@@ -119,13 +148,14 @@ class Eigenproblem(NamedTuple):
 
 
 def davidson(problem: Eigenproblem, start: np.ndarray, tolerance: float, most: int) -> Eigenpair:
-    """Give the rightmost ρ, its v, and whether the residual fell below the tolerance.
+    """The rightmost ρ and its v, by the generalised Davidson method (Morgan and Scott, SIAM J. Sci. Stat.
+    Comput. 7, 1986), with loss(basis) as the test space.
 
     With an exact inverse of `loss` this is Arnoldi's method on gain ∘ loss⁻¹. But a rough one will do, so
     there are no inner iterations.
     """
     gain, loss, precondition = problem
-    length = min(max(10, min(40, int(2.5e7 / start.size))), start.size)
+    length = min(_basis_size(start.size, _DAVIDSON_STORAGE, _DAVIDSON_BASIS), start.size)
     # The rows of `losses` are kept orthonormal, and the other two follow them.
     vectors, losses, gains = np.empty((3, length, start.size))
     projected, used, direction = np.zeros((length, length)), 0, start
@@ -133,7 +163,7 @@ def davidson(problem: Eigenproblem, start: np.ndarray, tolerance: float, most: i
     for _ in range(most):
         image = loss(direction)
         parts, left = _orthogonalise(losses[:used], image)
-        if not left > 1e-13 * np.abs(parts).max(initial=0):
+        if not left > _DAVIDSON_BREAKDOWN * np.abs(parts).max(initial=0):
             break
         vectors[used], losses[used] = (direction - parts @ vectors[:used]) / left, image / left
         gains[used] = gain(vectors[used])
@@ -148,6 +178,7 @@ def davidson(problem: Eigenproblem, start: np.ndarray, tolerance: float, most: i
             return Eigenpair(value, best @ vectors[:used], True)
         direction = precondition(residual)
         if used == length:
+            # A thick restart, from the leading third of the Ritz vectors.
             kept = coefficients[:, leading[: length // 3 + 1]]
             frame = np.linalg.qr(kept.real + kept.imag)[0]
             used, best = frame.shape[1], best @ frame
@@ -169,36 +200,42 @@ def lobpcg(
 
     Give ρ, v, and whether the preconditioned residual fell below the tolerance.
     """
-    # Rows: the iterate, the last step, the new direction. `images` holds `loss` of each, and `energy` and
-    # `yields` are the two forms on them.
+    # Rows: the iterate, the last step, the new direction. `images` holds `loss` of each, and `loss_gram`
+    # and `gain_gram` are the Gram matrices of the two forms on them.
     vectors, images = np.zeros((2, 3, start.size))
     vectors[0], images[0] = start, loss(start)
-    energy, yields = np.zeros((2, 3, 3))
+    loss_gram, gain_gram = np.zeros((2, 3, 3))
     for iteration in range(most):
         residual = gain * vectors[0]
         # The small forms drift with round-off, so the value comes from the vectors themselves.
-        energy[0, 0], yields[0, 0] = vectors[0] @ images[0], vectors[0] @ residual
-        value = float(yields[0, 0] / energy[0, 0])
+        loss_gram[0, 0], gain_gram[0, 0] = vectors[0] @ images[0], vectors[0] @ residual
+        value = float(gain_gram[0, 0] / loss_gram[0, 0])
         residual -= value * images[0]
         vectors[2] = precondition(residual, vectors[0], value)
-        if abs(residual @ vectors[2]) <= (tolerance * value) ** 2 * energy[0, 0]:
+        if abs(residual @ vectors[2]) <= (tolerance * value) ** 2 * loss_gram[0, 0]:
             return Eigenpair(value, vectors[0].copy(), True)
         images[2] = loss(vectors[2])
-        energy[2] = energy[:, 2] = vectors @ images[2]
-        yields[2] = yields[:, 2] = vectors @ (gain * vectors[2])
+        loss_gram[2] = loss_gram[:, 2] = vectors @ images[2]
+        gain_gram[2] = gain_gram[:, 2] = vectors @ (gain * vectors[2])
         used = [0, 2] if iteration == 0 else [0, 1, 2]
-        size = np.sqrt(np.diag(energy)[used])
-        spread, axes = np.linalg.eigh(energy[np.ix_(used, used)] / np.outer(size, size))
-        frame = axes[:, spread > 1e-12] / np.sqrt(spread[spread > 1e-12]) / size[:, None]
-        mix = np.zeros((2, 3))
-        mix[:, used] = frame @ np.linalg.eigh(frame.T @ yields[np.ix_(used, used)] @ frame)[1][:, -1]
+        mix, block = np.zeros((2, 3)), np.ix_(used, used)
+        mix[:, used] = _rayleigh_ritz(gain_gram[block], loss_gram[block])
         mix[1, 0] = 0
-        for form in (energy, yields):
+        for form in (loss_gram, gain_gram):
             form[:2, :2] = mix @ form @ mix.T
         for first in range(0, start.size, _BLOCK):
             for rows in (vectors, images):
                 rows[:2, first : first + _BLOCK] = mix @ rows[:, first : first + _BLOCK]
     return Eigenpair(value, vectors[0].copy(), False)
+
+
+def _rayleigh_ritz(gain_gram: np.ndarray, loss_gram: np.ndarray) -> np.ndarray:
+    """The coefficients of the leading Ritz vector, in a basis that may be all but dependent."""
+    norms = np.sqrt(np.diag(loss_gram))
+    values, axes = np.linalg.eigh(loss_gram / np.outer(norms, norms))
+    kept = values > _DEPENDENT
+    frame = axes[:, kept] / np.sqrt(values[kept]) / norms[:, None]
+    return frame @ np.linalg.eigh(frame.T @ gain_gram @ frame)[1][:, -1]
 
 
 def positive_image(

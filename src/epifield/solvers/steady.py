@@ -1,19 +1,63 @@
-"""Steady states, by Newton's method with growing pseudo-time steps."""
+"""Steady states, by pseudo-transient continuation (Kelley and Keyes, SIAM J. Numer. Anal. 35, 1998).
 
+Each step is one of the linearly implicit Euler method, (1/h − J) δ = F(u), which becomes Newton's as h grows.
+Plain Newton slides to the disease-free state even where that is unstable. So h is not set from the residual,
+as is usual, but so that no row turns negative and no seed (a row that can amplify itself) more than doubles.
+"""
+
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import ComputationError, warn
-from .dynamics import Dynamics
+from .dynamics import Dynamics, LinearSolver
 
+# Steps, in units of the fastest reaction's time. The first is one that an explicit method could take. The
+# second counts as Newton's. The longest magnifies round-off to 1e-4, and the shortest gets nowhere.
+_FIRST, _NEWTON, _LONGEST, _SHORTEST = 0.5, 1e6, 1e12, 1e-12
+# Newton's step must also be this many times the slowest flow's time, for the error to fall as much in each.
+_SLOW_FLOW_TIMES = 100
+# Steps beyond Newton's magnify round-off, so only slow convergence gets them, up to this factor.
+_BEYOND_NEWTON = 1e6
+
+# The control of h. It aims at this relative rise in a step, which is safely less than a doubling.
+_TARGET_RISE = 0.6
+# The factor on h after a rejected step, and its range after a good one: wider once changes are below `_CALM`.
+_REJECTED, _LEAST_FACTOR, _MOST_FACTOR, _CALM_FACTOR, _CALM = 0.25, 0.5, 10, 100, 0.01
+# Enough for a seed to double its way through some hundred orders of magnitude.
 _MOST_STEPS = 600
-_TOLERANCE = 1e-9
-# A step this many reaction times long magnifies round-off to 1e-4.
-_LONGEST = 1e12
-# In one step a cell keeps at least this share. A linear step is exact, and holding people back there would
-# change how those who leave a patch for good divide among their destinations.
-_FALL, _LINEAR_FALL = 1e-3, 1e-11
+
+# Convergence: the relative change of each row. Below the second the Jacobian has stopped changing, and one
+# factorisation serves (the chord method).
+_TOLERANCE, _CHORD = 1e-9, 1e-3
+# Newton's method contracts by more than this. Failing twice, with changes at the noise, it has stagnated.
+_CONTRACTION, _STAGNANT_STEPS = 0.3, 2
+# The noise is round-off times the length of the step, within a range. A small row also feels the round-off
+# of the large ones, so it counts as this share of the largest.
+_ROUND_OFF, _NOISE_RANGE, _SMALL_ROW = 1e-15, (1e-7, 1e-3), 1e-4
+# The next step makes up for a rough linear solve (inexact Newton). The sign of a small difference needs more.
+_ROUGH_SOLVE, _EXACT_SOLVE = 1e-3, 1e-11
+
+# Positivity. A total is negative beyond this share of what it was: a hundred times an exact solve's error.
+_NEGATIVE = 1e-9
+# A cell may overshoot zero by this share of its row, plus a share of the row's peak. That is round-off,
+# except in a seed, whose smallest values matter.
+_OVERSHOOT, _PEAK_SLACK, _SEED_SLACK = 0.05, 1e-14, 1e-20
+# Such a cell is multiplied by the first instead, as in a fraction-to-the-boundary rule. One that is growing
+# is multiplied by the second at least.
+_FALL, _LIFT = 1e-3, 3
+# A linear step is exact, and holding people back there would change how those who leave a patch for good
+# divide among their destinations.
+_LINEAR_FALL = 1e-11
+
+# A row has died out at a few hundred times the round-off of its peak. After the longest steps, which leave
+# more round-off, it has at the second share of the largest starting value.
+_EXTINCT, _EXTINCT_AT_LONGEST = 1e-13, 1e-11
+# A fading seed is held at this share of its peak, in case conditions turn in its favour.
+_HELD = 1e-15
+# Against division by zero; and the value whose square would overflow.
+_TINY, _HUGE = 1e-300, 1e150
 
 
 class Steady(NamedTuple):
@@ -23,28 +67,18 @@ class Steady(NamedTuple):
     vanished: np.ndarray
 
 
-def _overturns(seeded: np.ndarray, state: np.ndarray, rates: np.ndarray, change: np.ndarray) -> bool:
-    """Whether a growing seed ends up negative, as it does when the step is longer than its doubling time."""
-    before = state.sum(axis=1)
-    return bool((seeded & (rates.sum(axis=1) > 0) & (before + change.sum(axis=1) < -1e-9 * before)).any())
-
-
-def _kept_positive(
-    seeded: np.ndarray, state: np.ndarray, rates: np.ndarray, moved: np.ndarray, fall: float
-) -> np.ndarray:
-    """Where a few cells overshoot zero, let them fall a long way, unless they are in fact growing.
-
-    From a small value, Newton's method aims a growing cell at zero. It must be helped up instead.
-    """
-    growing = seeded[:, None] & (moved < 0) & (rates[seeded].sum(axis=0) > 0)
-    return np.where(growing, np.maximum(3 * state, -moved), np.maximum(moved, fall * state))
-
-
 def newton_step(dynamics: Dynamics, speed: float) -> float:
     """A pseudo-time step that is long against the slowest process that can be told from round-off."""
+    return _beyond_flows(dynamics, min(_beyond_movement(dynamics, speed), _LONGEST / speed))
+
+
+def _beyond_movement(dynamics: Dynamics, speed: float) -> float:
     slowest = dynamics.slowest_movement()
-    longest = min(max(1e6 / speed, 1 / slowest if slowest else 0.0), _LONGEST / speed)
-    return max(longest, 100 / dynamics.slowest_flow)
+    return max(_NEWTON / speed, 1 / slowest if slowest else 0.0)
+
+
+def _beyond_flows(dynamics: Dynamics, step: float) -> float:
+    return max(step, _SLOW_FLOW_TIMES / dynamics.slowest_flow)
 
 
 def settle(
@@ -54,80 +88,120 @@ def settle(
     peak: np.ndarray | None = None,
     is_linear: bool = False,
 ) -> Steady:
-    """Take implicit Euler steps of growing length, from `step` on, until they are Newton's.
+    """Continue from `state`, with pseudo-time steps from `step` on. A linear system starts at Newton's.
 
-    A step may neither turn a row negative nor let a seed more than about double. Plain Newton has no such
-    scruples, and slides to the disease-free state even where that is unstable. A linear system needs none.
+    `peak` is the largest value that each row has had, against which it counts as extinct.
     """
-    reference, seeded = state, dynamics.seeded
-    peak = state.max(axis=1) if peak is None else np.maximum(peak, state.max(axis=1))
-    slowest = dynamics.slowest_movement()
-    speed = dynamics.survey(0.0, state).speed or slowest or 1.0
-    # By then a step is long against the slowest process that can be told from round-off.
-    enough = max(1e6 / speed, 1 / slowest if slowest else 0.0)
-    if enough > _LONGEST / speed and not is_linear:
-        enough = _LONGEST / speed
-        warn(
-            "Some movement is too slow to tell from round-off beside the flows, "
-            "so the steady state ignores it."
-        )
-    noise = min(max(1e-7, 1e-15 * enough * speed), 1e-3)
-    enough = max(enough, 100 / dynamics.slowest_flow)
-    h = 1e6 / speed if is_linear else step or 0.5 / speed
-    last, stalls, solver, solver_step = np.inf, 0, None, 0.0
-    for _ in range(_MOST_STEPS):
-        size = state.max(axis=1)
-        with np.errstate(all="ignore"):
-            rates = dynamics.rates(0.0, state)
-            if not rates.any():
-                return Steady(state, size == 0)
-            try:
-                # Close to the end the Jacobian has stopped changing, and one factorisation serves.
-                if solver is None or h != solver_step or not (is_linear or last < 1e-3):
-                    solver, solver_step = dynamics.shifted_solver(0.0, state, 1 / h), h
-                change = solver.solve(rates, 1e-3)
-                # What is left of a fading row is a small difference, whose sign needs an exact solve.
-                if _overturns(seeded, state, rates, change):
-                    change = solver.solve(rates, 1e-11)
-            except ComputationError:
-                change = np.full_like(state, np.nan)
-            moved = state + change
-            slack = 0.05 * np.where(size > 0, size, moved.max(axis=1)) + np.where(seeded, 1e-20, 1e-14) * peak
-            slack[size == 0] += 1e-14 * peak.max()
-            if _overturns(seeded, state, rates, change) or not (moved.min(axis=1) >= -slack).all():
-                h /= 4
-                if h * speed < 1e-12:
+    return _Continuation(dynamics, state, step, peak, is_linear).converged()
+
+
+class _Continuation:
+    def __init__(
+        self, dynamics: Dynamics, start: np.ndarray, step: float, peak: np.ndarray | None, is_linear: bool
+    ) -> None:
+        self._dynamics, self._seeded, self._is_linear = dynamics, dynamics.seeded, is_linear
+        self._start = self._state = start
+        self._peak = start.max(axis=1) if peak is None else np.maximum(peak, start.max(axis=1))
+        self._speed = speed = dynamics.survey(0.0, start).speed or dynamics.slowest_movement() or 1.0
+        longest = _beyond_movement(dynamics, speed)
+        if longest > _LONGEST / speed and not is_linear:
+            longest = _LONGEST / speed
+            warn(
+                "Some movement is too slow to tell from round-off beside the flows, "
+                "so the steady state ignores it."
+            )
+        self._noise = float(np.clip(_ROUND_OFF * longest * speed, *_NOISE_RANGE))
+        self._newton_step = _beyond_flows(dynamics, longest)
+        self._h = _NEWTON / speed if is_linear else step or _FIRST / speed
+        self._solver: LinearSolver | None = None
+        self._solver_step, self._last_change, self._stagnant = 0.0, np.inf, 0
+
+    def converged(self) -> Steady:
+        for _ in range(_MOST_STEPS):
+            before = self._state.max(axis=1)
+            with np.errstate(all="ignore"):
+                rates = self._dynamics.rates(0.0, self._state)
+                if not rates.any():
+                    return Steady(self._state, before == 0)
+                correction = self._correction(rates, before)
+            if correction is None:
+                self._h *= _REJECTED
+                if self._h * self._speed < _SHORTEST:
                     break
                 continue
-        state = _kept_positive(seeded, state, rates, moved, _LINEAR_FALL if is_linear else _FALL)
-        new = state.max(axis=1)
-        rise = float(
-            (change.max(axis=1) / np.maximum(np.where(seeded, size, peak), 1e-300))[size > 0].max(initial=0)
+            scale = np.maximum(np.where(self._seeded, before, self._peak), _TINY)
+            rise = float((correction.max(axis=1) / scale)[before > 0].max(initial=0))
+            after, vanished = self._advance(rates, correction, before)
+            moves = np.where(vanished, 0, np.abs(correction).max(axis=1))
+            change = float((moves / np.maximum(after, _TINY)).max())
+            if self._h >= self._newton_step and (
+                change < _TOLERANCE or self._stagnates(change, moves, after)
+            ):
+                return Steady(self._state, vanished)
+            if self._peak.max() > _HUGE:
+                break
+            self._h, self._last_change = self._next_step(rise, change), change
+        name = self._dynamics.names[int((self._state.max(axis=1) * np.abs(rates).max(axis=1)).argmax())]
+        raise ComputationError(
+            f"No steady state was found: {name} keeps changing. If it only accumulates, let the flow into it "
+            "leave the model instead ('I ->: ...'). If it grows without limit there is no steady state; "
+            "use simulate."
         )
-        peak = np.maximum(peak, new)
-        faint = (new <= 1e-13 * peak) | ((h >= 1e6 * enough) & (new < 1e-11 * reference.max()))
-        vanished = faint & ((new <= size) | ~seeded)
-        moves = np.where(vanished, 0, np.abs(change).max(axis=1))
-        # An infection that is fading stays within reach, in case conditions turn in its favour.
-        if not is_linear and (fading := seeded & faint & (new > 0)).any():
-            state[fading] *= max(1.0, 1e-15 / (new[fading] / peak[fading]).max())
-        state = dynamics.with_totals_of(reference, state)
-        relative = float((moves / np.maximum(new, 1e-300)).max())
-        if h >= enough:
-            # A small row also feels the round-off of the large ones.
-            is_noise = (moves <= noise * np.maximum(new, 1e-4 * new.max() * ~seeded)).all()
-            stalls = stalls + 1 if is_noise and relative > 0.3 * last else 0
-            if relative < _TOLERANCE or stalls == 2:
-                return Steady(state, vanished)
-        if peak.max() > 1e150:
-            break
-        # Longer steps than enough magnify round-off, so take them only if convergence is slow.
-        ceiling = max(h, enough if h < enough or relative < 0.3 * last else min(10 * h, 1e6 * enough))
-        h = min(h * min(max(0.6 / max(rise, 1e-300), 0.5), 10 if relative > 0.01 else 100), ceiling)
-        last = relative
-    name = dynamics.names[int((state.max(axis=1) * np.abs(rates).max(axis=1)).argmax())]
-    raise ComputationError(
-        f"No steady state was found: {name} keeps changing. If it only accumulates, let the flow into it "
-        "leave the model instead ('I ->: ...'). If it grows without limit there is no steady state; "
-        "use simulate."
-    )
+
+    def _correction(self, rates: np.ndarray, size: np.ndarray) -> np.ndarray | None:
+        """The step's δ, or None if it must be rejected."""
+        is_chord = self._h == self._solver_step and (self._is_linear or self._last_change < _CHORD)
+        with suppress(ComputationError):
+            if self._solver is None or not is_chord:
+                self._solver = self._dynamics.shifted_solver(0.0, self._state, 1 / self._h)
+                self._solver_step = self._h
+            for tolerance in (_ROUGH_SOLVE, _EXACT_SOLVE):
+                correction = self._solver.solve(rates, tolerance)
+                if not self._turns_a_seed_negative(rates, correction):
+                    return correction if self._is_nearly_positive(self._state + correction, size) else None
+        return None
+
+    def _turns_a_seed_negative(self, rates: np.ndarray, correction: np.ndarray) -> bool:
+        """A growing seed turns negative when the step is longer than its e-folding time."""
+        total = self._state.sum(axis=1)
+        is_negative = total + correction.sum(axis=1) < -_NEGATIVE * total
+        return bool((self._seeded & (rates.sum(axis=1) > 0) & is_negative).any())
+
+    def _is_nearly_positive(self, moved: np.ndarray, size: np.ndarray) -> bool:
+        slack = _OVERSHOOT * np.where(size > 0, size, moved.max(axis=1))
+        slack += np.where(self._seeded, _SEED_SLACK, _PEAK_SLACK) * self._peak
+        slack[size == 0] += _PEAK_SLACK * self._peak.max()
+        return bool((moved.min(axis=1) >= -slack).all())
+
+    def _advance(
+        self, rates: np.ndarray, correction: np.ndarray, before: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Take the step. Give the size of each row, and whether it has died out."""
+        seeded, moved = self._seeded, self._state + correction
+        # From a small value, Newton's method aims a growing cell at zero. It must be helped up instead.
+        growing = seeded[:, None] & (moved < 0) & (rates[seeded].sum(axis=0) > 0)
+        fall = _LINEAR_FALL if self._is_linear else _FALL
+        lifted, lowered = np.maximum(_LIFT * self._state, -moved), np.maximum(moved, fall * self._state)
+        state = np.where(growing, lifted, lowered)
+        after = state.max(axis=1)
+        self._peak = peak = np.maximum(self._peak, after)
+        faint = after <= _EXTINCT * peak
+        if self._h >= _BEYOND_NEWTON * self._newton_step:
+            faint |= after < _EXTINCT_AT_LONGEST * self._start.max()
+        if not self._is_linear and (fading := seeded & faint & (after > 0)).any():
+            state[fading] *= max(1.0, _HELD / (after[fading] / peak[fading]).max())
+        self._state = self._dynamics.with_totals_of(self._start, state)
+        return after, faint & ((after <= before) | ~seeded)
+
+    def _stagnates(self, change: float, moves: np.ndarray, size: np.ndarray) -> bool:
+        """Count the steps in a row that are mere noise and do not contract."""
+        is_noise = (moves <= self._noise * np.maximum(size, _SMALL_ROW * size.max() * ~self._seeded)).all()
+        self._stagnant = self._stagnant + 1 if is_noise and change > _CONTRACTION * self._last_change else 0
+        return self._stagnant == _STAGNANT_STEPS
+
+    def _next_step(self, rise: float, change: float) -> float:
+        h, ceiling = self._h, self._newton_step
+        if h >= ceiling and not change < _CONTRACTION * self._last_change:
+            ceiling = min(_MOST_FACTOR * h, _BEYOND_NEWTON * ceiling)
+        most = _MOST_FACTOR if change > _CALM else _CALM_FACTOR
+        return min(h * min(max(_TARGET_RISE / max(rise, _TINY), _LEAST_FACTOR), most), max(h, ceiling))

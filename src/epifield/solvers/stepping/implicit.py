@@ -1,6 +1,8 @@
-"""Kennedy and Carpenter's L-stable ESDIRK4(3)6L[2]SA, for stiff problems and for Caputo memory.
+"""An L-stable, stiffly accurate ESDIRK method of order 4(3), for stiff problems and for Caputo memory.
 
-With or without memory, each stage solves Y = known + κ F(Y), with the same κ throughout a step.
+The tableau is the implicit half of ARK4(3)6L[2]SA (Kennedy and Carpenter, Appl. Numer. Math. 44, 2003).
+With or without memory, each stage solves Y = known + κ F(Y), with the same κ throughout a step. Without
+memory κ is γh, for the diagonal entry γ = 1/4.
 The iteration is simplified Newton, with the stopping rule and the filtered error estimate of Hairer and
 Wanner (Solving Ordinary Differential Equations II, IV.8).
 """
@@ -52,24 +54,30 @@ _SLOW_ITERATIONS = 3
 _NEWTON_ERROR, _NEGLIGIBLE = 0.05, 1e-3
 # The next iteration makes up for a rough linear solve.
 _LINEAR_TOLERANCE = 1e-2
+# The rate of convergence θ assumed of a first correction. At a layer, a worse one renews the Jacobian.
+_CONTRACTION = 0.5
+# Memory keeps the errors of past steps for longer, so each step is allowed this many times less.
+_MEMORY_CAUTION = 3
 
 
-def _first_guesses() -> list[np.ndarray]:
+def _stage_predictors() -> list[np.ndarray]:
     """For each stage, weights on the earlier ones: the parabola through the first and the last two."""
-    guesses = [np.zeros(0)]
+    predictors = [np.zeros(0)]
     for stage in range(1, len(NODES)):
         used = sorted({0, max(stage - 2, 0), stage - 1})
-        guesses.append(np.zeros(stage))
-        guesses[-1][used] = np.linalg.solve(np.vander(NODES[used]).T, np.vander(NODES[[stage]], len(used))[0])
-    return guesses
+        predictors.append(np.zeros(stage))
+        predictors[-1][used] = np.linalg.solve(
+            np.vander(NODES[used]).T, np.vander(NODES[[stage]], len(used))[0]
+        )
+    return predictors
 
 
-_GUESSES = _first_guesses()
+_PREDICTORS = _stage_predictors()
 
 
 def _has_converged(size: float, last: float) -> bool:
-    """From the sizes of the last two corrections. The first is taken to be followed by one half its size."""
-    contraction = size / last if last < math.inf else 0.5
+    """From the sizes of the last two corrections: with their ratio θ, the error left is size θ/(1 − θ)."""
+    contraction = size / last if last < math.inf else _CONTRACTION
     return size < _NEGLIGIBLE or (contraction < 1 and size * contraction / (1 - contraction) < _NEWTON_ERROR)
 
 
@@ -79,6 +87,8 @@ def _sides(positions: np.ndarray) -> np.ndarray:
 
 
 class ESDIRK:
+    """A factorisation of 1/κ − J is kept from step to step, and renewed once before a step is given up."""
+
     order, estimate_order = 4, 4
 
     def __init__(self, dynamics: Dynamics, memory: Memory | None = None) -> None:
@@ -90,13 +100,13 @@ class ESDIRK:
         self._has_layers = bool(dynamics.layers.widths.any())
 
     def local_tolerance(self, tolerance: float) -> float:
-        # Memory keeps the errors of past steps for longer.
-        return LOCAL_SHARE * tolerance / (1 if self._memory is None else 3)
+        return LOCAL_SHARE * tolerance / (1 if self._memory is None else _MEMORY_CAUTION)
 
     def longest_step(self, stiffness: float) -> float:
         return np.inf
 
     def attempt(self, t: float, state: np.ndarray, h: float, stiffness: float, norm: Norm) -> Trial | None:
+        # First same as last: a step that was accepted has left its final slope.
         if self._slope is None or self._slope[0] is not state:
             self._slope = state, self._dynamics.rates(t, state).ravel()
         if self._memory is None:
@@ -135,8 +145,8 @@ class ESDIRK:
         values[0], slopes[0] = state.ravel(), self._slope[1]
         for stage in range(1, len(NODES)):
             known = history[stage] + weights[stage, :stage] @ slopes[:stage]
-            guess = (_GUESSES[stage] @ values[:stage]).reshape(state.shape)
-            solve = self._semismooth_newton if self._has_layers else self._newton
+            guess = (_PREDICTORS[stage] @ values[:stage]).reshape(state.shape)
+            solve = self._semismooth_newton if self._has_layers else self._simplified_newton
             value = solve(t + NODES[stage] * h, guess, known.reshape(state.shape), weights[1, 1], norm)
             if value is None:
                 return None
@@ -145,9 +155,10 @@ class ESDIRK:
             slopes[stage] = (values[stage] - known) / weights[1, 1]
         assert value is not None
         self._next = value, slopes
+        # The filter (1 − κJ)⁻¹ keeps stiff modes, which the method damps, out of the error estimate.
         return Trial.of(value, self._correction((history[-1] + weights[-1] @ slopes).reshape(state.shape)))
 
-    def _newton(
+    def _simplified_newton(
         self, t: float, value: np.ndarray, known: np.ndarray, kappa: float, norm: Norm
     ) -> np.ndarray | None:
         last = math.inf
@@ -166,8 +177,9 @@ class ESDIRK:
     def _semismooth_newton(
         self, t: float, value: np.ndarray, known: np.ndarray, kappa: float, norm: Norm
     ) -> np.ndarray | None:
-        """Newton's method where the rates have layers, and a Jacobian holds only on its own side of each.
+        """Newton's method for piecewise smooth rates (Qi and Sun, Math. Programming 58, 1993).
 
+        A layer is the thin ramp that stands for a switch, and a Jacobian holds only on its own side of each.
         One from within a layer makes every correction look small, so none counts that changes a side.
         """
         dynamics, last = self._dynamics, math.inf
@@ -184,7 +196,7 @@ class ESDIRK:
             elif _has_converged(size, last):
                 return value
             elif size < last:
-                is_stale, last = size > last / 2, size
+                is_stale, last = size > _CONTRACTION * last, size
             else:
                 break
         return None
