@@ -106,7 +106,10 @@ def main():
     header("GMRES", *columns)
     compare_gmres("Equilibrium, jump", lambda: ef.equilibrium(sis("jump", [48, 48])))
     compare_gmres("Equilibrium, levy", lambda: ef.equilibrium(sis("levy", [100, 100])))
-    compare_gmres("Simulation, stiff", lambda: ef.simulate(workload("stiff").set({"time.save": [0, 1]})))
+    with_memory = sis("levy", [64, 64]).set({"model.time_order": 0.8, "time.save": [0, 0.1]})
+    compare_gmres("Simulation, levy with memory", lambda: ef.simulate(with_memory, tol=1e-3))
+    fast = sis("fick", [24, 24]).set({"movement.I.rate": 1e6})
+    compare_gmres("Equilibrium, fast diffusion", lambda: ef.equilibrium(fast))
     header("LOBPCG", *columns)
     for law in ("fick", "jump", "levy"):
         compare_lobpcg(f"R0, {law}", sis(law, [300, 300]))

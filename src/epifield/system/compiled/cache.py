@@ -9,7 +9,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TypeVar
 
 from numba import types
 from numba.core import config
@@ -26,13 +26,14 @@ def react(cells, rows):
 {body}
 """
 _SIGNATURE = (types.intp, types.CPointer(types.CPointer(types.float64))), types.void
+Compiled = TypeVar("Compiled")
 _turn = threading.RLock()
 
 
 class _ForgivingCache(FunctionCache):
     """A cache only saves time: what is damaged is compiled again, and what cannot be saved is not."""
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def load_overload(self, sig: object, target_context: object) -> object:
         try:
             return super().load_overload(sig, target_context)
         except Exception:  # Unpickling a damaged file can raise anything.
@@ -40,7 +41,7 @@ class _ForgivingCache(FunctionCache):
                 self.flush()
             return None
 
-    def save_overload(self, sig: Any, data: Any) -> None:
+    def save_overload(self, sig: object, data: object) -> None:
         with suppress(Exception):
             super().save_overload(sig, data)
 
@@ -52,7 +53,7 @@ def cache_folder() -> Path:
     return Path(usual or os.path.expanduser("~/.cache")) / "epifield"
 
 
-def cached(compiled: Any, function: Callable[..., Any]) -> Any:
+def cached(compiled: Compiled, function: Callable[..., object]) -> Compiled:
     """Let Numba keep a function in our folder. With nowhere to keep it, each process compiles its own."""
     # Numba has no argument for the folder. It reads its setting once, as a cache is made.
     settings = vars(config)
@@ -61,20 +62,23 @@ def cached(compiled: Any, function: Callable[..., Any]) -> Any:
         if os.environ.get("EPIFIELD_CACHE") or not usual:
             settings["CACHE_DIR"] = str(cache_folder().absolute())
         try:
-            compiled._cache = _ForgivingCache(function)
+            vars(compiled)["_cache"] = _ForgivingCache(function)
         finally:
             settings["CACHE_DIR"] = usual
     return compiled
 
 
-def load_loop(pointers: str, body: str) -> Any:
+def load_loop(pointers: str, body: str) -> int:
+    """The address of the compiled loop."""
     # Callers hold only the loop's address, so two threads must get the one loop that is remembered.
     with _turn:
-        return _compile(_MODULE.format(pointers=pointers, body=body))
+        address = _compile(_MODULE.format(pointers=pointers, body=body)).address
+    assert address is not None
+    return address
 
 
 @cache
-def _compile(source: str) -> Any:
+def _compile(source: str) -> CFunc:
     name = "epifield_reactions_" + hashlib.sha256(source.encode()).hexdigest()[:24]
     path = cache_folder().absolute() / f"{name}.py"
     # Numba caches only what has a source file.
