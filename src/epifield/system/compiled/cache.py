@@ -68,13 +68,10 @@ def cached(compiled: Compiled, function: Callable[..., object]) -> Compiled:
     return compiled
 
 
-def load_loop(pointers: str, body: str) -> int:
-    """The address of the compiled loop."""
+def load_loop(pointers: str, body: str) -> CFunc:
     # Callers hold only the loop's address, so two threads must get the one loop that is remembered.
     with _turn:
-        address = _compile(_MODULE.format(pointers=pointers, body=body)).address
-    assert address is not None
-    return address
+        return _compile(_MODULE.format(pointers=pointers, body=body))
 
 
 @cache

@@ -69,4 +69,6 @@ def compile_reactions(rates: list[Node], names: tuple[str, ...], is_signed: bool
     first = len(names) + len(inputs)
     lines += [f"row{first + k}[i] = {result}" for k, result in enumerate(results)]
     pointers = "\n".join(f"    row{k} = rows[{k}]" for k in range(first + len(rates)))
-    return load_loop(pointers, "\n".join(f"        {line}" for line in lines)), inputs
+    address = load_loop(pointers, "\n".join(f"        {line}" for line in lines)).address
+    assert address is not None
+    return address, inputs
