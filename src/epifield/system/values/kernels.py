@@ -4,8 +4,8 @@ from functools import lru_cache
 
 from ...model.formulas.expression import Node
 from ...space.grid import Grid
+from ...space.heat import Heat
 from ...space.kernels.convolution import Convolution, GaussianConvolution
-from ...space.kernels.heat import Heat
 from ...space.kernels.profiles import Profile, named_profile
 from ...space.kernels.weights import radial_weights
 from ...space.operator import Coupling

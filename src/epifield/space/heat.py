@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ..grid import Grid
-from ..laws.diffusion import Diffusion
-from ..operator import Coupling
-from ..transform import drop_noise, transform_of
+from .grid import Grid
+from .laws.diffusion import Diffusion
+from .operator import Coupling
+from .transform import drop_noise, transform_of
 
 # Up to this many cells along each axis, or in all of a mask, a product with the matrix is fastest.
 _DENSE_CELLS = 512
