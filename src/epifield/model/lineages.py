@@ -61,7 +61,7 @@ def _raising(rate: Node) -> set[str]:
         signs[node] = -1 if is_negative else 1
         if node.op in ("neg", "mul", "div", "ratio", "quotient"):
             signs[node] = -inner[0] if node.op == "neg" else inner[0] * inner[1]
-        effects[node] = {(node.label, 1)} if node.op == "state" else set()
+        effects[node] = {(node.label, 1)} if node.op in ("state", "past") else set()
         for arg, ways in zip(node.args, _slope_signs(node, inner), strict=True):
             effects[node] |= {(name, sign * way) for name, sign in effects[arg] for way in ways}
     return {name for name, sign in effects[rate] if sign > 0}

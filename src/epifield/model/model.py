@@ -128,6 +128,9 @@ class Model:
     kernels: Mapping[str, Kernel]
     movement: Mapping[str, Movement]
     initial: Mapping[str, Node]
+    history: Mapping[str, Node]
+    #: The length of each delay as it was written, and its entry.
+    lags: Mapping[Node, str]
     measures: Mapping[str, Node]
     schedule: Schedule
     reported: Node

@@ -17,7 +17,8 @@ def in_keys(tables: dict[str, Any], origin: str) -> dict[str, Any]:
         return tables
     with at(f"{origin}: [domain] patches"):
         domain["patches"] = _patches(domain["patches"])
-    for title, convert in (("kernels", _kernel), ("parameters", _field), ("initial", _field)):
+    fields = dict.fromkeys(("parameters", "initial", "history"), _field)
+    for title, convert in ({"kernels": _kernel} | fields).items():
         for name, value in tables[title].items() if isinstance(tables.get(title), dict) else ():
             with at(f"{origin}: [{title}] {name}"):
                 tables[title][name] = convert(value)

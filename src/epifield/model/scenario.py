@@ -118,7 +118,7 @@ class Scenario:
 
         tables = {"format": FORMAT, **self._tables}
         tables = plain("", {k: as_lists(v) if k == "kernels" else v for k, v in tables.items()})
-        sources = [*tables.get("parameters", {}).values(), *tables.get("initial", {}).values()]
+        sources = [v for name in ("parameters", "initial", "history") for v in tables.get(name, {}).values()]
         sources += [*tables.get("kernels", {}).values(), tables.get("domain", {}).get("patches")]
         for source in [tables.get("domain"), tables.get("observed"), *sources]:
             for key in PATH_KEYS:

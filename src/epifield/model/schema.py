@@ -19,7 +19,7 @@ from .model import Domain, Flow, Kernel, Model, Movement, Schedule, flow_entry, 
 FORMAT = 1
 TABLES = (
     *("domain", "model", "parameters", "kernels", "movement"),
-    *("initial", "time", "measures", "observed", "fit"),
+    *("initial", "history", "time", "measures", "observed", "fit"),
 )
 SHAPES = ("gaussian", "exponential", "bump", "tophat", "power", "heat")
 EDGES = ("reflecting", "absorbing", "periodic")
@@ -135,6 +135,8 @@ class _Reader:
             measures={name: self.measure(name, value) for name, value in self.named("measures").items()},
             schedule=self.schedule(time),
             reported=self.reported(),
+            history=dict(self.initial(*item, "history") for item in self.tables.get("history", {}).items()),
+            lags=self.names.lags,
             used=frozenset(self.names.used),
         )
 
@@ -159,7 +161,9 @@ class _Reader:
                 return parse(value.strip())
             if is_date(value):
                 return verbatim("date", label=_date(value))
-            is_source = isinstance(value, Mapping) and entry.startswith(("[parameters]", "[initial]"))
+            is_source = isinstance(value, Mapping) and entry.startswith(
+                ("[parameters]", "[initial]", "[history]")
+            )
             if is_source or is_array(value):
                 self.data[entry] = value
                 return verbatim("data", label=entry)
@@ -172,7 +176,7 @@ class _Reader:
 
     def formula(self, value: Any, entry: str, time: bool = False, state: bool = False) -> Node:
         with self.entry(entry):
-            node = self.names.resolve(self.parsed(value, entry))
+            node = self.names.resolve(self.parsed(value, entry), entry)
             if node.has_state and not state:
                 raise InputError(
                     "this cannot depend on a compartment", "Use parameters and coordinates only."
@@ -190,7 +194,7 @@ class _Reader:
             if source == target:
                 raise InputError("the flow ends where it starts", "Name two different compartments.")
             source, target = (end and self.compartment(end) for end in (source, target))
-            return Flow(source, target, self.names.resolve(rate), text)
+            return Flow(source, target, self.names.resolve(rate, flow_entry(text)), text)
 
     def new_infections(
         self, listed: object, flows: Sequence[Flow], infected: Collection[str]
@@ -307,14 +311,14 @@ class _Reader:
         }
         return name, Movement(table["law"], rate, {key: numbers[key] for key in law.numbers}, kernels)
 
-    def initial(self, key: str, value: Any) -> tuple[str, Node]:
-        with self.entry(f"[initial] {key}"):
-            return self.compartment(key), self.formula(value, f"[initial] {key}", time=True)
+    def initial(self, key: str, value: Any, table: str = "initial") -> tuple[str, Node]:
+        with self.entry(f"[{table}] {key}"):
+            return self.compartment(key), self.formula(value, f"[{table}] {key}", time=True)
 
     def measure(self, name: str, value: Any) -> Node:
         entry = f"[measures] {name}"
         with self.entry(entry):
-            node = self.names.resolve(self.parsed(value, entry), division="strict")
+            node = self.names.resolve(self.parsed(value, entry), entry, division="strict")
             bare = walk([node], stop=lambda part: part.op in REDUCTIONS)
             if self.tables.get("domain") and any(part.op in ("state", "coordinate") for part in bare):
                 raise InputError(

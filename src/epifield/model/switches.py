@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from .delays import present
 from .formulas.derivative import variation
 from .formulas.expression import (
     COMPARISONS,
@@ -60,7 +61,8 @@ def find_switches(model: Model, is_zero: Callable[[Node], bool]) -> list[Switch]
     """The conditions on the state in the flows, inner ones first."""
     switches = []
     for node in walk(flow.rate for flow in model.flows):
-        if node.op not in COMPARISONS or not node.has_state:
+        # The present cannot push back on a condition on the past.
+        if node.op not in COMPARISONS or not present(node):
             continue
         left, right = node.args
         if is_zero(left) and _is_amount(right) and node.op != "le":

@@ -107,10 +107,17 @@ class SystemDynamics:
         return survey.slowest_flow(self.system)
 
     def survey(self, t: float, state: np.ndarray) -> Survey:
-        return survey.survey(self.written, self._inside(t), state, self.rates, self.smallest)
+        found = survey.survey(self.written, self._inside(t), state, self.rates, self.smallest)
+        if self.written.undelayed is None:
+            return found
+        # Seeds grow through the delayed terms too, and those can cancel a fast rate only in the long run.
+        whole = survey.survey(self.written.undelayed, self._inside(t), state, self.rates, self.smallest)
+        return whole._replace(speed=max(found.speed, whole.speed))
 
     def regrowth_rates(self, t: float, state: np.ndarray) -> np.ndarray:
-        return survey.regrowth_rates(self.written, self._inside(t), state, self.smallest)
+        return survey.regrowth_rates(
+            self.written.undelayed or self.written, self._inside(t), state, self.smallest
+        )
 
     def describe(self, row: int, cell: int) -> str:
         return self.names[row] + self.system.space.at(cell)

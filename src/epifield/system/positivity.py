@@ -10,6 +10,7 @@ from .system import System
 _SUM_NOISE, _REACTION_NOISE, _MOVEMENT_NOISE = 1e-13, 1e-9, 1e-14
 # A rate below this is what is left of a compartment that has died out.
 _NO_RATE = 1e-200
+_LEDGER = " If a delayed flow empties it, [initial] {} must hold all who entered during [history]."
 
 
 def without_negatives(system: System, t: float, state: np.ndarray, rates: Rates) -> np.ndarray | None:
@@ -34,4 +35,6 @@ def _refuse_draining(
         raise ComputationError(
             f"{name} turns negative near t = {t:.6g}{where}: a flow goes on draining it when it is empty. "
             f"Make every flow out of {name} vanish with it."
+            + _LEDGER.format(name)
+            * (system.undelayed is not None)
         )

@@ -5,6 +5,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from ..model.delays import delayed
 from ..model.formulas.expression import TIME, ZERO, Node, rewrite, substitute, verbatim, walk
 from ..model.model import Flow, Model
 from ..space.operator import Operator
@@ -13,7 +14,7 @@ from .algebra.jacobian import Jacobian
 from .domain import build_scope
 from .movement import LinearMovement
 from .terms import Reactions, Term
-from .values.checks import check_flows
+from .values.checks import check_delays, check_flows
 from .values.data import Data
 from .values.program import Program, is_fixed
 from .values.scope import Scope
@@ -36,6 +37,7 @@ def build_system(model: Model, data: Data, refinement: float = 1.0, dilation: in
     system.laws(0.0)
     system.measures(0.0, system.initial)
     _ = system.time_order, system.period
+    check_delays(system.scope, system.time_order)
     return system
 
 
@@ -54,6 +56,8 @@ class System:
         self.reactions = Reactions(self.scope, model.net_rates(), is_signed)
         self.movement = LinearMovement(self.scope)
         self.terms: list[Term] = [self.reactions, self.movement]
+        #: Where delays look at a past: the system in which they count for nothing.
+        self.undelayed: System | None = None
 
     def variant(self, model: Model, is_signed: bool = False) -> "System":
         """Another model with the same parameters, on the same space."""
@@ -84,6 +88,17 @@ class System:
     def period(self) -> float | None:
         period = self.model.period
         return None if period is None else self.scope.number(period, "[model] period", above=0)
+
+    @cached_property
+    def lags(self) -> dict[Node, float]:
+        """The length of each delay on a compartment."""
+        found = delayed([*self.model.dynamics(), *self.model.measures.values()])
+        return {node.args[1]: float(np.ravel(self.scope.fixed(node.args[1]))[0]) for node in found}
+
+    @cached_property
+    def has_delays(self) -> bool:
+        """Whether the rates depend on the past. Here they are those of a state that has always been."""
+        return any(self.lags[node.args[1]] for node in delayed(self.model.dynamics()))
 
     def laws(self, t: float) -> list[Operator | None]:
         return self.movement.operators(t)

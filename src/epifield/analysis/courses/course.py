@@ -7,6 +7,7 @@ import numpy as np
 from ... import limits
 from ...errors import InputError, warn
 from ...solvers.stepping.integrator import Integrator
+from ...system.delays import Past, history_stops, with_history, written_past
 from ...system.dynamics import SystemDynamics
 from ...system.system import System
 from ...system.values.program import Program
@@ -19,17 +20,24 @@ def integrator(
     times: Sequence[float] | np.ndarray,
     tolerance: float,
     order: float = 1.0,
+    past: Past | None = None,
 ) -> Integrator:
-    """An integrator at t = 0 that is ready to reach these times."""
+    """An integrator at t = 0 that is ready to reach these times. `past` takes the place of [history]."""
     end = float(times[-1])
     stops = (
         find_stops(system.scope, system.model.dynamics(), end) if system.has_time and end else Stops([], [])
     )
+    history = None
+    if any(system.lags.values()):
+        if past is None:
+            past, early = written_past(system, state), history_stops(system)
+            stops = Stops(stops.switches + early.switches, stops.peaks + early.peaks)
+        system, history = with_history(system, past)
     dynamics = SystemDynamics(system)
     dynamics.compile_for(end)
     gaps = np.diff(times, prepend=0.0)
     return Integrator(
-        dynamics, state, end, tolerance, *stops, order, float(gaps[gaps > 0].min(initial=np.inf))
+        dynamics, state, end, tolerance, *stops, order, float(gaps[gaps > 0].min(initial=np.inf)), history
     )
 
 

@@ -19,7 +19,7 @@ from ...system.system import System
 from ...threads import serial_blas
 from ..fields import dataset, dates, finite, region_integrals
 from ..setup import discretise
-from .course import check_tolerance, integrator, saved_times
+from .course import check_tolerance, followed, integrator, saved_times
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -52,9 +52,10 @@ def simulate(
     with writing(out, "simulation", overwrite, resume) as claim, noting(notes), serial_blas():
         inputs = Inputs(scenario)
         system = discretise(with_counters(scenario._model, routes))
-        times, recorder = saved_times(system), Recorder(system, routes)
+        times = saved_times(system)
         admit(system, len(times), in_memory=out is None)
         run = integrator(system, system.initial, times, tol, system.time_order)
+        recorder = Recorder(followed(run), routes)
         from ...files.stored.stream import InMemory, OnDisk
 
         inputs.confirm()

@@ -60,6 +60,8 @@ def _rule(node: Node, inner: list[Node], product: str) -> Node:
     match op:
         case "add" | "sub" | "neg" | "kernel" | "integral" | "mean":
             return build(op, *inner, label=node.label)
+        case "delay":
+            return build(op, da, b)
         case "mul" | "times":
             return build("add", times(da, b), times(a, db))
         case "div" | "ratio" | "quotient":

@@ -17,21 +17,23 @@ REDUCTIONS = ("integral", "mean", "sup", "inf")
 COMPARISONS = ("lt", "le", "eq", "ne")
 NONLOCAL = ("kernel", *REDUCTIONS)
 # The leaves of a limit that can be empty.
-DENSITIES = ("state", "empty", *NONLOCAL)
+DENSITIES = ("state", "empty", "delay", "past", *NONLOCAL)
+# The label of t − τ within a delay. It tells that a rate which is held at one time has no delay.
+DELAYED = object()
 
 
 class Node:
     """An operation on other nodes, or a leaf: number, date, name, constant, data, state, coordinate, time.
 
     `label` holds a number's value, or the name of a leaf or a kernel. Within a `limit`, the leaf `empty`
-    is a compartment that has been set to 0.
+    is a compartment that has been set to 0. For `delay` and `past`, see `model/delays.py`.
     """
 
     __slots__ = ("__weakref__", "args", "has_state", "has_time", "label", "op")
 
     def __init__(self, op: str, args: tuple["Node", ...], label: Any) -> None:
         self.op, self.args, self.label = op, args, label
-        self.has_state: bool = op in ("state", "empty") or any(arg.has_state for arg in args)
+        self.has_state: bool = op in ("state", "empty", "past") or any(arg.has_state for arg in args)
         self.has_time: bool = op == "time" or any(arg.has_time for arg in args)
 
     def __repr__(self) -> str:
@@ -64,6 +66,10 @@ ZERO, ONE, TIME = number(0), number(1), verbatim("time")
 def build(op: str, *args: Node, label: Any = None) -> Node:
     """A node, with zeros and ones folded away. `ratio` is the division of rates: 0 over an empty cell."""
     first, last = (args[0], args[-1]) if args else (ONE, ONE)
+    if op == "delay" and first.op != "state":
+        return _earlier(first, last)
+    if label is DELAYED and not first.has_time:
+        return first
     if op == "add" and ZERO in args:
         return last if first is ZERO else first
     if op == "sub" and ZERO in args:
@@ -83,6 +89,19 @@ def build(op: str, *args: Node, label: Any = None) -> Node:
     if op == "where" and args[1] is last:
         return last
     return verbatim(op, *args, label=label)
+
+
+def _earlier(formula: Node, lag: Node) -> Node:
+    """A formula as it was: with its compartments and its time delayed. Nested delays add up."""
+
+    def shift(node: Node, args: tuple[Node, ...]) -> Node | None:
+        if node.op == "delay":
+            return verbatim("delay", node.args[0], build("add", node.args[1], lag))
+        if node.op == "time":
+            return verbatim("sub", node, lag, label=DELAYED)
+        return verbatim("delay", node, lag) if node.op == "state" else None
+
+    return rewrite(formula, shift)
 
 
 def total(terms: Iterable[Node]) -> Node:

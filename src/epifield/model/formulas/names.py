@@ -12,10 +12,10 @@ from .expression import FUNCTIONS, REDUCTIONS, TIME, ZERO, Node, build, leaves, 
 from .parser import KEYWORDS, is_name, normalise
 from .quotients import with_limits
 
-CALLS = dict.fromkeys(FUNCTIONS + REDUCTIONS, 1) | {"where": 3, "min": 2, "max": 2, "mod": 2}
+CALLS = dict.fromkeys(FUNCTIONS + REDUCTIONS, 1) | {"where": 3, "min": 2, "max": 2, "mod": 2, "delay": 2}
 # Users may take these names too, and every new function belongs here. A bare name is then theirs, and so is a
 # call with one argument if they have such a kernel.
-UNRESERVED = ("floor", "mod")
+UNRESERVED = ("floor", "mod", "delay")
 RESERVED = ("pi", "x", "y", "z", "t", *KEYWORDS, *(name for name in CALLS if name not in UNRESERVED))
 
 _CALL_HINTS = {
@@ -71,6 +71,9 @@ class Names:
         self.meaning |= {name: verbatim("state", label=name) for name in compartments}
         self.constants: dict[str, Node] = {}
         self.used: set[str] = set()
+        #: Each delay's length as it was written, and the entry that was being read.
+        self.lags: dict[Node, str] = {}
+        self.entry = ""
 
     def define(self, parameters: Mapping[str, Node], origin: str) -> None:
         known = {*self.meaning, *parameters}
@@ -95,14 +98,15 @@ class Names:
         self.meaning |= {name: verbatim("constant", label=name) for name in parameters}
         for name in order:
             with at(f"{origin}: [parameters] {name}"):
-                value = self.resolve(parameters[name])
+                value = self.resolve(parameters[name], f"[parameters] {name}")
             if value.has_state or value.has_time:
                 self.meaning[name] = value
             else:
                 self.constants[name] = value
 
-    def resolve(self, formula: Node, division: str = "ratio") -> Node:
+    def resolve(self, formula: Node, entry: str = "", division: str = "ratio") -> Node:
         """Replace names by their meaning. `division` says how a formula with compartments divides."""
+        self.entry = entry
         plain = rewrite(formula, self._resolve_node)
         if not plain.has_state:
             return plain
@@ -137,7 +141,7 @@ class Names:
         return self.meaning[name]
 
     def _unknown(self, name: str) -> InputError:
-        if name in self.kernels or name in CALLS:
+        if name in self.kernels or (name in CALLS and name != "delay"):
             return InputError(f"'{name}' is a function", f"Give it an argument, as in {name}(I).")
         if name in ("x", "y", "z"):
             return InputError(f"the domain has no axis {name}", f"Add {name} = [low, high] under [domain].")
@@ -166,10 +170,18 @@ class Names:
             remedy = {
                 "where": "Write where(condition, a, b).",
                 "mod": "Write mod(a, b) for the remainder of a/b.",
+                "delay": "Write delay(f, tau) for the formula f as it was tau earlier.",
                 "min": "Write min(a, b); the least value over the domain is inf(...).",
                 "max": "Write max(a, b); the greatest value over the domain is sup(...).",
             }.get(name, f"Write {name}(a), and decimals with a point.")
             raise InputError(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(args)}", remedy)
+        if name == "delay":
+            if args[1].has_state or args[1].has_time:
+                raise InputError(
+                    f"a delay's length cannot depend on {'a compartment' if args[1].has_state else 'time'}",
+                    "Write delay(f, tau) with a constant tau. For a varying wait, add a compartment.",
+                )
+            self.lags.setdefault(args[1], self.entry)
         return build(name, *args)
 
 

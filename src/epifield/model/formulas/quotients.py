@@ -90,6 +90,8 @@ def _members(order: list[Node]) -> dict[Node, frozenset[str]]:
         )
         if not varying:
             found[node] = frozenset([node.label if node.op == "state" else ""])
+        elif node.op == "delay":
+            found[node] = frozenset([f"{node.args[0].label} {id(node.args[1])}"])
         elif node.op == "add" and all(arg in found for arg in node.args):
             found[node] = found[node.args[0]] | found[node.args[1]]
         elif (node.op in NONLOCAL or is_scaled) and varying[0] in found:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import NoReturn
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..dynamics import UNDERFLOW_MARGIN, Dynamics, Layers, Stepper, Survey, Tria
 from .chatter import ChatterWatch
 from .choice import Chooser, StepEstimate
 from .exponential import Exponential
+from .history import History
 from .implicit import ESDIRK
 from .memory import Memory, exponential_sum
 from .troughs import TroughWatch
@@ -54,6 +56,9 @@ _LARGEST_LEAD = 1e-4
 # A decay this many times as fast as any reaction is the work of a layer.
 _DRAINING = 1e3
 
+# A delay this many times the fastest time scale brings each sharp change back, so implicit steps are kept.
+_STIFF_DELAY = 1e3
+
 # Failure. The square of a larger value would overflow.
 _HUGE = 1e150
 _ROUND_OFF = 1e-14
@@ -79,6 +84,7 @@ class Integrator:
     1e9 is followed as closely. Rates jump at `switches` and peak at `peaks`: no step crosses either.
     Where a switch on the state holds the course, `dynamics` is replaced by one with a layer there.
     With `order` below 1 the derivative is Caputo's, and `first_output` is the earliest time of interest.
+    Delays in the rates look at `history`, which the run fills.
     """
 
     #: The share of its peak down to which a seeded row is followed closely. At 0 it is followed as far as
@@ -95,7 +101,9 @@ class Integrator:
         peaks: Sequence[float] = (),
         order: float = 1.0,
         first_output: float = math.inf,
+        history: History | None = None,
     ) -> None:
+        self.history = history
         self.dynamics, self._tolerance, self._order = dynamics, tolerance, order
         self.state = self._reference = state
         self.steps = 0
@@ -132,11 +140,13 @@ class Integrator:
                 "rates": self._memory.rates,
                 "terms": self._memory.terms,
             }
-        return saved
+        return saved if self.history is None else saved | self.history.checkpoint()
 
     def resume(self, saved: Mapping[str, np.ndarray]) -> None:
         if "terms" in saved:
             self._memory = Memory(self._reference, saved["weights"], saved["rates"], saved["terms"])
+        if self.history is not None:
+            self.history.resume(saved)
         self.state, self._peak = saved["state"], saved["peak"]
         self._troughs.lost_at = np.array(saved.get("lost_at", self._troughs.lost_at))
         if "layers" in saved:
@@ -151,6 +161,10 @@ class Integrator:
         dynamics = self.dynamics
         self._origin, self._elapsed = origin, elapsed
         self._next_switch = float(self._switches[self._switches > origin][0])
+        if self.history is not None:
+            if not elapsed:
+                self.history.begin(origin, self.state)
+            self._next_switch = min(self._next_switch, self.history.next_jump(origin + elapsed))
         end = min(self._next_switch, self._horizon)
         dynamics.between(origin, max(end, origin))
         self._h, self._review_gap = math.inf, _FIRST_GAP
@@ -191,7 +205,10 @@ class Integrator:
                     self._restart(self._next_switch)
                     continue
                 ahead = self._stops - self._origin
-                self._step(min(target - self._origin, float(ahead[ahead > self._elapsed][0])))
+                stop = min(min(target, self._next_switch) - self._origin, ahead[ahead > self._elapsed][0])
+                if self.history is not None:
+                    stop = min(stop, self.history.next_kink(self.time, self._origin + stop) - self._origin)
+                self._step(float(stop))
                 if watch is not None:
                     watch(self.time)
                 if self.steps >= self._pace[0] + _PACE_STEPS:
@@ -328,12 +345,13 @@ class Integrator:
             bound = max(self.dynamics.movement_bound(t), self.dynamics.movement_bound(t + h))
             stiffness = bound + self._survey.speed
             h = min(h, stepper.longest_step(stiffness))
+            h = h if self.history is None else self.history.longest_step(t, h)
             # Equal steps to the stop, so that none is a sliver.
             lands = room <= _STRETCH * h
             h = room if lands else room / math.ceil(room / h) if room < _EQUAL_STEPS * h else h
             self._allowed = stepper.local_tolerance(self._tolerance)
             self._set_floor(h)
-            trial = stepper.attempt(t, self.state, h, stiffness, self._norm)
+            trial = self._attempt(t, h, stiffness)
             ratio, state = self._judge(trial, t + h, h)
             if trial is not None and state is not None:
                 break
@@ -352,6 +370,9 @@ class Integrator:
         self.methods.add(type(stepper).__name__.lower())
         self._elapsed = stop if lands else self._elapsed + h
         self._take(state, np.maximum(trial.high, -trial.low))
+        if self.history is not None:
+            kept = trial._replace(state=self.state)
+            self.history.accept(self.time, kept, self._norm, self._hidden_limit(stepper))
         if self._peak.max() > _HUGE or (h < _ROUND_OFF * self._elapsed and not lands):
             self._fail(trial)
         factor = _SAFETY * max(ratio, _ROUND_OFF) ** (-1 / stepper.estimate_order)
@@ -363,6 +384,10 @@ class Integrator:
             h if isinstance(stepper, ESDIRK | Exponential) and h < wanted < _WORTHWHILE_FACTOR * h else wanted
         )
         self._reconsider(wanted, stiffness, is_growing=factor > _GROWING_FACTOR)
+
+    def _attempt(self, t: float, h: float, stiffness: float) -> Trial | None:
+        step = partial(self._stepper.attempt, t, self.state, h, stiffness, self._norm)
+        return step() if self.history is None else self.history.attempt(step, t, h, self._norm)
 
     def _take(self, state: np.ndarray, size: np.ndarray) -> None:
         self.state, self._size, self._peak = state, size, np.maximum(self._peak, size)
@@ -383,8 +408,15 @@ class Integrator:
         self._limiting_row = int((trial.error / np.maximum(size, self._floor)).argmax())
         # Memory forgets an early error by this factor before anything else has happened.
         ratio *= min(1.0, (self._elapsed + h) / self._settling) ** (1 - self._order)
+        if self.history is not None and ratio <= 1:
+            slope = partial(self.dynamics.rates, self.time, self.state)
+            ratio = max(
+                ratio, self.history.strain(t, trial, self._norm, slope) ** self._stepper.estimate_order
+            )
         if not ratio <= 1:
             return ratio if ratio > 1 else math.inf, None
+        if self.history is not None and not self.dynamics.is_signed:
+            trial = self.history.forgiven(trial, self._peak, self._tolerance)
         if self.dynamics.is_signed or (trial.low >= -_ROUND_OFF * size).all():
             return ratio, trial.state
         state = self.dynamics.without_negatives(t, trial.state)
@@ -405,8 +437,12 @@ class Integrator:
             self._stepper = self._chooser.first(self.time, self.state, self._survey.speed, span)
         if self._memory is None:
             self._damp_chatter()
-        if self._memory is None and not (isinstance(self._stepper, ESDIRK) and self._is_sliding()):
+        is_echoing = self.history is not None and stiffness * self.history.lags[-1] > _STIFF_DELAY
+        if self._memory is None and not (
+            isinstance(self._stepper, ESDIRK) and (is_echoing or self._is_sliding())
+        ):
             most = min(self._hidden_limit(self._stepper), self._longest_gap)
+            most = most if self.history is None else self.history.longest_step(self.time, most)
             estimate = StepEstimate(
                 min(wanted, most),
                 stiffness,

@@ -229,6 +229,8 @@ class Linearisation:
         self._scope, self._count = scope, len(names)
         self._distant, self._varying, blocks = _derivatives(tuple(rates), tuple(names))
         self._keys = list(blocks)
+        # Whole fields, so that `sample` can pick its cells from them.
+        self._distant = self._distant + [node for node in walk(rates, is_fixed) if node.op == "past"]
         self.is_constant = all(map(is_fixed, blocks.values()))
         self._inputs = Program(scope, [*self._distant, *(node.args[0] for node in self._varying)])
         self._blocks = Program(scope, list(blocks.values()), given=self._distant)

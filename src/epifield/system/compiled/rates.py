@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...model.formulas.expression import leaves
 from ...solvers.dynamics import Trial
 from ...space.operator import Operator
 from ...threads import cores, in_threads
@@ -35,7 +36,7 @@ class _Sweeper:
             self.layout.source(system.scope.fixed(node)) if is_fixed(node) else None for node in inputs
         ]
         self._changing = Program(system.scope, [node for node in inputs if not is_fixed(node)])
-        self.needs_state = any(node.has_state for node in inputs)
+        self.needs_state = any(leaves(node, "state") for node in inputs)
         self._latest: tuple[float, Plan] | None = None
         parts = max(1, min(cores(), self.layout.slabs // 16))
         self.cuts = np.linspace(0, self.layout.slabs, parts + 1).astype(np.int64)

@@ -32,8 +32,8 @@ _TEMPLATES = {
 
 
 def _is_input(node: Node) -> bool:
-    """What NumPy works out for the loop: all that needs other cells, or a limit."""
-    return not node.has_state or node.op in (*NONLOCAL, "limit")
+    """What NumPy works out for the loop: all that needs other cells, the past, or a limit."""
+    return not node.has_state or node.op in (*NONLOCAL, "limit", "delay", "past")
 
 
 def compile_reactions(rates: list[Node], names: tuple[str, ...], is_signed: bool) -> tuple[int, list[Node]]:

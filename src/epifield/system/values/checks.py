@@ -36,6 +36,28 @@ def check_flows(scope: Scope, t: float, state: np.ndarray) -> None:
             )
 
 
+def check_delays(scope: Scope, time_order: float) -> None:
+    model = scope.model
+    for lag, entry in model.lags.items():
+        value = scope.checked(scope.fixed(lag), entry)
+        if np.ptp(value) > 0:
+            raise InputError(
+                "the length of a delay varies in space", "Give it one value.", model.place(entry)
+            )
+        if np.min(value) < 0:
+            raise InputError(
+                f"the delay is negative ({np.min(value):.6g}), so the rate would depend on the future",
+                "Write delay(f, tau) with tau above 0, for f as it was tau earlier.",
+                model.place(entry),
+            )
+        if time_order < 1 and np.any(value):
+            raise InputError(
+                "a delay cannot be combined with memory",
+                "Set [model] time_order to 1, or let people pass through a compartment instead.",
+                model.place(entry),
+            )
+
+
 def _overdraws(scope: Scope, rate: Node, target: str, t: float, state: np.ndarray) -> bool:
     """A negative rate is a net flow backwards, which must stop when its target is empty."""
     emptied = state.copy()

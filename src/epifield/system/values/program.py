@@ -66,6 +66,7 @@ def _limit(known: list[Node], steps: list[Node]) -> Callable[..., Value]:
 
 OPERATIONS: dict[str, Callable[..., Value]] = {
     "times": _times,
+    "delay": lambda value, lag: value,
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,

@@ -42,6 +42,7 @@ class Scope:
         self._constants: dict[str, Value] = {}
         self._kernels: dict[str, Coupling | None] = {}
         self._pending: set[str] = set()
+        self._look: Callable[[str, float, float], np.ndarray]
 
     def moved(self, corner: Iterable[Value]) -> "Scope":
         """A scope that takes formulas off the centres, by a number or a field along each axis."""
@@ -53,6 +54,12 @@ class Scope:
         """A scope for a model with the same parameters and kernels, which shares their values."""
         scope = copy.copy(self)
         scope.model = model
+        return scope
+
+    def with_past(self, look: Callable[[str, float, float], np.ndarray]) -> "Scope":
+        """A scope in which a compartment's past is `look(name, t, lag)`."""
+        scope = copy.copy(self)
+        scope._look = look
         return scope
 
     @property
@@ -93,6 +100,8 @@ class Scope:
         if node.op == "integral":
             volume = self.space.size * self.space.cell_volume
             return lambda value: np.mean(value) * volume
+        if node.op == "past":
+            return lambda t, lag: self._look(node.label, float(t), float(np.ravel(lag)[0]))
         if node.op != "kernel":
             return OPERATIONS[node.op]
         kernel = self.kernel(node.label)

@@ -32,7 +32,7 @@ def switches_only(scope: Scope, formulas: Sequence[Node]) -> bool:
         if is_fixed(node):
             even[node] = np.ndim(scope.fixed(node)) == 0
         else:
-            even[node] = node.op not in ("state", *NONLOCAL) and all(even[arg] for arg in node.args)
+            even[node] = node.op not in ("state", "past", *NONLOCAL) and all(even[arg] for arg in node.args)
     outside = walk(formulas, lambda node: not node.has_time or (node.op in _JUMPS and even[node]))
     return not any(node.op == "time" for node in outside)
 
