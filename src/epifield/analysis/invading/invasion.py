@@ -25,6 +25,8 @@ ENDLESS = 1e9
 
 def invasion(system: System, guess: np.ndarray | None = None, free: DiseaseFree | None = None) -> Invasion:
     """`guess` is the mode of a similar system, and `free` the disease-free state if it is known."""
+    if system.has_delays:
+        raise InputError("only simulate and fit allow for delays", "Use those.", system.model.origin)
     is_seasonal = bool(system.period and system.has_time)
     system = system if is_seasonal else system.frozen
     require_disease_free_state(system)

@@ -60,6 +60,8 @@ class Settled(NamedTuple):
 
 def steady_state(system: System, near: Settled | None = None, start: np.ndarray | None = None) -> Settled:
     """For a system whose rates do not change in time. `near` is the steady state of a similar one."""
+    if system.has_delays:
+        raise InputError("only simulate and fit allow for delays", "Use those.", system.model.origin)
     start = system.initial if start is None else start
     near = near or _on_coarser_grid(system, start)
     return (near and _polished(system, near, start)) or _followed(system, start)
