@@ -101,6 +101,13 @@ def test_row_names_without_a_heading(tmp_path, content):
     assert (table.texts(""), table.numbers("n").tolist()) == (["a b", "c"], [1, 2])
 
 
+@pytest.mark.parametrize("names", ["12", "01"])
+def test_row_numbers_are_not_taken_for_regions(tmp_path, names):
+    (tmp_path / "t.csv").write_text(",code,n\n{},b,1\n{},a,2\n".format(*names))
+    with pytest.raises(InputError, match="no column 'cod'"):
+        read_table({"table": "t.csv", "region": "cod"}, tmp_path, ["cod", "n"])
+
+
 def test_a_stray_comma_in_every_row_is_not_taken_for_row_names(tmp_path):
     (tmp_path / "t.csv").write_text("code,n\n1,1,218\n2,2,500\n")
     with pytest.raises(InputError, match="row 2 has 3 cells"):
@@ -131,7 +138,7 @@ def test_a_week_that_begins_with_the_model_is_kept():
 
 def test_dates_in_three_columns_and_months_in_two(read):
     keys = {"count": "n", "date": ["day", "month", "year"]}
-    check(read("year,month,day,n\n2020,3,2,1\n2020,3,3,2\n", keys), [0, 1, 2], [[1, 2]])
+    check(read("year,month,day,n\n2020.0,3.0,2,1\n2020,3,3,2\n", keys), [0, 1, 2], [[1, 2]])
     keys = {"count": "n", "date": ["year", "month"], "from": "2020-04-01"}
     check(read("year,month,n\n2020,4,1\n2020,5,2\n", keys), [30, 60, 91], [[1, 2]])
     check(read("year,month,n\n2020,April,1\n2020,May,2\n", keys), [30, 60, 91], [[1, 2]])
@@ -178,6 +185,13 @@ def test_one_regions_backlog_never_passes_for_a_single_day(read):
     check(read(content, keys | {"every": 3}), [0, 3, 6], [3, 3], row=1)
 
 
+def test_weekends_that_close_only_later_are_queried(read):
+    days = [t for t in range(1, 120) if t < 80 or t % 7 not in (6, 0)]
+    content = daily(days, [9] * len(days))
+    assert "on Saturdays and Sundays," in read(content, SERIES).notes[0]
+    assert not read(content, SERIES | {"until": 70}).notes
+
+
 def test_lone_gaps_and_twice_weekly_reports_are_no_backlog(read):
     for days in ([t for t in range(1, 40) if t not in (5, 17)], [t for t in range(1, 60) if t % 7 in (1, 4)]):
         assert "backlog" not in " ".join(read(daily(days, [9] * len(days)), SERIES).notes)
@@ -207,8 +221,10 @@ def test_over_a_tenth_of_the_cases_is_not_left_out_unasked(read):
     check(read(table(Aurich=61, Ler=39), LONG | {"aliases": {"Ler": "Leer"}}), [0, 1, 2], [39, 39], row=1)
     check(read(table(Aurich=61, Leer=39, Land=100), LONG), [0, 1, 2], [39, 39], "'Land', as the total", row=1)
     check(read(table(Leer=1, Emden=99), LONG, beyond=["Emden"]), [0, 1, 2], [1, 1], "inside", row=1)
-    with pytest.raises(InputError, match="50%"):
-        read(table(Aurich=5, Ler=5), LONG)
+    for half in (table(Aurich=5, Ler=5), table(Aurich=2, Ler="<5")):
+        with pytest.raises(InputError, match="50%"):
+            read(half, LONG)
+    check(read(table(Leer=5) + "Sum of all,,10\n", LONG), [0, 1, 2], [5, 5], "1 row of 3 with no time", row=1)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,8 @@ from .periods import Gaps, Reports, Window
 _BUSY = 5
 # A weekday is closed if it lacks this share of its reports, and open if it has that share.
 _MOSTLY = 0.75
+# Gaps that fall at random hardly ever fall alike for this many weeks.
+_LIKE_WEEKS = 3
 
 
 def query_backlog(reports: Reports, window: Window, gaps: Gaps, notes: list[str]) -> None:
@@ -25,19 +27,37 @@ def query_backlog(reports: Reports, window: Window, gaps: Gaps, notes: list[str]
     lacking = np.isnan(reports.counts) | (_closed_with_zeros(reports, days) & (not whole_weeks))
     reported = np.zeros((len(lacking), days[-1] + 1), dtype=bool)
     reported[:, days] = ~lacking
-    weekday = np.arange(reported.shape[1]) % 7
-    shares = np.array([reported[:, weekday == day].mean(axis=1) for day in range(7)])
-    # Among many regions a few show such a pattern by chance, so no weekday may lie in between.
-    closed = (shares <= 1 - _MOSTLY) & ((shares >= _MOSTLY).sum(axis=0) >= 2)
-    closed &= ((shares <= 1 - _MOSTLY) | (shares >= _MOSTLY)).all(axis=0)
+    times = reports.times[0] + np.arange(reported.shape[1])
+    fitted = (times > (window.first or 0)) & (times <= (np.inf if window.last is None else window.last))
+    closed = _closed_throughout(reported) | _closed_for_weeks(reported.sum(axis=0) > 0, fitted)
     # Where each wait is already taken as one report's period, as from Monday to Thursday, nothing is lost.
     if not closed.any() or (reports.step > 1 and np.diff(reports.times).max() <= 1.5 * reports.step):
         return
     notes.append(
-        f"Reports are lacking or 0 on {_weekdays(reports, closed.any(axis=1))}, and the next count was taken "
+        f"Reports are lacking or 0 on {_weekdays(reports, closed)}, and the next count was taken "
         "for its own day alone. If it holds the cases of the gap, add backlog = true"
         f"{' in place of missing' * (gaps == 'zero')}; backlog = false says that it does not."
     )
+
+
+def _closed_throughout(reported: np.ndarray) -> np.ndarray:
+    """The weekdays on which some region hardly ever reports."""
+    shares = np.array([reported[:, day::7].mean(axis=1) for day in range(7)])
+    closed, is_open = shares <= 1 - _MOSTLY, shares >= _MOSTLY
+    # Among many regions a few show such a pattern by chance, so no weekday may lie in between.
+    return (closed & (is_open.sum(axis=0) >= 2) & (closed | is_open).all(axis=0)).any(axis=1)
+
+
+def _closed_for_weeks(reported: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """The weekdays that are lacking in several like weeks in a row: holidays or a new rule hide the rest."""
+    closed = np.zeros(7, dtype=bool)
+    for first in np.flatnonzero(fitted).tolist():
+        days = slice(first, first + 7 * _LIKE_WEEKS)
+        if fitted[days].sum() == 7 * _LIKE_WEEKS:
+            weeks = reported[days].reshape(-1, 7)
+            if (weeks == weeks[0]).all() and weeks[0].sum() >= 2:
+                closed |= np.roll(~weeks[0], first)
+    return closed
 
 
 def without_closed_days(reports: Reports, notes: list[str]) -> Reports:

@@ -53,11 +53,13 @@ def read_reports(
     used: Sequence[str | int] = [columns["count"]] if "count" in columns else []
     if when is None:
         used, times, start = _time_columns(table, columns["region"], start, first_day, notes)
+    else:
+        table = _with_time(table, when, notes)
     if "region" in columns:
         table = lookup.rows(table, columns["region"], used)
     if when is not None:
         start = start if "date" in columns else None
-        table, times = _row_times(table, when, start, first_day, notes)
+        times = _row_times(table, when, start, first_day, notes)
     if "region" in columns:
         series = table.regions(columns["region"], [*names, *beyond]).index[:, None]
     elif "count" not in spec:
@@ -119,7 +121,8 @@ def _open(
 def _with_date(table: Table, parts: list[str]) -> tuple[Table, str]:
     """The table with one more column, in which the parts of a date are joined by dashes; and its heading."""
     heading, keys = " + ".join(parts), [heading_key(part) for part in parts]
-    cells = [table.texts(part) for part in parts]
+    # pandas writes 2020.0 in a column that has a blank.
+    cells = [[re.sub(r"[.,]0+$", "", text) for text in table.texts(part)] for part in parts]
     form = table.date_format
     if form is None:
         # The headings tell which part is which.
@@ -153,10 +156,8 @@ def _drop_short_totals(reports: Reports, held: np.ndarray, notes: list[str]) -> 
         )
 
 
-def _row_times(
-    table: Table, column: str, start: datetime.datetime | None, first_day: bool, notes: list[str]
-) -> tuple[Table, np.ndarray]:
-    """The rows that have a time, and those times as a column."""
+def _with_time(table: Table, column: str, notes: list[str]) -> Table:
+    """The rows that have a time."""
     cells = table.cells(column)
     # A total or a line of credit under the table has no time; a mistyped time must not pass for one.
     wordy = [
@@ -175,16 +176,25 @@ def _row_times(
         )
     if any(wordy):
         names = [text or "(empty)" for text in table.where(wordy).texts(column)]
-        notes.append(f"Left out {counted(len(names), 'row')} with no time in '{column}': {listing(names)}.")
-        table = table.where(not word for word in wordy)
-        cells = table.cells(column)
+        notes.append(
+            f"Left out {counted(len(names), 'row')} of {len(table):,} with no time in '{column}': "
+            f"{listing(names)}."
+        )
+    return table.where(not word for word in wordy)
+
+
+def _row_times(
+    table: Table, column: str, start: datetime.datetime | None, first_day: bool, notes: list[str]
+) -> np.ndarray:
+    """As a column."""
+    cells = table.cells(column)
     if start is None:
         if looks_like_date(cells[0]):
             raise InputError(
                 f"{table.place(0, column)}: '{cells[0]}' is a date",
                 f'Write date = "{column}" in place of time.',
             )
-        return table, table.numbers(column)[:, None]
+        return table.numbers(column)[:, None]
     dates = table.dates(cells, first_day, notes)
     if None in dates:
         row = dates.index(None)
@@ -196,7 +206,7 @@ def _row_times(
             if text.isdigit()
             else _DATE_REMEDY,
         )
-    return table, np.array([[days_since(start, date)] for date in dates if date])
+    return np.array([[days_since(start, date)] for date in dates if date])
 
 
 def _time_columns(

@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from ...errors import InputError
 from ..tabular.names import Match
+from ..tabular.sheets import Cell
 from ..tabular.spelling import counted, fold, listing, read_number, text_of
 from ..tabular.tables import Table
+from .suppressed import count_range, read_counts
 
 #: The share of cases that may match no region, unless `unmatched` gives another.
 UNMATCHED = 0.1
@@ -90,11 +93,15 @@ class Lookup:
 def _rough_cases(table: Table, columns: Sequence[str | int]) -> np.ndarray:
     """Rows x columns, with 0 for what is no number: what is left out need not be readable."""
     try:
-        return np.nan_to_num(table.block(columns, "count"))
+        return np.nan_to_num(read_counts(table, columns, [])[0])
     except InputError:
         cells = np.array([table.cells(column) for column in columns], dtype=object).T
-    numbers = {cell: read_number(text_of(cell), table.decimal or ".") or 0.0 for cell in set(cells.flat)}
-    return np.vectorize(numbers.__getitem__, otypes=[float])(cells)
+
+    def number(cell: Cell) -> float:
+        ends = count_range(cell)
+        return sum(ends) / 2 if ends else read_number(text_of(cell), table.decimal or ".") or 0.0
+
+    return np.vectorize(cache(number), otypes=[float])(cells)
 
 
 def _totals(names: list[str], held: np.ndarray, stray: np.ndarray) -> list[str]:

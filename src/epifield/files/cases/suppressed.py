@@ -21,7 +21,7 @@ def read_counts(
     """Rows x columns of counts, and their slack: a suppressed count lies within that of the one given."""
     indices = [table.index(column) for column in columns]
     cells = [row[at] for _, row in table.rows for at in indices]
-    ranges = {cell: found for cell in dict.fromkeys(cells) if (found := _range(cell))}
+    ranges = {cell: found for cell in dict.fromkeys(cells) if (found := count_range(cell))}
     if not ranges:
         counts = table.block(columns, "count")
         return counts, np.zeros(counts.shape)
@@ -40,7 +40,7 @@ def read_counts(
     return np.where(hidden, (low + high) / 2, counts), np.where(hidden, (high - low) / 2, 0)
 
 
-def _range(cell: Cell) -> tuple[int, int] | None:
+def count_range(cell: Cell) -> tuple[int, int] | None:
     if not isinstance(cell, str):
         return None
     text = fold(cell).removeprefix("'")

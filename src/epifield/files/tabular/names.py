@@ -38,7 +38,7 @@ class Match:
             name: nearest(name, free) or nearest(name, self.known, 0.8) for name in strays[:_MOST_NAMED]
         }
         parts = [
-            f"'{name[:60] or '(empty)'}'" + (f" (did you mean '{guess}'?)" if guess else "")
+            f"'{' '.join(name.split())[:60] or '(empty)'}'" + (f" (did you mean '{guess}'?)" if guess else "")
             for name, guess in guesses.items()
         ]
         if len(strays) > _MOST_NAMED:

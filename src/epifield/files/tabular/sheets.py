@@ -55,7 +55,7 @@ def read_sheet(path: Path, spec: Mapping[str, Any], columns: Sequence[str], name
         tops[mark][0][1].insert(0, "")
     if not any(_header_at(top, columns) is not None for top in tops.values()):
         for top in tops.values():
-            _head_row_names(top, spec.get("region"))
+            _head_row_names(top, columns, spec.get("region"))
     found = {mark: top[at][1] for mark, top in tops.items() if (at := _header_at(top, columns)) is not None}
     if not found:
         raise _no_header(
@@ -81,12 +81,14 @@ def _lacks_first_heading(rows: Sequence[Row], delimiter: str, text: str) -> bool
     )
 
 
-def _head_row_names(rows: Sequence[Row], region: object) -> None:
-    """Where no column has the heading of the regions, they are the row names, unless those only count."""
-    if isinstance(region, str) and len(rows) > 1 and rows[0][1][0] == "":
-        counting = all(row[0] == str(number) for number, (_, row) in enumerate(rows[1:], 1))
-        if not counting and heading_key(region) not in map(heading_key, rows[0][1]):
-            rows[0][1][0] = region
+def _head_row_names(rows: Sequence[Row], columns: Sequence[str], region: object) -> None:
+    """Where no column has the heading of the regions, they are the row names, if those are words."""
+    at = _header_at(rows, ["" if column == region else column for column in columns])
+    if region in columns and at is not None and rows[at][1][0] == "":
+        first = "".join(str(row[0]) for _, row in rows[at + 1 : at + 2])
+        # R and pandas number rows, and such numbers could pass for the codes of regions.
+        if any(map(str.isalpha, first)):
+            rows[at][1][0] = str(region)
 
 
 def _reader(text: str, delimiter: str, strict: bool = False) -> Any:
