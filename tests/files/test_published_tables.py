@@ -234,6 +234,8 @@ def test_over_a_tenth_of_the_cases_is_not_left_out_unasked(read):
         ({"backlog": "yes"}, "true or false"),
         ({"backlog": True, "missing": 0}, "Remove one"),
         ({"count": 1, "cumulative": True}, "each row is one case"),
+        ({"count": "n"}, "line list"),
+        ({"date": "day"}, "several columns"),
         ({"unmatched": 40}, "share"),
         ({"date": []}, "lists 0 columns"),
         ({"date_format": "%V"}, "one year and one week"),

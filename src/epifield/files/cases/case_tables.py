@@ -21,6 +21,10 @@ from .suppressed import read_counts
 
 _DATE_REMEDY = 'Write dates as 2020-02-24, or describe them with date_format = "%d/%m/%Y", say.'
 _WEEK_HEADING = re.compile("week|wk|woche|^kw$|semaine|semana|settimana")
+_OTHER_FORMS = {
+    "date": 'For a date in several columns, write date = ["year", "week"], say.',
+    "count": "For a line list, in which each row is one case, write count = 1.",
+}
 _PARTS = ("year", "month", "day")
 
 
@@ -109,7 +113,14 @@ def _open(
         raise InputError(f"date lists {len(parts)} columns", 'Write date = ["year", "week"], say.')
     keys = ["region", "time", *["date"] * (not several), *["count"] * (not is_line_list(spec))]
     columns = {key: column_name(spec, key) for key in keys if key in spec}
-    table = read_table(spec, folder, [*columns.values(), *parts], regions)
+    try:
+        table = read_table(spec, folder, [*columns.values(), *parts], regions)
+    except InputError as error:
+        absent = error.cause.partition("there is no column")[2]
+        forms = [
+            form for key, form in _OTHER_FORMS.items() if key in columns and f"'{columns[key]}'" in absent
+        ]
+        raise InputError(error.cause, " ".join([error.remedy, *forms])) from None
     if is_line_list(spec) and "1" in map(text_of, table.sheet.header):
         notes.append("Took count = 1 as the column headed '1'. If this is a line list, rename that column.")
         columns["count"] = "1"
