@@ -8,6 +8,7 @@ import numpy as np
 
 from ..model.scenario import Scenario
 from ..space.grid import Grid
+from ..space.patches import PATCH, Patches
 from ..space.space import Space
 from ..system.system import System
 from ..system.values.arrays import is_from_file
@@ -43,6 +44,8 @@ def dataset(
 
     axes = dict(sorted(space.labels.items()))
     result = xr.Dataset(variables, axes | dict(coordinates or {}), provenance(scenario, kind))
+    if isinstance(space, Patches):
+        return _with_places(result, space)
     if not isinstance(space, Grid) or space.geography is None:
         return result
     from ..files.geography.gis import georeference
@@ -52,6 +55,18 @@ def dataset(
     # A compartment keeps its name. None can have a space in it.
     dims = [name.replace("_", " ") if name in result else name for name in ("border_point", "border_axis")]
     return georeference(result, space).assign(borders=(dims, points))
+
+
+def _with_places(result: "xr.Dataset", patches: Patches) -> "xr.Dataset":
+    if patches.lon is not None:
+        result = result.assign_coords(lon=(PATCH, patches.lon), lat=(PATCH, patches.lat))
+    if patches.earth is None:
+        return result
+    from ..files.networks.patches import borders
+
+    points, owners = borders(patches)
+    result = result.assign(borders=(("border_point", "border_axis"), points))
+    return result.assign_coords(border_patch=("border_point", owners))
 
 
 def field_dataset(

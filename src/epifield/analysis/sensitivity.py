@@ -16,9 +16,8 @@ from ..model.formulas.parser import normalise
 from ..model.scenario import Scenario
 from ..model.variants import linearised, without_disease
 from ..progress import progress
-from ..system import conservation, survey
+from ..system import conservation
 from ..system.algebra.jacobian import Linearisation
-from ..system.dynamics import SystemDynamics
 from ..system.system import System
 from ..threads import serial_blas
 from .fields import finite
@@ -27,6 +26,7 @@ from .invading.next_generation import NextGeneration
 from .invading.reproduction import invasion
 from .result import FROZEN_NOTE, Result
 from .setup import discretise
+from .steady.adjoint import steady_adjoints
 from .steady.equilibrium import summary
 from .steady.settling import steady_state
 
@@ -117,22 +117,7 @@ def _through_steady_state(
     The result is a function of the nudged system and its start, which sets the conserved totals.
     """
     project, jacobian = conservation.projection(system.groups, state), system.jacobian(0.0, state)
-    # With a conserved total J is singular, and too small a shift leaves round-off. So shift, and refine.
-    rates = (survey.fastest_reaction(system, state), system.movement.slowest(), survey.slowest_flow(system))
-    solver = SystemDynamics(system).shifted_solver(
-        0.0, state, 1e-5 * min((r for r in rates if 0 < r < np.inf), default=1.0)
-    )
-
-    def adjoint_of(gradient: np.ndarray) -> np.ndarray:
-        adjoint = np.zeros_like(gradient)
-        for _ in range(30):
-            change = solver.solve(gradient + jacobian.adjoint(adjoint), 1e-6, transposed=True)
-            adjoint += change
-            if np.abs(change).max() <= 1e-6 * np.abs(adjoint).max():
-                return adjoint
-        raise ComputationError("The steady state is too near a bifurcation to have sensitivities.")
-
-    adjoints = list(map(adjoint_of, gradients))
+    adjoints = steady_adjoints(system, state, gradients)
 
     def gain(nudged: System, start: np.ndarray) -> np.ndarray:
         added = np.zeros_like(state) if project is None else (start - state) - project(start - state, False)

@@ -16,6 +16,7 @@ from ..analysis.steady.equilibrium import Equilibrium
 from ..files.stored.output import replacing, write_netcdf, write_text
 from ..model.scenario import Scenario
 from ..space.grid import Grid
+from ..space.patches import PATCH
 from ..space.space import Space
 
 
@@ -68,11 +69,13 @@ def _write_numbers(result: Any, folder: Path, scenario: Scenario) -> None:
         _write_course(result, folder, scenario)
     elif isinstance(result, Reproduction | Equilibrium):
         write_netcdf(folder / f"{stem}.nc", result.fields)
-        _write_map_files(folder, stem, result._space, result._maps(), result.fields)
+        _write_map_files(folder, stem, result._space, result._maps())
+        _write_regions(folder, stem, result.fields)
 
 
 def _write_course(result: Any, folder: Path, scenario: Scenario) -> None:
     _write_table(folder / "simulation.csv", result, ["time"], ("totals", "cumulative", "measures"))
+    _write_regions(folder, "simulation", result)
     if "crs" in result.variables:
         grid, last = discretise(scenario._model).grid, result.isel(time=-1)
         assert grid is not None
@@ -81,26 +84,35 @@ def _write_course(result: Any, folder: Path, scenario: Scenario) -> None:
             for name, field in last.items()
             if field.dims == ("y", "x")
         }
-        _write_map_files(folder, "simulation", grid, fields, result)
+        _write_map_files(folder, "simulation", grid, fields)
 
 
-def _write_map_files(
-    folder: Path, stem: str, grid: Space, fields: Mapping[str, np.ndarray], result: Any
-) -> None:
+def _write_map_files(folder: Path, stem: str, grid: Space, fields: Mapping[str, np.ndarray]) -> None:
     if not isinstance(grid, Grid) or grid.geography is None:
         return
     from ..files.geography.gis import write_geotiff
 
     with replacing(folder / f"{stem}.tif") as draft:
         write_geotiff(draft, grid, fields)
-    if "region" in result.dims:
-        keys = [key for key in ("time", "region") if key in result.dims]
-        _write_table(
-            folder / f"{stem}-regions.csv",
-            result,
-            keys,
-            ("region_totals", "region_cumulative", "region_share"),
-        )
+
+
+def _write_regions(folder: Path, stem: str, result: Any) -> None:
+    """The table by region or patch, and that of the links between patches."""
+    from ..files.tabular.tables import write_csv
+
+    if "region" not in result.dims:
+        return
+    keys = [key for key in ("time", "region") if key in result.dims]
+    variables: tuple[str, ...] = ("region_totals", "region_cumulative", "region_share")
+    if stem == "r0" and PATCH in result.dims:
+        variables += ("local_r0",)
+    _write_table(folder / f"{stem}-regions.csv", result, keys, variables)
+    if stem == "r0" and "link" in result.dims:
+        header = ["kernel", "from", "to", "elasticity"]
+        with replacing(folder / "r0-links.csv") as draft:
+            write_csv(
+                draft, header, zip(*(result[f"link_{key}"].values.tolist() for key in header), strict=True)
+            )
 
 
 def _write_table(path: Path, result: Any, keys: list[str], variables: tuple[str, ...]) -> None:

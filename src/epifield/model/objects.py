@@ -60,6 +60,9 @@ def _columns(table: Mapping[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _patches(given: Any) -> Any:
+    # The nodes of a graph are a mapping to their attributes.
+    if isinstance(given, dict) and all(isinstance(value, dict) for value in given.values()):
+        given = list(given)
     if isinstance(given, dict):
         if _is_frame(given.get("table")):
             given = given | _columns(given, ("name", "lon", "lat"))

@@ -19,7 +19,7 @@ _MAP_KEYS = ("map", "regions", "crs", "layer")
 _PLACE_KEYS = ("name", "lon", "lat")
 _LINK_KEYS = ("from", "to", "value")
 # Results on patches use these names too.
-_RESULT_NAMES = ("patch", "border_patch")
+_RESULT_NAMES = ("patch", "border_patch", "border_point", "border_axis")
 _FORM_OF_PATCHES = (
     'Write patches = ["port", "city"], { table = "towns.csv", name = "town" }, or true on a map.'
 )

@@ -41,6 +41,12 @@ class DiseaseFree(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
+def inhabited(free: DiseaseFree) -> np.ndarray:
+    """Which cells hold more than a trace of people."""
+    people = free.state.sum(axis=0)
+    return people > _TRACE * people.max()
+
+
 def source_of(model: Model, infected: str) -> str | None:
     """The compartment that this one's infection draws on: the first listed, nearest upstream."""
     trail = [infected]

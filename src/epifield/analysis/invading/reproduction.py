@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...errors import EpifieldError, noting, quietly, warn
+from ...errors import ComputationError, EpifieldError, noting, quietly, warn
 from ...model.scenario import Scenario
 from ...system.system import System
 from ...threads import serial_blas
@@ -18,7 +18,9 @@ from ..fields import field_dataset, finite, region_integrals
 from ..result import FROZEN_NOTE, Result
 from ..setup import discretise
 from ..steady.collapse import collapse
+from .disease_free import inhabited
 from .invasion import ENDLESS, Invasion, host_infections, invasion
+from .links import LinkEffects, link_effects
 from .next_generation import NextGeneration
 
 if TYPE_CHECKING:
@@ -26,6 +28,8 @@ if TYPE_CHECKING:
 
 # A bracket that is wider than this share of R0 leaves room for a lower eigenvalue in its place.
 _LOOSE = 2e-3
+# The JSON names this many patches, and links on either side. The fields have the others.
+_LISTED = 10
 
 
 def r0(scenario: Scenario, *, tol: float | None = None) -> "Reproduction":
@@ -111,9 +115,56 @@ class Reproduction(Result):
                 f"The principal mode has collapsed: {where}. R0 is then that of the worst site and may "
                 "depend on the grid; with jumps or no movement, a principal mode need not exist."
             )
+        if self._has_shares and not (lived_in := inhabited(found.disease_free)).all():
+            assert isinstance(found, NextGeneration)
+            if found.share[~lived_in].sum() > 0.5:
+                doubts.append(
+                    f"R0 is that of {self._space.describe(int(found.share.argmax()))}, which empties "
+                    "even without the disease. It may not hold where people end up."
+                )
         if high - low > _LOOSE * found.value > 0:
             doubts.append(f"R0 could only be confirmed to lie between {low:.6g} and {high:.6g}.")
         return doubts
+
+    @property
+    def _has_shares(self) -> bool:
+        """Whether it is shared out among patches and their links."""
+        return self._space.is_network and isinstance(self._found, NextGeneration) and self.value > 0
+
+    @cached_property
+    def _links(self) -> tuple[LinkEffects | None, list[str]]:
+        """And a note, if they are not known."""
+        if not (self._has_shares and isinstance(self._found, NextGeneration)):
+            return None, []
+        try:
+            with serial_blas(), quietly():
+                return link_effects(self._found), []
+        except ComputationError as error:
+            reason = str(error).rstrip(".")
+            return None, [f"What each link does to R0 is not known: {reason[:1].lower()}{reason[1:]}."]
+
+    def _leaders(self) -> dict[str, Any]:
+        """The patches with the greatest shares, and the links whose cut lowers R0 most and raises it most."""
+        if not (self._has_shares and isinstance(self._found, NextGeneration)):
+            return {}
+        names, links = self._space.regions, self._links[0]
+        with serial_blas():
+            share = self._found.share
+        result: dict[str, Any] = {
+            "share": {names[at]: share[at] for at in np.argsort(-share)[:_LISTED].tolist()}
+        }
+        if links is not None:
+            sides = np.flatnonzero(links.elasticity > 0), np.flatnonzero(links.elasticity < 0)[::-1]
+            result["links"] = {
+                side: [
+                    {"kernel": kernel, "from": names[start], "to": names[end], "elasticity": effect}
+                    for kernel, start, end, effect in zip(
+                        *(c[rows[:_LISTED]].tolist() for c in links), strict=True
+                    )
+                ]
+                for side, rows in zip(("cut_lowers", "cut_raises"), sides, strict=True)
+            }
+        return result
 
     @cached_property
     def host_to_host(self) -> float | None:
@@ -132,7 +183,7 @@ class Reproduction(Result):
     def notes(self) -> list[str]:
         model, other = self._found.system.model, self.host_to_host
         if other is None or math.isclose(other, self._found.value, rel_tol=1e-6):
-            return self._notes
+            return self._notes + self._links[1]
         counted = ", ".join(dict.fromkeys(flow.route for flow in model.flows if model.is_infection(flow)))
         key = f"new_infections = {json.dumps(host_infections(model), ensure_ascii=False)}"
         beside = (
@@ -140,7 +191,11 @@ class Reproduction(Result):
             if math.isfinite(other)
             else f"From host to host, as with {key}, there is no finite R0: the others keep the infection up."
         )
-        return [*self._notes, f"Each of these flows counts as a generation: {counted}. {beside}"]
+        return [
+            *self._notes,
+            *self._links[1],
+            f"Each of these flows counts as a generation: {counted}. {beside}",
+        ]
 
     @property
     def growth_rate(self) -> float:
@@ -170,7 +225,10 @@ class Reproduction(Result):
 
     @cached_property
     def fields(self) -> "xr.Dataset":
-        """`mode_I` for each infected compartment I, `local_r0`, and each cell's `share` of R0."""
+        """`mode_I` for each infected compartment I, `local_r0`, and each cell's `share` of R0.
+
+        On patches also `link_elasticity`, d ln R0 / d ln (travel) for each link.
+        """
         maps = self._maps()
         fields = field_dataset(self.scenario, "r0", self._space, maps)
         if (regions := self._space.regions) and "share" in maps:
@@ -179,6 +237,13 @@ class Reproduction(Result):
                 region_integrals(self._found.system) @ maps["share"] / self._space.cell_volume,
             )
             fields = fields.assign_coords(region=list(regions))
+        if (links := self._links[0]) is not None and len(links.elasticity):
+            names = np.array(regions)
+            fields = fields.assign(link_elasticity=("link", links.elasticity)).assign_coords(
+                link_kernel=("link", links.kernel),
+                link_from=("link", names[links.origin]),
+                link_to=("link", names[links.destination]),
+            )
         return fields.assign_attrs(r0=self.value)
 
     def to_dict(self) -> dict[str, Any]:
@@ -190,4 +255,4 @@ class Reproduction(Result):
             result["error"] = self.error
         if self._tol is not None:
             result["converged"] = self.error is not None and self.error <= self._tol
-        return finite(result | {"cells": self._space.size, "notes": self.notes})
+        return finite(result | self._leaders() | {"cells": self._space.size, "notes": self.notes})

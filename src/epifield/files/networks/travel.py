@@ -94,7 +94,11 @@ def _long_table(source: Mapping[str, Any], patches: Patches, folder: Path, notes
 
 def _square_table(source: Mapping[str, Any], patches: Patches, folder: Path, notes: list[str]) -> Links:
     """Origins down the first column, and destinations along the header. An empty cell is 0."""
-    table = read_table(source, folder, [], patches.names)
+    try:
+        # Names tell the header from any title above it, if they are spelled as the domain has them.
+        table = read_table(source, folder, patches.names[:3], patches.names)
+    except InputError:
+        table = read_table(source, folder, [], patches.names)
     headings = [text_of(heading) for heading in table.sheet.header[1:]]
     found = table.match(headings + table.texts(0), patches.names)
     if (found.index[: len(headings)] < 0).all():

@@ -23,7 +23,7 @@ _BESIDE_JSON = {
     "fit": ("fit.png", "fit.csv", "fit.toml"),
 }
 # The endings of files that only some results have, each with the variable that shows it in their NetCDF file.
-_ON_MAPS = {".tif": "crs", "-regions.csv": "region"}
+_ON_MAPS = {".tif": "crs", "-regions.csv": "region", "-links.csv": "link_elasticity"}
 _DRAFT = re.compile(r"\.+(.+?)(?:\.\d+\.draft)+(\.\w+)")
 
 

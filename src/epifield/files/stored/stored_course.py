@@ -21,7 +21,7 @@ def open_course(path: Path) -> xr.Dataset:
     course = xr.open_dataset(H5NetCDFStore(CachingFileManager(_open, name, mark, mode="r")), cache=False)
     course.encoding["source"] = name
     for variable in course.variables.values():
-        if "time" not in variable.dims or not {"x", "y", "z", "region"} & set(variable.dims):
+        if "time" not in variable.dims or not {"x", "y", "z", "region", "patch"} & set(variable.dims):
             variable.load()
     return course
 

@@ -171,8 +171,16 @@ def _vanishes(formula: Node) -> bool:
     values = {
         n: np.full_like(v, n.label) if n.op == "number" else v for n, v in zip(known, trials, strict=True)
     }
-    empty = {n: np.full(16, True) for n in known if leaves(n, "empty") and not leaves(n, "state")}
+    empty = {n: np.full(16, True) for n in known if _is_emptied(n)}
     return not steps or not series.limit(steps, values, empty).any()
+
+
+def _is_emptied(node: Node) -> bool:
+    """Whether it falls to 0 with the emptied compartments, as K(I) does, and K(I/(a*N + K(N))) too."""
+    if node.op in NONLOCAL and node.args[0].op == "limit":
+        at_zero = rewrite(node, lambda part, args: ZERO if part.op == "empty" else None)
+        return at_zero is ZERO and _vanishes(node.args[0].args[0])
+    return bool(leaves(node, "empty")) and not leaves(node, "state")
 
 
 def leaves(root: Node, op: str) -> list[Any]:

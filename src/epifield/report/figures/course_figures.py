@@ -1,5 +1,6 @@
 """The figure of a simulation: curves over time, and under them the fields."""
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -9,9 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from ...space.patches import PATCH
 from . import maps
 from .field_figures import heading
 from .frames import Frames, compartments, evenly, finished, infected, palette, read_frames, shown
+from .patch_figures import FEW_PATCHES, draw_bars, draw_curves, draw_heat_map
+from .patch_maps import has_places
 from .style import COLOURS, INK, PANEL, Block, Panel, arrange, caption, columns_for, legend, plain
 
 if TYPE_CHECKING:
@@ -20,6 +24,7 @@ if TYPE_CHECKING:
 # Up to this many saved times are drawn one by one, as markers on a curve or as profiles along x.
 _FEW_TIMES = 8
 _MOST_MEASURES, _MOST_POINTS, _SNAPSHOTS, _MOST_ROWS = 6, 5000, 5, 200
+_MOST_PATCHES = 400
 
 
 def draw_course(simulation: "xr.Dataset") -> Figure:
@@ -32,19 +37,53 @@ def draw_course(simulation: "xr.Dataset") -> Figure:
     remarks = [f"unfinished: {count} of {planned} saved times"] * (count < planned)
     if len(names := compartments(simulation)) > len(drawn := shown(names, [])):
         remarks.append(f"{len(drawn)} of {len(names)} compartments")
+    if PATCH in simulation.dims:
+        blocks.append(_by_patch(simulation))
     if dimension == 1:
         frames = read_frames(simulation, evenly(count, _MOST_ROWS), 1200)
         draw = _profiles if count <= _FEW_TIMES else _history
         panels: list[Panel] = [partial(draw, frames, name) for name in frames.fields]
         blocks.append((panels, columns_for(len(panels)), PANEL))
-    elif dimension:
+    elif dimension or has_places(simulation):
         frames = read_frames(simulation, _telling_times(simulation), 500)
         simulation, columns = frames.dataset, len(frames.labels)
+        if "patches" in simulation.attrs:
+            # The others have their panels by patch above.
+            sick = {name: stack for name, stack in frames.fields.items() if name in infected(simulation)}
+            frames = replace(frames, fields=sick or frames.fields)
         scales = {name: maps.colour_scale(stack) for name, stack in frames.fields.items()}
         panels = [partial(_snapshot, frames, n, scales[n], at) for n in scales for at in range(columns)]
         side, ratio = 2.1 if len(scales) < 7 else 1.5, maps.proportion(simulation)
         blocks.append((panels, columns, (side * min(1, 1 / ratio) + 0.4, side * min(1, ratio) + 0.2)))
     return arrange(heading(simulation, *remarks), *blocks)
+
+
+def _by_patch(simulation: "xr.Dataset") -> Block:
+    """Curves for a few patches. Many make a heat map, in the order in which their infected peak."""
+    simulation = simulation.isel(time=evenly(simulation.sizes["time"], _MOST_ROWS))
+    names, times = shown(compartments(simulation), infected(simulation)), time_values(simulation)
+    if len(times) == 1:
+        bars = [partial(draw_bars, simulation[name][0], name, palette(simulation)[name]) for name in names]
+        return bars, columns_for(len(names)), PANEL
+    if simulation.sizes[PATCH] <= FEW_PATCHES:
+        size, draws = (
+            PANEL,
+            [partial(draw_curves, simulation[name], times, name == names[0]) for name in names],
+        )
+    else:
+        guide = sum(
+            simulation[name].values for name in [n for n in names if n in infected(simulation)] or names
+        )
+        order = np.lexsort((-np.max(guide, axis=0), np.argmax(guide, axis=0), ~np.any(guide, axis=0)))
+        size, order = (PANEL[0] + 1, PANEL[1] + 0.7), order[evenly(len(order), _MOST_PATCHES)]
+        draws = [partial(draw_heat_map, simulation[name], times, order) for name in names]
+
+    def panel(draw: Panel, ax: Axes) -> None:
+        draw(ax)
+        time_axis(ax, simulation)
+
+    columns = 2 if len(names) == 4 and size != PANEL else columns_for(len(names))
+    return [partial(panel, draw) for draw in draws], columns, size
 
 
 def curve_panels(simulation: "xr.Dataset") -> list[Panel]:

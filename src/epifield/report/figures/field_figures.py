@@ -9,14 +9,20 @@ from matplotlib.colors import LogNorm, Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ...space.patches import PATCH
 from . import maps
 from .frames import infected, shown
-from .style import BLUE, INK, RED, Panel, arrange, caption, colours, legend, plain
+from .patch_figures import draw_bars, draw_links
+from .patch_maps import has_places, painted
+from .style import BLUE, INK, PANEL, RED, Block, Panel, arrange, caption, colours, columns_for, legend, plain
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _LOCAL = "Local reproduction number"
+_SHARE = "Each {}'s share of R0 (%)"
+# Names take some of a panel's width.
+_NAMED_PANEL = (PANEL[0] + 1.2, PANEL[1] + 0.2)
 # A site this close to 1 is of neither high nor low risk.
 _LEVEL = 1e-9
 
@@ -28,23 +34,40 @@ def heading(dataset: "xr.Dataset", *remarks: str) -> str:
 
 
 def field_names(dataset: "xr.Dataset") -> list[str]:
-    axes = set(maps.space(dataset))
+    axes = set(maps.space(dataset)) | ({PATCH} & set(dataset.dims))
     return [str(name) for name, field in dataset.data_vars.items() if set(field.dims) == axes]
 
 
 def draw_risk(fields: "xr.Dataset") -> Figure:
     fields = maps.sliced(fields, fields[field_names(fields)[-1]])
-    panels = risk_panels(fields)
     value = f"R0 = {fields.attrs['r0']:.5g}" if "r0" in fields.attrs else ""
-    return arrange(heading(fields, value), maps.block(panels, fields))
+    return arrange(heading(fields, value), *risk_blocks(fields))
 
 
 def draw_equilibrium(fields: "xr.Dataset", remark: str = "Equilibrium") -> Figure:
     names = field_names(fields)
     fields = maps.sliced(fields, fields[[*names, *(name for name in infected(fields) if name in names)][-1]])
-    panels = equilibrium_panels(fields)
+    panels = equilibrium_panels(fields := painted(fields))
     some = f"{len(panels)} of {len(names)} compartments" if 1 < len(panels) < len(names) else ""
     return arrange(heading(fields, remark, some), maps.block(panels, fields))
+
+
+def risk_blocks(fields: "xr.Dataset") -> list[Block]:
+    if PATCH not in fields.dims:
+        return [maps.block(risk_panels(fields), fields)]
+    modes = [name for name in field_names(fields) if name.startswith("mode_")]
+    mode = fields[modes].to_dataarray().sum("variable")
+    title = f"Principal mode, {' + '.join(name.removeprefix('mode_') for name in modes)}"
+    bars: list[Panel] = [partial(draw_bars, mode / (float(mode.max()) or 1.0), title, RED)]
+    named: list[Panel] = []
+    if "share" in fields:
+        bars.insert(0, partial(draw_bars, fields["local_r0"], _LOCAL, None))
+        named.append(partial(draw_bars, 100 * fields["share"], _SHARE.format("patch"), BLUE))
+    if "link_elasticity" in fields and fields["link_elasticity"].any():
+        named.append(partial(draw_links, fields))
+    if not has_places(fields):
+        return [(bars + named, 2 if len(bars + named) == 4 else columns_for(len(bars + named)), _NAMED_PANEL)]
+    return [maps.block(risk_panels(drawn := painted(fields)), drawn), (named, len(named) or 1, _NAMED_PANEL)]
 
 
 def risk_panels(fields: "xr.Dataset") -> list[Panel]:
@@ -56,13 +79,16 @@ def risk_panels(fields: "xr.Dataset") -> list[Panel]:
     if "local_r0" in fields:
         panels.insert(0, partial(_risk_line if dimension == 1 else _risk_image, fields))
     if "share" in fields:
-        panels.append(partial(_field, fields, 100 * fields["share"], "Each cell's share of R0 (%)", BLUE))
+        title = _SHARE.format("patch" if "patches" in fields.attrs else "cell")
+        panels.append(partial(_field, fields, 100 * fields["share"], title, BLUE))
     return panels
 
 
 def equilibrium_panels(fields: "xr.Dataset", suffix: str = "") -> list[Panel]:
     names = shown(field_names(fields), infected(fields))
     colour = colours(names, infected(fields))
+    if PATCH in fields.dims:
+        return [partial(draw_bars, fields[name], name + suffix, colour[name]) for name in names]
     if not maps.space(fields):
         values = {name: float(fields[name]) for name in names}
         return [partial(_bars, values, [colour[name] for name in names], "Compartments" + suffix)]
@@ -71,6 +97,7 @@ def equilibrium_panels(fields: "xr.Dataset", suffix: str = "") -> list[Panel]:
 
 def _field(fields: "xr.Dataset", field: "xr.DataArray", title: str, colour: str, ax: Axes) -> None:
     maps.draw_field(ax, fields, field, colour)
+    maps.name_patches(ax, fields)
     caption(ax, title)
 
 
@@ -133,7 +160,9 @@ def _risk_image(fields: "xr.Dataset", ax: Axes) -> None:
             bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
     # Around scattered villages the line at 1 would black out the map.
     is_speckled = (np.abs(np.diff(np.sign(local - 1))) == 2).sum() > 0.15 * np.isfinite(local).sum() > 150
-    if low < 1 - _LEVEL and high > 1 + _LEVEL and min(local.shape) > 1 and not is_speckled:
+    if "patches" in fields.attrs:
+        maps.name_patches(ax, fields)
+    elif low < 1 - _LEVEL and high > 1 + _LEVEL and min(local.shape) > 1 and not is_speckled:
         edges = maps.extent(fields)
         ax.contour(maps.clipped(local, norm), [1], extent=edges, origin="lower", colors=INK, linewidths=0.7)
     caption(ax, _LOCAL)

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...errors import InputError
+from ...space.patches import PATCH
 from .maps import raster, sliced, space
+from .patch_maps import has_places, painted
 from .style import colours
 
 if TYPE_CHECKING:
@@ -75,6 +77,8 @@ def time_labels(simulation: "xr.Dataset") -> list[str]:
 def read_frames(simulation: "xr.Dataset", times: np.ndarray, pixels: int) -> Frames:
     """The fields at these positions in time, with at most `pixels` along an axis."""
     names = shown(compartments(simulation), infected(simulation))
+    if PATCH in simulation.dims:
+        return _of_patches(simulation, names, times, pixels)
     guide = next((name for name in reversed(names) if name in infected(simulation)), names[0])
     plane = sliced(simulation, simulation[guide].isel(time=0))
     if len(space(plane)) == 2:
@@ -85,3 +89,15 @@ def read_frames(simulation: "xr.Dataset", times: np.ndarray, pixels: int) -> Fra
         fields[name] = np.array([raster(field.isel(time=int(at)), pixels) for at in times])
     chosen = plane.drop_vars(names).isel(time=times)
     return Frames(chosen, fields, time_labels(chosen))
+
+
+def _of_patches(simulation: "xr.Dataset", names: list[str], times: np.ndarray, pixels: int) -> Frames:
+    """Maps where they have places, and else the totals."""
+    others = [
+        name for name, field in simulation.data_vars.items() if PATCH in field.dims and name not in names
+    ]
+    chosen = simulation.drop_vars(others).drop_dims("region").isel(time=times)
+    if not has_places(chosen):
+        return read_frames(chosen.sum(PATCH, keep_attrs=True), np.arange(len(times)), pixels)
+    pixels = min(pixels, math.isqrt(_MOST_VALUES // (len(names) * len(times))))
+    return read_frames(painted(chosen, pixels), np.arange(len(times)), pixels)

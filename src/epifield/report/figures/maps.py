@@ -172,7 +172,17 @@ def draw_image(
         unit = " (km)"
     across, up = space(dataset)
     ax.set(xlabel=across + unit, ylabel=up + unit)
+    if "patches" in dataset.attrs:
+        ax.set(xticks=[], yticks=[], xlabel="", ylabel="")
+        ax.spines[:].set_visible(False)
     return image
+
+
+def name_patches(ax: Axes, dataset: "xr.Dataset") -> None:
+    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.6}
+    for name, place in dataset.attrs.get("patches", {}).items():
+        look: dict[str, Any] = {"ha": "center", "va": "bottom", "fontsize": 6.5, "color": INK, "bbox": box}
+        ax.annotate(plain(name[:20]), place, (0, 7), textcoords="offset points", **look)
 
 
 def borders(dataset: "xr.Dataset") -> np.ndarray:

@@ -17,9 +17,10 @@ from ...analysis.steady.equilibrium import Equilibrium
 from ...errors import InputError
 from . import maps, style
 from .course_figures import curve_panels, draw_course
-from .field_figures import draw_equilibrium, draw_risk, equilibrium_panels, field_names, heading, risk_panels
+from .field_figures import draw_equilibrium, draw_risk, equilibrium_panels, field_names, heading, risk_blocks
 from .fit_figures import draw_fit, draw_ranking
 from .parameter_figures import draw_sensitivity, draw_threshold
+from .patch_maps import painted
 
 
 def plot(result: Any, path: str | os.PathLike[str] | None = None) -> Figure:
@@ -80,12 +81,12 @@ def _steady(result: Equilibrium) -> Figure:
 def _overview(run: Run) -> Figure:
     """The curves over time, the risk maps and the equilibrium."""
     risk = maps.sliced(run.r0.fields, run.r0.fields[field_names(run.r0.fields)[-1]])
-    curves, panels = curve_panels(run.simulation)[:3], risk_panels(risk)
-    blocks = [(curves, len(curves), style.PANEL), maps.block(panels, risk)]
+    curves = curve_panels(run.simulation)[:3]
+    blocks = [(curves, len(curves), style.PANEL), *risk_blocks(risk)]
     if run.equilibrium is not None:
-        fields = run.equilibrium.fields
+        fields = painted(run.equilibrium.fields)
         steady = equilibrium_panels(
             fields.sel(z=risk["z"]) if "z" in fields.dims else fields, " at equilibrium"
         )
-        blocks.append(maps.block(steady, risk))
+        blocks.append(maps.block(steady, fields if "patches" in fields.attrs else risk))
     return style.arrange(heading(risk, f"R0 = {run.r0.value:.5g}"), *blocks)

@@ -15,7 +15,7 @@ from ...model.model import Model
 from ...model.scenario import Scenario
 from ...model.schema import is_array, is_date
 from ...notation import HERE, PRODUCT, Math, fenced, product, row
-from ...space.laws import LAWS
+from ...space.laws import LAWS, migration
 from ...space.laws.law import Written
 from .mathml import TooLong, numeral, symbol, typeset
 
@@ -34,7 +34,7 @@ _PROFILES = {
 def equations(scenario: Scenario, dimension: int) -> list[Line]:
     """For each compartment its movement, then what flows in, then what flows out."""
     model, tables = scenario._model, scenario.to_dict()
-    movement = _named(tables, "movement") if dimension else {}
+    movement = _named(tables, "movement") if dimension or model.domain.patches else {}
     lines = []
     for name in model.compartments:
         terms = [_movement(symbol(name), movement[name], model)] if name in movement else []
@@ -67,7 +67,8 @@ def kernels(scenario: Scenario, dimension: int) -> list[Line]:
             scale = right.format(_math("<mi>s</mi>"), _value(table["scale"], model))
             lines.append((_math(symbol(name).markup), scale))
             continue
-        if not {"shape", "profile"} & table.keys():
+        if model.kernels[name].travel is not None:
+            lines.append((_math(f"<msub>{symbol(name).markup}<mi>ij</mi></msub>"), _travel(table, model)))
             continue
         profile = table.get("profile") or _PROFILES[table["shape"]].format(dimension=dimension)
         right = Markup("{}, with {}{}").format(
@@ -79,6 +80,26 @@ def kernels(scenario: Scenario, dimension: int) -> list[Line]:
             right += Markup(" and {}{}").format(_math("<mi>tail</mi>"), _value(table["tail"], model))
         lines.append((_math(symbol(name).markup + fenced(HERE)), right))
     return lines
+
+
+def _travel(table: Mapping[str, Any], model: Model) -> Markup:
+    if "reverse" in table:
+        right = _math(f"<mo>=</mo><msub>{symbol(own_name(table['reverse'])).markup}<mi>ji</mi></msub>")
+    elif "scale" in table:
+        profile = table.get("profile") or _PROFILES[table["shape"]].format(dimension=2)
+        right = Markup("{}, with {} the distance in km over {}").format(
+            _value(profile, model), _math("<mi>r</mi>"), _math(_part(table["scale"], model).markup)
+        )
+    else:
+        right = _value(table, model) if "table" in table else escape(" is given as a matrix")
+    for key, words in (
+        ("tail", ", and tail = {}"),
+        ("nearest", ", for the {} nearest patches"),
+        ("attraction", ", times {} at the destination"),
+    ):
+        if key in table:
+            right += Markup(words).format(_math(_part(table[key], model).markup))
+    return right + ", with each row scaled to a sum of 1" * bool(table.get("normalise"))
 
 
 def _named(tables: Mapping[str, Any], table: str) -> dict[str, Any]:
@@ -162,6 +183,5 @@ def _movement(u: Math, table: Mapping[str, Any], model: Model) -> tuple[str, Mat
     settings = {key: _part(table[key], model) for key in law.numbers}
     settings |= {key: symbol(own_name(table[key])) for key in law.kernels}
     number = table["rate"] if isinstance(table["rate"], int | float) else None
-    return law.typeset(
-        Written(u, _part(table["rate"], model), number, settings, model.domain.edge == "absorbing")
-    )
+    written = Written(u, _part(table["rate"], model), number, settings, model.domain.edge == "absorbing")
+    return migration.term(written) if model.domain.patches else law.typeset(written)

@@ -10,6 +10,7 @@ import jinja2
 from PIL import Image
 
 from ...analysis.run import Run
+from ...files.tabular.spelling import counted
 from ...space.grid import Grid
 from ...space.space import Space
 from ...version import __version__
@@ -52,6 +53,7 @@ def page(run: Run, drawn: Mapping[str, bytes] | None = None) -> str:
         notes=notes,
         figures={stem: _figure(png) for stem, png in (drawn or pictures(run)).items()},
         dimension=dimension,
+        has_patches=run.r0._space.is_network,
         domain=_domain(run.r0._space),
         equations=equations.equations(scenario, dimension),
         kernels=equations.kernels(scenario, dimension),
@@ -74,6 +76,9 @@ def _figure(png: bytes) -> dict[str, Any]:
 
 
 def _domain(grid: Space) -> str:
+    if grid.is_network:
+        patches = counted(grid.size, "patch", "patches")
+        return f"The domain has {patches}. Compartments are numbers of people in each."
     if not isinstance(grid, Grid):
         return "The population is well mixed."
     if grid.geography is not None:

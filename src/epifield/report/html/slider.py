@@ -12,6 +12,7 @@ from PIL import Image
 
 from ..figures import maps
 from ..figures.frames import compartments, evenly, infected, palette, read_frames, shown, time_labels
+from ..figures.patch_maps import has_places
 from ..figures.style import TICKS
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ class Slider:
 
 def slider(simulation: "xr.Dataset") -> Slider:
     times, colour = evenly(simulation.sizes["time"], _MOST_FRAMES), palette(simulation)
-    dimension = len(maps.space(simulation))
+    dimension = 2 if has_places(simulation) else len(maps.space(simulation))
     if dimension == 0:
         return _growing_curves(simulation.isel(time=times))
     frames = read_frames(simulation, times, _MOST_POINTS if dimension == 1 else _MOST_PIXELS)
@@ -90,11 +91,11 @@ def data_address(png: bytes) -> str:
 
 
 def _growing_curves(simulation: "xr.Dataset") -> Slider:
-    """A well-mixed model has no fields, so its curves are drawn up to the chosen time."""
+    """Where nothing can be mapped, the totals are drawn up to the chosen time."""
     times, colour, views = simulation["time"].values, palette(simulation), []
     across = Normalize(0, times[-1] or 1.0)
     for name in shown(compartments(simulation), infected(simulation)):
-        values = simulation[name].values
+        values = simulation["totals"].sel(compartment=name).values
         norm = Normalize(*maps.padded_range(values))
         x, y = _share(times, across), _share(values, norm)
         paths = [_path(x[: at + 1], y[: at + 1]) + "h0" for at in range(len(times))]

@@ -14,6 +14,7 @@ from ...analysis.steady.equilibrium import Equilibrium
 from ...system.survey import fastest_reaction
 
 _SHOWN_TIMES = 11
+_SHOWN_LEADERS = 3
 _ROUND_OFF = 1e-9
 
 Table = tuple[list[str], list[list[Any]]]
@@ -106,13 +107,25 @@ def r0_accuracy(result: Reproduction) -> str:
         solved = f"its bounds agree to {int(-np.log10(max(gap, 1e-7)))} digits"
     else:
         solved = f"it lies between {low:.7g} and {high:.7g}"
-    if result._space.is_mixed:
+    if result._space.is_mixed or result._space.is_network:
         return f"{solved.capitalize()}."
     if result.error is None:
         return f"On this grid {solved}."
     rounded = float(f"{result.error:.1g}")
     error = f"about {rounded:g}" if rounded > 10 * _ROUND_OFF * result.value else "negligible"
     return f"The error due to the grid is {error}. On the grid itself {solved}."
+
+
+def link_sentences(result: Reproduction) -> list[str]:
+    """Where less travel does most to R0, either way."""
+    sentences = []
+    for side, links in result._leaders().get("links", {}).items():
+        listed = ", ".join(
+            f"{link['from']} → {link['to']} ({-10 * link['elasticity']:+.2g}%)"
+            for link in links[:_SHOWN_LEADERS]
+        )
+        sentences += [f"A tenth less travel {side.removeprefix('cut_')} R0 most on {listed}."] * bool(links)
+    return sentences
 
 
 def growth_rate(result: Reproduction) -> float:
@@ -182,6 +195,10 @@ def _(result: Reproduction) -> str:
         f"  {r0_accuracy(result)}",
         f"  Growth rate at the disease-free state: {growth_rate(result):.6g}",
     ]
+    if shares := result._leaders().get("share"):
+        first = [f"{name} {share:.0%}" for name, share in shares.items() if share >= 0.005][:_SHOWN_LEADERS]
+        lines += [f"  Greatest shares of R0: {', '.join(first)}."] * bool(first)
+    lines += [f"  {sentence}" for sentence in link_sentences(result)]
     return "\n".join(lines + noted(result.notes))
 
 

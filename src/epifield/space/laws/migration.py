@@ -4,9 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ...notation import ATOM, Math, fenced, product, row, sign
 from ..kernels.links import Links
 from ..operator import Entries, Operator
 from ..space import Field, Space
+from .law import Written
 
 
 class Migration(Operator):
@@ -57,3 +59,17 @@ class Migration(Operator):
             np.append(origin, every),
             np.append(values * rates[origin], self.diagonal),
         )
+
+
+def term(written: Written) -> tuple[str, Math]:
+    """In patch j. A rate that may differ between patches is that of the origin."""
+
+    def at(part: Math, index: str) -> Math:
+        return Math(f"<msub>{part.within(ATOM).markup}<mi>{index}</mi></msub>", is_wordy=part.is_wordy)
+
+    def flux(ends: str) -> str:
+        moving = written.density if written.number is not None else product(written.rate, written.density)
+        return product(at(written.settings["kernel"], ends), at(moving, ends[0])).markup
+
+    net = Math(row("<munder><mo>∑</mo><mi>i</mi></munder>", fenced(row(flux("ij"), sign("−"), flux("ji")))))
+    return "+", net if written.number is None else product(written.rate, net)
