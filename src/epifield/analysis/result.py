@@ -3,10 +3,22 @@
 import os
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
+from ..model.model import Model
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FROZEN_NOTE = "Rates that change in time are taken at t = 0."
+
+
+def event_notes(model: Model, is_periodic: bool = False, subject: str = "R0") -> list[str]:
+    """Which events a result leaves out. That of a periodic system has those that repeat."""
+    left = [event for event in model.events if not (is_periodic and event.every)]
+    if not left:
+        return []
+    numbers = ", ".join(event.entry.split()[-1] for event in left)
+    remedy = " With [model] period, it includes those that repeat." * (subject == "R0" and not is_periodic)
+    return [f"{subject} leaves out [[events]] {numbers}.{remedy * any(event.every for event in left)}"]
 
 
 class Presenter(Protocol):

@@ -24,7 +24,7 @@ from .fields import finite
 from .invading.disease_free import cured
 from .invading.next_generation import NextGeneration
 from .invading.reproduction import invasion
-from .result import FROZEN_NOTE, Result
+from .result import FROZEN_NOTE, Result, event_notes
 from .setup import discretise
 from .steady.adjoint import steady_adjoints
 from .steady.equilibrium import summary
@@ -68,6 +68,7 @@ def sensitivity(scenario: Scenario, vary: str | Sequence[str] | None = None) -> 
         notes = [
             FROZEN_NOTE if not system.period else "The equilibrium is that of the rates at t = 0."
         ] * system.has_time
+        notes += event_notes(model, system.is_periodic) + event_notes(model, subject="The equilibrium")
         probes = [_r0_probe(system)]
         try:
             probes.append(_equilibrium_probe(system.frozen))

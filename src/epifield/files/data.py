@@ -1,5 +1,6 @@
 """The files of a scenario, as a system is handed them. The readers load when they are first needed."""
 
+import datetime
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ from ..model.model import Travel
 from ..space.grid import Grid
 from ..space.patches import Patches
 from ..space.space import Space
+from ..system.values.tabulated import Tabulated
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -47,6 +49,11 @@ class FileData:
                 "a well-mixed model has no places to put data on", "Give a number, or add a [domain]."
             )
         return sample(source, space, self._folder).values
+
+    def series(self, source: Mapping[str, Any], space: Space, start: datetime.datetime | None) -> Tabulated:
+        from .time_series import read_series
+
+        return read_series(source, space, self._folder, start)
 
     def region_shares(self, sources: list[Mapping[str, Any]], space: Space) -> "csr_array":
         from .sources import region_shares, sample

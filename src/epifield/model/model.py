@@ -12,8 +12,8 @@ from .formulas.parser import parse_route
 from .lineages import amplifying_sets
 
 
-def flow_entry(text: str) -> str:
-    return f'[model] flows, "{text[:120]}"'
+def flow_entry(text: str, table: str = "[model]") -> str:
+    return f'{table} flows, "{text[:120]}"'
 
 
 @dataclass(frozen=True)
@@ -26,10 +26,11 @@ class Flow:
     text: str
     #: Whether it is so slight that no total feels it.
     is_trace: bool = False
+    table: str = "[model]"
 
     @property
     def entry(self) -> str:
-        return flow_entry(self.text)
+        return flow_entry(self.text, self.table)
 
     @property
     def route(self) -> str:
@@ -98,6 +99,35 @@ class Movement:
 
 
 @dataclass(frozen=True)
+class Event:
+    """The rates of `flows` are amounts. `changes` are the new values of constants."""
+
+    entry: str
+    at: tuple[Node, ...]
+    every: Node | None
+    when: Node | None
+    flows: tuple[Flow, ...]
+    changes: Mapping[str, Node]
+    #: Compartments that add up a share of what moves along a route: the name, the route and the share.
+    counters: tuple[tuple[str, str, Node], ...] = ()
+    #: Whether it has been repeating since long before t = 0, so that `at` gives only its phase.
+    is_perpetual: bool = False
+
+    def rewritten(self, change: Callable[[Node], Node]) -> "Event":
+        return replace(
+            self,
+            when=self.when and change(self.when),
+            flows=_rewritten(self.flows, change),
+            changes={name: change(value) for name, value in self.changes.items()},
+        )
+
+
+def _rewritten(flows: Sequence[Flow], change: Callable[[Node], Node]) -> tuple[Flow, ...]:
+    changed = (replace(flow, rate=change(flow.rate)) for flow in flows)
+    return tuple(flow for flow in changed if flow.rate is not ZERO)
+
+
+@dataclass(frozen=True)
 class Schedule:
     save: tuple[Node, ...] = ()
     end: Node | None = None
@@ -135,6 +165,14 @@ class Model:
     schedule: Schedule
     reported: Node
     used: frozenset[str]
+    events: tuple[Event, ...] = ()
+    #: The sources that are series in time, by their entry.
+    series: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+    @property
+    def all_flows(self) -> tuple[Flow, ...]:
+        """The flows, and those of the events."""
+        return self.flows + tuple(flow for event in self.events for flow in event.flows)
 
     def place(self, entry: str) -> str:
         return f"{self.origin}: {entry}"
@@ -169,12 +207,20 @@ class Model:
         """The formulas that drive the state: the rates of flows and of movement."""
         return [flow.rate for flow in self.flows] + [move.rate for move in self.movement.values()]
 
+    def followed(self) -> list[Node]:
+        """Every formula that a run works out on its way."""
+        formulas = [*self.dynamics(), *self.measures.values()]
+        for event in self.events:
+            formulas += [event.when or ZERO, *event.changes.values(), *(flow.rate for flow in event.flows)]
+            formulas += [share for *_, share in event.counters]
+        return formulas
+
     def rewritten(self, change: Callable[[Node], Node]) -> "Model":
         """The model with each rate and measure changed. Flows that vanish are dropped."""
-        flows = (replace(flow, rate=change(flow.rate)) for flow in self.flows)
         return replace(
             self,
-            flows=tuple(flow for flow in flows if flow.rate is not ZERO),
+            flows=_rewritten(self.flows, change),
+            events=tuple(event.rewritten(change) for event in self.events),
             movement={name: replace(move, rate=change(move.rate)) for name, move in self.movement.items()},
             measures={name: change(measure) for name, measure in self.measures.items()},
         )
@@ -185,12 +231,16 @@ class Model:
         def end(name: str | None) -> str | None:
             return name if name in compartments else None
 
-        flows = (replace(flow, source=end(flow.source), target=end(flow.target)) for flow in self.flows)
+        def kept(flows: Sequence[Flow]) -> tuple[Flow, ...]:
+            cut = (replace(flow, source=end(flow.source), target=end(flow.target)) for flow in flows)
+            return tuple(flow for flow in cut if flow.source or flow.target)
+
         return replace(
             self,
             compartments=compartments,
             infected=tuple(name for name in self.infected if name in compartments),
-            flows=tuple(flow for flow in flows if flow.source or flow.target),
+            flows=kept(self.flows),
+            events=tuple(replace(event, flows=kept(event.flows)) for event in self.events),
             movement={name: move for name, move in self.movement.items() if name in compartments},
             measures={},
         )

@@ -110,7 +110,7 @@ class Scenario:
             if hasattr(value, "dims") and is_array(value):
                 axes = {str(dim): value[dim].values.tolist() for dim in value.dims if dim in value.coords}
                 return {"values": value.transpose(*sorted(value.dims)).values.tolist(), **axes}
-            if is_array(value) and key not in ("save", "cells", "values", "x", "y", "z"):
+            if is_array(value) and key not in ("save", "at", "cells", "values", "x", "y", "z"):
                 return {"values": value.tolist()}
             return (
                 value.item() if getattr(value, "ndim", 1) == 0 else getattr(value, "tolist", lambda: value)()
@@ -141,6 +141,8 @@ def file_path(name: str, folder: Path) -> Path:
 
 
 def _is_top_level(name: str, value: Any) -> bool:
+    if name == "events":
+        return value is None or isinstance(value, list | tuple | Mapping)
     return name == "title" or (name in TABLES and (value is None or isinstance(value, Mapping)))
 
 
@@ -163,8 +165,24 @@ def _copy(value: Any) -> Any:
     return value.copy() if is_array(value) else value
 
 
+def _assign_in_event(events: Any, path: list[str], value: Any, place: str) -> None:
+    count = len(events) if isinstance(events, list) else 0
+    if not (path[0].isdecimal() and 1 <= int(path[0]) <= count):
+        raise InputError(
+            f"there is no event '{path[0]}', for the scenario has {count}",
+            "Events count from 1, as in events.1.at=30. To add one, set events as a whole.",
+            place,
+        )
+    index = int(path[0]) - 1
+    holder = {"event": events[index]}
+    _assign(holder, ["event", *path[1:]], value, place)
+    events[index : index + 1] = holder.values()
+
+
 def _assign(tables: dict[str, Any], path: list[str], value: Any, place: str) -> None:
     table = tables
+    if path[0] == "events" and len(path) > 1:
+        return _assign_in_event(tables.get("events"), path[1:], value, place)
     for part in path[:-1]:
         table = table.setdefault(part, {})
         if not isinstance(table, dict):

@@ -10,7 +10,8 @@ import numpy as np
 from .. import limits
 from ..errors import InputError, at
 from . import patches
-from .formulas.expression import ONE, REDUCTIONS, Node, build, number, verbatim, walk
+from .event_schema import check_settings, event_tables, read_event, settable
+from .formulas.expression import ONE, REDUCTIONS, Node, build, lookup, number, verbatim, walk
 from .formulas.names import Names, own_name
 from .formulas.parser import parse, parse_flow
 from .keys import check_keys, choice
@@ -42,15 +43,19 @@ def is_date(value: object) -> bool:
 
 def read_model(tables: Mapping[str, Any], origin: str, folder: Path, scaled: Mapping[str, float]) -> Model:
     """Check a scenario's tables. `scaled` multiplies parameters, and so all that is defined from them."""
-    return _Reader(tables, origin).model(folder, scaled)
+    reader = _Reader(tables, origin)
+    model = reader.model(folder, scaled)
+    check_settings(model, reader.names.delayed_kernels)
+    return model
 
 
 class _Reader:
     def __init__(self, tables: Mapping[str, Any], origin: str) -> None:
         self.tables, self.origin = tables, origin
         self.data: dict[str, Any] = {}
+        self.series: dict[str, Mapping[str, Any]] = {}
         with at(origin):
-            check_keys(tables, ("title", "format", *TABLES))
+            check_keys(tables, ("title", "format", *TABLES, "events"))
             if tables.get("format", FORMAT) != FORMAT:
                 raise InputError(
                     f"the scenario has format {tables['format']!r}, and this release reads format {FORMAT}",
@@ -106,6 +111,8 @@ class _Reader:
             time = self.tables.get("time", {})
             start = _date(time["start"]) if "start" in time else None
         self.names = Names(self.compartments, coordinates, self.kernels, start)
+        listed_events = event_tables(self.tables, self.origin)
+        self.names.settable = settable(listed_events, raw, self.origin)
         self.names.define(
             {
                 name: build("mul", number(scaled.get(name, 1)), self.parsed(value, f"[parameters] {name}"))
@@ -116,6 +123,8 @@ class _Reader:
         with self.entry("[model] flows"):
             texts = _texts(table["flows"], '["S -> I: beta*S*I", "I -> S: gamma*I"]')
         flows = tuple(map(self.flow, texts))
+        events = tuple(read_event(self, *item) for item in listed_events.items())
+        all_flows = [*flows, *(flow for event in events for flow in event.flows)]
         return Model(
             origin=self.origin,
             folder=folder,
@@ -123,12 +132,14 @@ class _Reader:
             compartments=self.compartments,
             infected=tuple(name for name in self.compartments if name in infected),
             flows=flows,
-            new_infections=self.new_infections(table.get("new_infections"), flows, infected),
+            new_infections=self.new_infections(table.get("new_infections"), all_flows, infected),
+            events=events,
             time_order=self.optional(table, "time_order", "[model] ") or ONE,
             period=self.optional(table, "period", "[model] "),
             parameters={name: self.names.meaning[name] for name in raw},
             constants=self.names.constants,
             data=self.data,
+            series=self.series,
             kernels={name: self.kernel(name, value) for name, value in self.kernels.items()},
             movement=dict(self.movement(*item) for item in self.tables.get("movement", {}).items()),
             initial=dict(self.initial(*item) for item in self.tables.get("initial", {}).items()),
@@ -165,6 +176,9 @@ class _Reader:
                 ("[parameters]", "[initial]", "[history]")
             )
             if is_source or is_array(value):
+                if isinstance(value, Mapping) and ("date" in value or "time" in value):
+                    self.series[entry] = value
+                    return lookup(entry)
                 self.data[entry] = value
                 return verbatim("data", label=entry)
             value = value.item() if hasattr(value, "item") else value
@@ -188,13 +202,13 @@ class _Reader:
     def optional(self, table: Mapping[str, Any], key: str, prefix: str) -> Node | None:
         return self.formula(table[key], prefix + key) if key in table else None
 
-    def flow(self, text: str) -> Flow:
-        with self.entry(flow_entry(text)):
+    def flow(self, text: str, table: str = "[model]") -> Flow:
+        with self.entry(flow_entry(text, table)):
             source, target, rate = parse_flow(text)
             if source == target:
                 raise InputError("the flow ends where it starts", "Name two different compartments.")
             source, target = (end and self.compartment(end) for end in (source, target))
-            return Flow(source, target, self.names.resolve(rate, flow_entry(text)), text)
+            return Flow(source, target, self.names.resolve(rate, flow_entry(text, table)), text, table=table)
 
     def new_infections(
         self, listed: object, flows: Sequence[Flow], infected: Collection[str]

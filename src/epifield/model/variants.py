@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from .formulas.derivative import variation
-from .formulas.expression import TIME, ZERO, build, leaves, number, state, substitute, total
+from .formulas.expression import ONE, TIME, ZERO, build, leaves, number, state, substitute, total
 from .model import Flow, Model
 
 
@@ -15,7 +15,7 @@ def without_disease(model: Model) -> Model:
     """
     empty = {state(name): ZERO for name in model.infected}
     healthy = model.rewritten(lambda node: substitute(node, empty))
-    flows = [flow for flow in model.flows if {flow.source, flow.target} & set(model.infected)]
+    flows = [flow for flow in model.all_flows if {flow.source, flow.target} & set(model.infected)]
     needed: set[str] = set()
     while (
         found := {name for flow in flows for name in leaves(flow.rate, "state")}
@@ -23,7 +23,7 @@ def without_disease(model: Model) -> Model:
         - set(model.infected)
     ):
         needed |= found
-        flows = [flow for flow in healthy.flows if {flow.source, flow.target} & found]
+        flows = [flow for flow in healthy.all_flows if {flow.source, flow.target} & found]
     return healthy.only(tuple(name for name in model.compartments if name in needed))
 
 
@@ -45,16 +45,24 @@ def linearised(model: Model, share: float) -> Model:
     healthy = without_disease(model)
     small = {state(name): state(f"small {name}") for name in model.infected}
     at_zero = dict.fromkeys(small, ZERO) | {change: original for original, change in small.items()}
-    new, old = split_infections(model)
-    flows = [
-        replace(flow, rate=build("mul", number(factor), substitute(variation(flow.rate, small), at_zero)))
-        for part, factor in ((new, share), (old, 1))
-        for flow in part.flows
-    ]
+
+    def first_order(flows: tuple[Flow, ...]) -> tuple[Flow, ...]:
+        changes = (
+            replace(flow, rate=build("mul", number(factor), substitute(variation(flow.rate, small), at_zero)))
+            for part, factor in zip(split_infections(replace(model, flows=flows)), (share, 1), strict=True)
+            for flow in part.flows
+        )
+        return tuple(flow for flow in changes if flow.rate is not ZERO)
+
+    old = split_infections(model)[1]
     return replace(
         old,
         compartments=healthy.compartments + model.infected,
-        flows=healthy.flows + tuple(flow for flow in flows if flow.rate is not ZERO),
+        flows=healthy.flows + first_order(model.flows),
+        events=tuple(
+            replace(own, flows=own.flows + first_order(event.flows))
+            for own, event in zip(healthy.events, model.events, strict=True)
+        ),
         movement={**healthy.movement, **old.movement},
     )
 
@@ -82,4 +90,8 @@ def with_counters(model: Model, routes: Sequence[str], reported: bool = False) -
         rate = build("mul", model.reported, rate) if reported else rate
         flows.append(Flow(None, counter_name(route), rate, counted[0].text if counted else route))
     names = tuple(map(counter_name, routes))
-    return replace(model, compartments=model.compartments + names, flows=model.flows + tuple(flows))
+    counters = tuple((counter_name(route), route, model.reported if reported else ONE) for route in routes)
+    events = tuple(replace(event, counters=event.counters + counters) for event in model.events)
+    return replace(
+        model, compartments=model.compartments + names, flows=model.flows + tuple(flows), events=events
+    )

@@ -53,9 +53,7 @@ def looking_back(system: System, look: Callable[[str, float, float], np.ndarray]
 def with_history(system: System, before: Past) -> tuple[System, History]:
     """The system for one run, and the history that the run must fill."""
     model = system.model
-    kept: Sequence[str] = list(
-        dict.fromkeys(node.args[0].label for node in delayed([*model.dynamics(), *model.measures.values()]))
-    )
+    kept: Sequence[str] = list(dict.fromkeys(node.args[0].label for node in delayed(model.followed())))
     ledgers = {flow.source for flow in model.flows if delayed([flow.rate])}
     lags = sorted(set(system.lags.values()) - {0.0})
     history = History(lags, system.rows(kept), before, np.array([name in ledgers for name in system.names]))

@@ -1,6 +1,7 @@
 """A model on its space: the sum of its terms."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -25,6 +26,8 @@ def build_system(model: Model, data: Data, refinement: float = 1.0, dilation: in
     scope = build_scope(model, data, refinement, dilation)
     for name in model.constants:
         scope.fixed(verbatim("constant", label=name))
+    for entry in model.series:
+        scope.series(entry)
     local = {name for name in model.kernels if scope.kernel(name) is None}
 
     def simplify(node: Node, args: tuple[Node, ...]) -> Node | None:
@@ -65,10 +68,22 @@ class System:
 
     @cached_property
     def frozen(self) -> "System":
-        """The system with its rates held as they are at t = 0."""
-        if not self.has_time:
+        """The system with its rates held as they are at t = 0, and without its events."""
+        if not (self.has_time or self.model.events):
             return self
-        return self.variant(self.model.rewritten(lambda node: substitute(node, {TIME: ZERO})))
+        model = replace(self.model, events=())
+        return self.variant(model.rewritten(lambda node: substitute(node, {TIME: ZERO})))
+
+    @property
+    def is_periodic(self) -> bool:
+        """Whether it has a period, and rates or events that change with it."""
+        return bool(self.period and (self.has_time or any(event.every for event in self.model.events)))
+
+    @cached_property
+    def periodic(self) -> "System":
+        """The system with only the events that repeat, as if they always had. Its periods are all alike."""
+        events = tuple(replace(event, is_perpetual=True) for event in self.model.events if event.every)
+        return self.variant(replace(self.model, events=events)) if self.model.events else self
 
     def rows(self, names: Sequence[str]) -> list[int]:
         return [self.names.index(name) for name in names]
@@ -92,7 +107,7 @@ class System:
     @cached_property
     def lags(self) -> dict[Node, float]:
         """The length of each delay on a compartment."""
-        found = delayed([*self.model.dynamics(), *self.model.measures.values()])
+        found = delayed(self.model.followed())
         return {node.args[1]: float(np.ravel(self.scope.fixed(node.args[1]))[0]) for node in found}
 
     @cached_property

@@ -11,7 +11,11 @@ from ...system.delays import Past, history_stops, with_history, written_past
 from ...system.dynamics import SystemDynamics
 from ...system.system import System
 from ...system.values.program import Program
-from ...system.values.stops import Stops, find_stops
+from ...system.values.stops import Stops, check_series, find_stops
+from .events import EventDriver
+
+#: What carries a state through time.
+Run = Integrator | EventDriver
 
 
 def integrator(
@@ -21,27 +25,46 @@ def integrator(
     tolerance: float,
     order: float = 1.0,
     past: Past | None = None,
-) -> Integrator:
-    """An integrator at t = 0 that is ready to reach these times. `past` takes the place of [history]."""
-    end = float(times[-1])
-    stops = (
-        find_stops(system.scope, system.model.dynamics(), end) if system.has_time and end else Stops([], [])
-    )
-    history = None
+) -> Run:
+    """An integrator at t = 0 that is ready to reach these times, through any events.
+
+    `past` takes the place of [history].
+    """
+    end, history, early = float(times[-1]), None, Stops([], [])
+    check_series(system.scope, end)
     if any(system.lags.values()):
         if past is None:
             past, early = written_past(system, state), history_stops(system)
-            stops = Stops(stops.switches + early.switches, stops.peaks + early.peaks)
         system, history = with_history(system, past)
-    dynamics = SystemDynamics(system)
-    dynamics.compile_for(end)
+    dynamics, stops = _prepared(system, end, early)
     gaps = np.diff(times, prepend=0.0)
-    return Integrator(
+    run = Integrator(
         dynamics, state, end, tolerance, *stops, order, float(gaps[gaps > 0].min(initial=np.inf)), history
     )
+    if not system.model.events:
+        return run
+    return EventDriver(system, run, end, tolerance, lambda changed: _prepared(changed, end, early))
 
 
-def followed(run: Integrator) -> System:
+def _prepared(system: System, end: float, early: Stops) -> tuple[SystemDynamics, Stops]:
+    model = (system.undelayed or system).model
+    formulas = model.dynamics() + [event.when for event in model.events if event.when]
+    has_stops = end and any(node.has_time for node in formulas)
+    stops = find_stops(system.scope, formulas, end) if has_stops else Stops([], [])
+    dynamics = SystemDynamics(system)
+    dynamics.compile_for(end)
+    return dynamics, Stops(stops.switches + early.switches, stops.peaks + early.peaks)
+
+
+def one_period(system: System, state: np.ndarray, tolerance: float, past: Past | None = None) -> np.ndarray:
+    """The state one period later, just after the events of that moment. Only the events that repeat count."""
+    assert system.period is not None
+    run = integrator(system.periodic, state, [system.period], tolerance, past=past)
+    run.advance(system.period)
+    return run.state
+
+
+def followed(run: Run) -> System:
     """The system that a run is following now: the one it was given, unless the course has met a switch.
 
     Each switch that has held the course is then a thin layer, in which `rates` and `jacobian` are exact for

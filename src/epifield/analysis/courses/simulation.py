@@ -1,5 +1,6 @@
 """The course in time."""
 
+import json
 import math
 import os
 from collections.abc import Sequence
@@ -19,7 +20,8 @@ from ...system.system import System
 from ...threads import serial_blas
 from ..fields import dataset, dates, finite, region_integrals
 from ..setup import discretise
-from .course import check_tolerance, followed, integrator, saved_times
+from .course import Run, check_tolerance, followed, integrator, saved_times
+from .events import EventDriver
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -47,7 +49,7 @@ def simulate(
     check_tolerance(tol, 1e-11)
     with at("cumulative"):
         wanted = [cumulative] if isinstance(cumulative, str) else cumulative
-        routes = list(dict.fromkeys(route_among(scenario._model.flows, text) for text in wanted))
+        routes = list(dict.fromkeys(route_among(scenario._model.all_flows, text) for text in wanted))
     notes: list[str] = []
     with writing(out, "simulation", overwrite, resume) as claim, noting(notes), serial_blas():
         inputs = Inputs(scenario)
@@ -72,8 +74,16 @@ def simulate(
 
             for t in times[store.saved :]:
                 run.advance(t, watch)
-                store.append(recorder.record(t, run.state))
+                store.append(recorder.record(t, run.state, followed(run)))
+            store.attrs = _fired(run)
         return store.result()
+
+
+def _fired(run: Run) -> dict[str, str]:
+    """The events that have fired, as the attribute `events` holds them."""
+    if not isinstance(run, EventDriver) or not run.fired:
+        return {}
+    return {"events": json.dumps([{"event": index + 1, "time": float(t)} for t, index in run.fired])}
 
 
 def _check_beginning(earlier: "xr.Dataset", system: System, times: np.ndarray, tol: float) -> None:
@@ -118,8 +128,9 @@ class Recorder:
         self._regions = region_integrals(system) if system.space.regions else None
         self._doubtful: set[str] = set()
 
-    def record(self, t: float, state: np.ndarray) -> dict[str, np.ndarray]:
-        system, count = self._system, self._count
+    def record(self, t: float, state: np.ndarray, now: System | None = None) -> dict[str, np.ndarray]:
+        """`now` is the system with the parameters that events have set."""
+        system, count = now or self._system, self._count
         totals, measures = state.sum(axis=1) * system.space.cell_volume, system.measures(t, state)
         record = {name: system.space.labelled(row) for name, row in zip(system.names, state, strict=True)}
         record |= {
@@ -177,6 +188,7 @@ def simulation_dict(result: "xr.Dataset") -> dict[str, Any]:
         summary[name] = (
             {} if table is None else dict(zip(table[table.dims[1]].values, table.values.T, strict=True))
         )
+    summary["events"] = json.loads(result.attrs.get("events", "[]"))
     summary["tolerance"] = result.attrs["tolerance"]
     if "error" in result.attrs:
         summary["error"] = result.attrs["error"]

@@ -13,6 +13,7 @@ from ...model.scenario import Scenario
 from ...model.variants import with_counters
 from ...space.space import Space
 from ...system.system import System
+from ...system.values.stops import check_series
 from ..courses.course import check_tolerance, integrator
 from ..fields import region_integrals
 from ..setup import discretise
@@ -22,6 +23,8 @@ from .unknowns import Unknown, read_unknowns
 FLOOR = 1e-6
 #: The search keeps this far inside the bounds, so that a time order, say, may have the bound 0.
 MARGIN = 1e-6
+# In days: no count notices it, and it is well above the round-off of a time.
+_MOMENT = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +72,9 @@ class Problem:
         by_region = region_integrals(system) if self.observations.regions else None
         run = integrator(system, system.initial, edges, self.tol, system.time_order)
         totals: list[Any] = []
-        for t in edges:
+        # An event at midnight belongs to the day that begins.
+        is_dated = system.model.events and "time" not in self.scenario._tables["observed"]
+        for t in edges - (_MOMENT if is_dated else 0):
             run.advance(t)
             counter = run.state[-1]
             totals.append(
@@ -112,7 +117,9 @@ def pose(scenario: Scenario, poisson: bool, tol: float) -> Problem:
     with at(model.place("[observed] flow")):
         if not isinstance(spec["flow"], str):
             raise InputError(f"expected one flow, not {spec['flow']!r:.60}", 'Write flow = "S -> I", say.')
-        route = route_among(model.flows, spec["flow"])
+        route = route_among(model.all_flows, spec["flow"])
+    with noting(heard):
+        check_series(scope.for_model(with_counters(model, [route], reported=True)), observations.edges[-1])
     problem = Problem(
         scenario, unknowns, observations, route, poisson, tol, (*dict.fromkeys(heard), *observations.notes)
     )

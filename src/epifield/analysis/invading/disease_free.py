@@ -51,7 +51,7 @@ def source_of(model: Model, infected: str) -> str | None:
     """The compartment that this one's infection draws on: the first listed, nearest upstream."""
     trail = [infected]
     for name in trail:
-        for flow in model.flows:
+        for flow in model.all_flows:
             if flow.target == name and flow.source is not None and flow.source not in trail:
                 if flow.source not in model.infected:
                     return flow.source
@@ -78,7 +78,7 @@ def require_disease_free_state(system: System) -> None:
             "no compartment is listed as infected", 'Add infected = ["I"].', model.place("[model] infected")
         )
     infections = [flow for flow in model.flows if model.is_infection(flow)]
-    if not infections:
+    if not any(map(model.is_infection, model.all_flows)):
         raise InputError(
             "no flow leads into an infected compartment from another one",
             "List only the compartments that carry the infection.",

@@ -27,8 +27,8 @@ def invasion(system: System, guess: np.ndarray | None = None, free: DiseaseFree 
     """`guess` is the mode of a similar system, and `free` the disease-free state if it is known."""
     if system.has_delays:
         raise InputError("only simulate and fit allow for delays", "Use those.", system.model.origin)
-    is_seasonal = bool(system.period and system.has_time)
-    system = system if is_seasonal else system.frozen
+    is_seasonal = system.is_periodic
+    system = system.periodic if is_seasonal else system.frozen
     require_disease_free_state(system)
     free = free or (periodic_disease_free(system) if is_seasonal else disease_free(system))
     system = _without_jumps(system, free)
@@ -87,7 +87,7 @@ def host_infections(model: Model) -> tuple[str, ...] | None:
     belongs to.
     """
     infections = sorted(
-        (flow for flow in model.flows if model.is_infection(flow)),
+        (flow for flow in model.all_flows if model.is_infection(flow)),
         key=lambda flow: (flow.source is None, model.compartments.index(flow.target or "")),
     )
     populations = conservation.linked(model.compartments, model.flows)

@@ -15,7 +15,7 @@ from ...system.system import System
 from ...threads import serial_blas
 from ..accuracy import Refined, refine
 from ..fields import field_dataset, finite, region_integrals
-from ..result import FROZEN_NOTE, Result
+from ..result import FROZEN_NOTE, Result, event_notes
 from ..setup import discretise
 from ..steady.collapse import collapse
 from .disease_free import inhabited
@@ -93,11 +93,12 @@ class Reproduction(Result):
 
     def _assumptions(self, system: System) -> list[str]:
         free, notes = self._found.disease_free, []
-        if system.period and system.has_time:
+        if system.is_periodic:
             notes.append(f"This is the R0 of the periodic system, with period {system.period:g}.")
         elif system.has_time:
             notes.append(FROZEN_NOTE)
-        if free.period and not (system.period and system.has_time):
+        notes += event_notes(system.model, system.is_periodic)
+        if free.period and not system.is_periodic:
             notes.append(
                 f"Without the disease the hosts oscillate, with period {free.period:.6g}. "
                 "This is the R0 of that cycle."
@@ -184,7 +185,7 @@ class Reproduction(Result):
         model, other = self._found.system.model, self.host_to_host
         if other is None or math.isclose(other, self._found.value, rel_tol=1e-6):
             return self._notes + self._links[1]
-        counted = ", ".join(dict.fromkeys(flow.route for flow in model.flows if model.is_infection(flow)))
+        counted = ", ".join(dict.fromkeys(flow.route for flow in model.all_flows if model.is_infection(flow)))
         key = f"new_infections = {json.dumps(host_infections(model), ensure_ascii=False)}"
         beside = (
             f"From host to host, as with {key} under [model], R0 is {other:.6g}."

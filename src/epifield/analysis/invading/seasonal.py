@@ -6,11 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from ...errors import ComputationError, InputError, warn
+from ...model.delays import delayed
 from ...model.variants import linearised, without_disease
 from ...solvers.krylov import arnoldi
 from ...system import survey
+from ...system.events import SAME_TIME, timetable
 from ...system.system import System
-from ..courses.course import integrator, time_of_mismatch
+from ...system.values.program import Program
+from ..courses.course import integrator, one_period, time_of_mismatch
 from .disease_free import DYING_OUT, DiseaseFree, cured, disease_free
 
 _TOLERANCE = 1e-7
@@ -36,8 +39,9 @@ def periodic_disease_free(system: System) -> DiseaseFree:
             "Give the period with which every rate repeats, or write mod(t, period) for t.",
             model.place("[model] period"),
         )
+    _check_events(system, period)
     healthy = system.variant(without_disease(model))
-    if not healthy.has_time:
+    if not (healthy.has_time or any(event.flows or event.changes for event in healthy.model.events)):
         free = disease_free(system.frozen)
         if free.period:
             raise ComputationError(
@@ -46,32 +50,69 @@ def periodic_disease_free(system: System) -> DiseaseFree:
             )
         return free._replace(period=period)
     state, rows = cured(system), system.rows(healthy.names)
-    state[rows] = _repeating_state(healthy, state[rows], period)
+    state[rows] = _repeating_state(healthy, state[rows]) if rows else 0
     return DiseaseFree(state, healthy, rows, period=period)
 
 
-def _repeating_state(system: System, state: np.ndarray, period: float) -> np.ndarray:
+def _check_events(system: System, period: float) -> None:
+    model = system.model
+    probe = np.full(system.shape, float(system.initial.max()) or 1.0)
+    probe[system.rows(model.infected)] = 0
+    for event in model.events:
+        assert event.every is not None
+        turns = period / system.scope.number(event.every, f"{event.entry}, every", above=0)
+        if abs(turns - round(turns)) > SAME_TIME * turns:
+            raise InputError(
+                f"the event comes {turns:.10g} times in a period, so it does not repeat with it",
+                "Make [model] period a whole multiple of every.",
+                model.place(f"{event.entry}, every"),
+            )
+        if delayed(flow.rate for flow in event.flows):
+            raise InputError(
+                "R0 cannot follow an amount that is delayed",
+                "Use simulate.",
+                model.place(f"{event.entry}, flows"),
+            )
+        if any(value.has_state or value.has_time for value in event.changes.values()):
+            raise InputError(
+                "R0 needs parameters that repeat, and this depends on the time or the state",
+                "Set fixed values, or use simulate.",
+                model.place(f"{event.entry}, set"),
+            )
+    for t, index in timetable(system, period):
+        flows = model.events[index].flows
+        program = Program(system.scope, [flow.rate for flow in flows])
+        for flow, now, later in zip(flows, program(t, probe), program(t + period, probe), strict=True):
+            if {flow.source, flow.target} & set(model.infected) and np.any(now):
+                cause = "this amount is not 0 while nobody is infected, so R0 has no meaning"
+            elif not np.allclose(now, later, rtol=1e-6, atol=0):
+                cause = f"the amount at t = {t:.6g} is not that of one period later"
+            else:
+                continue
+            raise InputError(cause, "Move a fixed share, or use simulate.", model.place(flow.entry))
+
+
+def _repeating_state(system: System, state: np.ndarray) -> np.ndarray:
     """Period after period, and by Anderson's acceleration where that points the way the course goes."""
     images: list[np.ndarray] = []
     changes: list[np.ndarray] = []
     start = state.max()
     faint = 1e3 * _REPEATS * start + 1e-300
     for _ in range(_MOST_PERIODS):
-        run = integrator(system, state, [period], _REPEATS)
-        run.advance(period)
-        sizes = np.maximum(run.state.max(axis=1, keepdims=True), faint)
-        change = (run.state - state) / sizes
+        later = one_period(system, state, _REPEATS)
+        sizes = np.maximum(later.max(axis=1, keepdims=True), faint)
+        change = (later - state) / sizes
         # A few hosts that multiply in an empty habitat hardly show in that change.
-        is_spreading = (run.state > (1 + _ACCELERATE_BELOW) * state + 1e-200)[system.seeded].any()
+        is_spreading = (later > (1 + _ACCELERATE_BELOW) * state + 1e-200)[system.seeded].any()
         if np.abs(change).max() < _REPEATS and not is_spreading:
-            if run.state.max() < faint < start:
+            if later.max() < faint < start:
                 warn(DYING_OUT)
-            return run.state
+            return later
         images, changes = (
-            [*images[-_ANDERSON_DEPTH:], run.state],
+            [*images[-_ANDERSON_DEPTH:], later],
             [*changes[-_ANDERSON_DEPTH:], change.ravel()],
         )
-        state = run.state
+        state = later
         if is_spreading or np.abs(change).max() >= _ACCELERATE_BELOW:
             images, changes = images[-1:], changes[-1:]
         elif len(images) > 1:
@@ -138,6 +179,8 @@ class Seasonal:
 
         def period_map(vector: np.ndarray) -> np.ndarray:
             later, logarithm = self._propagate(linear, vector * units)
+            if linear.model.events and not (logarithms or later.any()):
+                raise ComputationError("An event removes all the infected, so nothing grows and R0 is 0.")
             logarithms.append(logarithm)
             return later / units * math.exp(logarithm - logarithms[0])
 

@@ -12,7 +12,7 @@ from ...model.scenario import Scenario
 from ...progress import progress
 from ...threads import serial_blas
 from ..fields import finite
-from ..result import FROZEN_NOTE, Result
+from ..result import FROZEN_NOTE, Result, event_notes
 from ..setup import discretise
 from .reproduction import invasion
 
@@ -69,6 +69,7 @@ def threshold(scenario: Scenario, vary: str, between: tuple[float, float]) -> Th
     with serial_blas(), progress("Looking for R0 = 1", _SAMPLES) as update:
         system = discretise(scenario._model)
         notes = [FROZEN_NOTE] if system.has_time and not system.period else []
+        notes += event_notes(system.model, system.is_periodic)
         node = system.model.parameters.get(vary)
         if node is not None and (node.has_time or node.has_state or np.ndim(system.scope.fixed(node))):
             notes.append(

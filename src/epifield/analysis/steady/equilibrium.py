@@ -12,7 +12,7 @@ from ...system.system import System
 from ...threads import serial_blas
 from ..accuracy import refine
 from ..fields import field_dataset, finite, region_integrals
-from ..result import FROZEN_NOTE, Result
+from ..result import FROZEN_NOTE, Result, event_notes
 from ..setup import discretise
 from .collapse import collapse
 from .settling import Settled, steady_state
@@ -93,6 +93,7 @@ class Equilibrium(Result):
         settled, notes, doubts = self._settled, [], []
         if system.has_time:
             notes.append(FROZEN_NOTE)
+        notes += event_notes(system.model, subject="The equilibrium")
         if settled.depends_on_path:
             notes.append("This is one of a family of steady states: another start would lead to another.")
             if system.time_order < 1:

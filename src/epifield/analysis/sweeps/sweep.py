@@ -20,7 +20,7 @@ from ...model.scenario import Scenario
 from ...progress import progress
 from ...system.system import System
 from ..fields import provenance
-from ..result import FROZEN_NOTE
+from ..result import FROZEN_NOTE, event_notes
 from ..setup import discretise
 from ..workers import run_tasks
 from .axes import Axis, settings_at
@@ -128,6 +128,8 @@ def _notes(scenario: Scenario, axes: list[Axis], system: System | None, equilibr
                     "To keep its shape, vary a factor in its formula."
                 )
                 warn(notes[-1])
+    notes += event_notes(scenario._model, scenario._model.period is not None)
+    notes += event_notes(scenario._model, subject="The equilibrium") * equilibrium
     if system is not None and system.has_time:
         if not system.model.period:
             notes.append(FROZEN_NOTE)

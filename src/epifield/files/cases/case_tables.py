@@ -58,12 +58,12 @@ def read_reports(
     if when is None:
         used, times, start = _time_columns(table, columns["region"], start, first_day, notes)
     else:
-        table = _with_time(table, when, notes)
+        table = with_time(table, when, notes)
     if "region" in columns:
         table = lookup.rows(table, columns["region"], used)
     if when is not None:
         start = start if "date" in columns else None
-        times = _row_times(table, when, start, first_day, notes)
+        times = row_times(table, when, start, first_day, notes)
     if "region" in columns:
         series = table.regions(columns["region"], [*names, *beyond]).index[:, None]
     elif "count" not in spec:
@@ -167,7 +167,7 @@ def _drop_short_totals(reports: Reports, held: np.ndarray, notes: list[str]) -> 
         )
 
 
-def _with_time(table: Table, column: str, notes: list[str]) -> Table:
+def with_time(table: Table, column: str, notes: list[str]) -> Table:
     """The rows that have a time."""
     cells = table.cells(column)
     # A total or a line of credit under the table has no time; a mistyped time must not pass for one.
@@ -194,7 +194,7 @@ def _with_time(table: Table, column: str, notes: list[str]) -> Table:
     return table.where(not word for word in wordy)
 
 
-def _row_times(
+def row_times(
     table: Table, column: str, start: datetime.datetime | None, first_day: bool, notes: list[str]
 ) -> np.ndarray:
     """As a column."""

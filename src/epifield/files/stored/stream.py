@@ -46,10 +46,11 @@ def _lines(notes: list[str]) -> str:
 
 
 class InMemory:
-    """`notes` is a list that grows during the run."""
+    """`notes` is a list that grows during the run, and `attrs` are other texts that are known at its end."""
 
     def __init__(self, blank: xr.Dataset, notes: list[str]) -> None:
         self.saved, self._blank, self._notes = 0, blank, notes
+        self.attrs: dict[str, str] = {}
         self._arrays = {name: np.empty(blank[name].shape) for name in _streamed(blank)}
 
     def __enter__(self) -> Self:
@@ -69,7 +70,7 @@ class InMemory:
     def result(self) -> xr.Dataset:
         return self._blank.assign(
             {name: self._blank[name].variable.copy(data=a) for name, a in self._arrays.items()}
-        ).assign_attrs(notes=_lines(self._notes))
+        ).assign_attrs(self.attrs, notes=_lines(self._notes))
 
 
 class OnDisk:
@@ -84,6 +85,7 @@ class OnDisk:
         self._path, self._checkpoint, self._run = claim.folder / COURSE, checkpoint_in(claim.folder), run
         self._names, self._due, self.saved = _streamed(blank), 0.0, 0
         self._notes, self._stored_notes, self.is_unchecked = notes, _lines(notes), False
+        self.attrs: dict[str, str] = {}
         self._start = hashlib.sha256(run.checkpoint()["state"].tobytes()).hexdigest()
         if claim.resumes:
             self._resume(blank, inputs)
@@ -155,12 +157,13 @@ class OnDisk:
         """Notes that came up on the way change the file's structure, so that is done in a copy."""
         import h5py
 
-        if (notes := _lines(self._notes)) != self._stored_notes:
+        attrs = self.attrs | {"notes": _lines(self._notes)}
+        if self.attrs or attrs["notes"] != self._stored_notes:
             with replacing(self._path) as draft:
-                take_room(draft, self._path.stat().st_size + len(notes) + _FILE_ROOM)
+                take_room(draft, self._path.stat().st_size + sum(map(len, attrs.values())) + _FILE_ROOM)
                 shutil.copyfile(self._path, draft)
                 with h5py.File(draft, "r+") as file:
-                    file.attrs["notes"] = notes
+                    file.attrs.update(attrs)
 
     def _sync(self) -> None:
         self._file.flush()

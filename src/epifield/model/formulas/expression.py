@@ -63,6 +63,11 @@ def state(name: str) -> Node:
 ZERO, ONE, TIME = number(0), number(1), verbatim("time")
 
 
+def lookup(entry: str) -> Node:
+    """A series in time: from its rows, the time, and the cell."""
+    return verbatim("lookup", verbatim("rows", label=entry), TIME, verbatim("cell", label=entry))
+
+
 def build(op: str, *args: Node, label: Any = None) -> Node:
     """A node, with zeros and ones folded away. `ratio` is the division of rates: 0 over an empty cell."""
     first, last = (args[0], args[-1]) if args else (ONE, ONE)

@@ -37,6 +37,11 @@ def own_name(text: object) -> str:
     return name
 
 
+def stand_ins(name: str) -> tuple[str, str]:
+    """For a parameter that changes, the constants that say whether an event has set it, and to what."""
+    return f"{name} is set", f"{name} as set"
+
+
 def calls_kernel(call: Node, kernels: Collection[str]) -> bool:
     return call.op == "call" and call.label in kernels and len(call.args) == 1
 
@@ -74,6 +79,10 @@ class Names:
         #: Each delay's length as it was written, and the entry that was being read.
         self.lags: dict[Node, str] = {}
         self.entry = ""
+        #: The parameters that events set.
+        self.settable: Collection[str] = ()
+        self.delayed_kernels: set[str] = set()
+        self._changing: set[str] = set()
 
     def define(self, parameters: Mapping[str, Node], origin: str) -> None:
         known = {*self.meaning, *parameters}
@@ -100,9 +109,15 @@ class Names:
             with at(f"{origin}: [parameters] {name}"):
                 value = self.resolve(parameters[name], f"[parameters] {name}")
             if value.has_state or value.has_time:
+                if name in self.settable:
+                    self.constants |= dict.fromkeys(stand_ins(name), ZERO)
+                    self._changing.update(stand_ins(name))
+                    value = build("where", *(verbatim("constant", label=n) for n in stand_ins(name)), value)
                 self.meaning[name] = value
             else:
                 self.constants[name] = value
+                if name in self.settable or self._changing.intersection(leaves(value, "constant")):
+                    self._changing.add(name)
 
     def resolve(self, formula: Node, entry: str = "", division: str = "ratio") -> Node:
         """Replace names by their meaning. `division` says how a formula with compartments divides."""
@@ -139,6 +154,13 @@ class Names:
             raise self._unknown(node.label)
         self.used.add(name)
         return self.meaning[name]
+
+    def _as_then(self, node: Node, args: tuple[Node, ...]) -> Node | None:
+        """Within a delay, a constant that events change has the value of that time: `then(constant, t)`."""
+        if node.op == "then":
+            return node
+        is_set = node.op == "constant" and node.label in self._changing
+        return verbatim("then", node, TIME) if is_set else None
 
     def _unknown(self, name: str) -> InputError:
         if name in self.kernels or (name in CALLS and name != "delay"):
@@ -182,6 +204,8 @@ class Names:
                     "Write delay(f, tau) with a constant tau. For a varying wait, add a compartment.",
                 )
             self.lags.setdefault(args[1], self.entry)
+            self.delayed_kernels.update(leaves(args[0], "kernel"))
+            args = (rewrite(args[0], self._as_then), args[1])
         return build(name, *args)
 
 

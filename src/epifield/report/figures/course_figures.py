@@ -1,5 +1,6 @@
 """The figure of a simulation: curves over time, and under them the fields."""
 
+import json
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -9,6 +10,7 @@ from matplotlib import colormaps, dates
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from ...space.patches import PATCH
 from . import maps
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
 
 # Up to this many saved times are drawn one by one, as markers on a curve or as profiles along x.
 _FEW_TIMES = 8
+# More lines than this would hide the curves.
+_FEW_EVENTS = 30
 _MOST_MEASURES, _MOST_POINTS, _SNAPSHOTS, _MOST_ROWS = 6, 5000, 5, 200
 _MOST_PATCHES = 400
 
@@ -135,9 +139,23 @@ def _curves(
         entries[name].set(**look)
     ax.set_ylim(maps.padded_range(np.array(list(lines.values()))))
     time_axis(ax, simulation)
+    entries |= _mark_events(ax, simulation)
     if "" not in entries:
         legend(ax, entries)
     caption(ax, title)
+
+
+def _mark_events(ax: Axes, simulation: "xr.Dataset") -> dict[str, Line2D]:
+    """A faint line at each event, or a tick if there are many. Gives the entry for a legend."""
+    saved, shown_at = simulation["time"].values, time_values(simulation)
+    times = np.unique([firing["time"] for firing in json.loads(simulation.attrs.get("events", "[]"))])
+    times = times[(times >= saved[0]) & (times <= saved[-1])] + shown_at[0] - saved[0]
+    if not len(times):
+        return {}
+    height = 1 if len(times) <= _FEW_EVENTS else 0.03
+    xs, ys = np.repeat(times, 3), np.tile([0, height, np.nan], len(times))
+    (line,) = ax.plot(xs, ys, transform=ax.get_xaxis_transform(), color=INK, alpha=0.35, lw=0.8, zorder=1)
+    return {"(events)": line}
 
 
 def _profiles(frames: Frames, name: str, ax: Axes) -> None:

@@ -17,7 +17,7 @@ from ...version import __version__
 from ..figures import maps, style
 from ..figures.frames import compartments
 from ..figures.plot import plot
-from ..words import text
+from ..words import events, text
 from . import equations
 from .slider import data_address, slider
 
@@ -57,6 +57,7 @@ def page(run: Run, drawn: Mapping[str, bytes] | None = None) -> str:
         domain=_domain(run.r0._space),
         equations=equations.equations(scenario, dimension),
         kernels=equations.kernels(scenario, dimension),
+        events=events.listed(scenario, simulation),
         definitions={
             name: equations.definitions(scenario, name) for name in ("parameters", "initial", "measures")
         },

@@ -12,6 +12,7 @@ from ...analysis.run import Run
 from ...analysis.sensitivity import Sensitivity
 from ...analysis.steady.equilibrium import Equilibrium
 from ...system.survey import fastest_reaction
+from .events import firings
 
 _SHOWN_TIMES = 11
 _SHOWN_LEADERS = 3
@@ -184,7 +185,8 @@ def course_table(result: Any) -> Table:
 @singledispatch
 def describe(result: Any) -> str:
     """A short summary. The plain case is a simulation, which is an xarray Dataset."""
-    return "\n".join([course_heading(result), *table(*course_table(result))])
+    fired = [f"  Event {number} fired at t = {times}." for number, times in firings(result).items()]
+    return "\n".join([course_heading(result), *table(*course_table(result)), *fired])
 
 
 @describe.register

@@ -11,6 +11,7 @@ Methods for Delay Differential Equations (2003), chapters 2 and 4.
 import math
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 
 import numpy as np
 
@@ -233,6 +234,11 @@ class History:
     def kinks(self) -> list[float]:
         """Those within the past that is kept."""
         return [t for t, is_kink in zip(self._times, self._is_kink, strict=True) if is_kink]
+
+    def bookmark(self) -> Callable[[], None]:
+        """A function that puts it back to this moment. The values themselves never change, and are shared."""
+        saved = {name: copy(value) for name, value in vars(self).items()}
+        return lambda: vars(self).update({name: copy(value) for name, value in saved.items()})
 
     def checkpoint(self) -> dict[str, np.ndarray]:
         return {

@@ -109,8 +109,7 @@ class Integrator:
         self.steps = 0
         self.methods: set[str] = set()
         self._horizon, self._first_output = horizon, min(first_output, horizon)
-        self._switches = np.array([*sorted(switches), math.inf])
-        self._stops = np.array(sorted([*peaks, *self._switches]))
+        self._set_stops(switches, peaks)
         self._size = self._peak = np.abs(state).max(axis=1)
         self._chooser = Chooser(dynamics, tolerance)
         self._memory: Memory | None = None
@@ -155,6 +154,44 @@ class Integrator:
         origin, elapsed, h = saved["clock"].tolist()
         self._restart(origin, elapsed)
         self._h = h
+
+    def bookmark(self) -> Callable[[], None]:
+        """A function that puts the run back to this moment. Steppers know a state by its identity."""
+        saved, memory = dict(vars(self)), self._memory
+        terms = None if memory is None else memory.terms.copy()
+        restore_history = self.history and self.history.bookmark()
+
+        def go_back() -> None:
+            vars(self).update(saved)
+            if restore_history:
+                restore_history()
+            self.dynamics.between(self._origin, max(min(self._next_switch, self._horizon), self._origin))
+            if memory is not None and terms is not None:
+                memory.terms = terms.copy()
+
+        return go_back
+
+    def jump(
+        self,
+        t: float,
+        state: np.ndarray,
+        dynamics: Dynamics | None = None,
+        switches: Sequence[float] = (),
+        peaks: Sequence[float] = (),
+    ) -> None:
+        """Go on from another state at the present time `t`, or with other dynamics and their stops."""
+        if dynamics is not None:
+            self.dynamics, self._chooser = dynamics, Chooser(dynamics, self._tolerance)
+            self._set_stops(switches, peaks)
+        self.state, self._size = state, np.abs(state).max(axis=1)
+        self._peak = np.where(self._size > 0, np.maximum(self._peak, self._size), 0)
+        if self._order == 1:
+            self._reference = state
+        self._restart(t)
+
+    def _set_stops(self, switches: Sequence[float], peaks: Sequence[float]) -> None:
+        self._switches = np.array([*sorted(switches), math.inf])
+        self._stops = np.array(sorted([*peaks, *self._switches]))
 
     def _restart(self, origin: float, elapsed: float = 0.0) -> None:
         """Begin afresh where the rates jump. Time counts from there, so that the first steps can be tiny."""

@@ -1,5 +1,6 @@
 """What a system is handed in place of the files that its scenario names."""
 
+import datetime
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Protocol
 
@@ -11,6 +12,7 @@ from ...space.grid import Grid
 from ...space.patches import Patches
 from ...space.space import Space
 from .program import Constants
+from .tabulated import Tabulated
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -30,6 +32,8 @@ class Data(Protocol):
     def links(self, travel: Travel, patches: Patches) -> "Links": ...
 
     def field(self, source: Source, space: Space) -> np.ndarray: ...
+
+    def series(self, source: Source, space: Space, start: datetime.datetime | None) -> Tabulated: ...
 
     def region_shares(self, sources: list[Source], space: Space) -> "csr_array":
         """Regions x cells: each region's share of a cell, by the people that these sources place."""

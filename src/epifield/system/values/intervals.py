@@ -41,6 +41,10 @@ def _rule(op: str, args: list[Interval]) -> Interval:
             return operation(*(arg[0] for arg in args)), operation(*(arg[1] for arg in args))
         case "log" | "sqrt":
             return operation(np.maximum(low, 0)), operation(high)
+        case "then":
+            return low, high
+        case "lookup":
+            return low.bounds(*args[1:])
         case "neg":
             return -high, -low
         case "sub":

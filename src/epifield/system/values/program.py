@@ -67,6 +67,7 @@ def _limit(known: list[Node], steps: list[Node]) -> Callable[..., Value]:
 OPERATIONS: dict[str, Callable[..., Value]] = {
     "times": _times,
     "delay": lambda value, lag: value,
+    "then": lambda value, t: value,
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
@@ -88,6 +89,7 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "not": _condition(np.equal),
     "and": lambda a, b: np.where((a == 0) | (b == 0), 0.0, np.abs(np.sign(a) * np.sign(b))),
     "or": _either,
+    "lookup": lambda rows, t, cell: rows(t, cell),
     "mean": np.mean,
     "sup": np.max,
     "inf": np.min,

@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, reduce
 
 import numpy as np
@@ -17,6 +17,7 @@ from .arrays import array_field, is_from_file
 from .data import Data
 from .kernels import build_kernel
 from .program import OPERATIONS, Program, Value
+from .tabulated import Tabulated
 
 
 class Scope:
@@ -39,8 +40,10 @@ class Scope:
         self.model, self.data, self._space, self._written = model, data, space, written or space
         self._dilation = dilation
         self._offsets: dict[str, Value] = {}
+        self._settings: Mapping[str, Value] = {}
         self._constants: dict[str, Value] = {}
         self._kernels: dict[str, Coupling | None] = {}
+        self._series: dict[str, Tabulated] = {}
         self._pending: set[str] = set()
         self._look: Callable[[str, float, float], np.ndarray]
 
@@ -48,6 +51,19 @@ class Scope:
         """A scope that takes formulas off the centres, by a number or a field along each axis."""
         scope = Scope(self.model, self.data, self._space, self._written)
         scope._offsets = dict(zip(AXES, corner, strict=False))
+        scope._settings, scope._constants = self._settings, dict(self._settings)
+        return scope
+
+    def with_settings(self, settings: Mapping[str, Value]) -> "Scope":
+        """A scope in which some constants have these values, whatever their formulas."""
+        scope = copy.copy(self)
+        scope._settings, scope._constants, scope._kernels, scope._pending = (
+            settings,
+            dict(settings),
+            {},
+            set(),
+        )
+        vars(scope).pop("_corners", None)
         return scope
 
     def for_model(self, model: Model) -> "Scope":
@@ -114,6 +130,8 @@ class Scope:
             return np.float64(node.label)
         if node.op == "coordinate":
             return self.space.coordinate(node.label) + self._offsets.get(node.label, 0.0)
+        if node.op in ("rows", "cell"):
+            return self.series(node.label) if node.op == "rows" else self.series(node.label).cells
         if node.op == "data":
             return self._data(node.label)
         if node.label not in self._constants:
@@ -136,6 +154,13 @@ class Scope:
             if is_from_file(source):
                 return self.data.field(source, self.space)
             return array_field(source, self.space, self._written or self.space)
+
+    def series(self, entry: str) -> Tabulated:
+        if entry not in self._series:
+            model = self.model
+            with at(model.place(entry)):
+                self._series[entry] = self.data.series(model.series[entry], self.space, model.schedule.start)
+        return self._series[entry]
 
     def kernel(self, name: str) -> Coupling | None:
         if name not in self._kernels:

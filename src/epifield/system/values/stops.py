@@ -1,15 +1,16 @@
 """The times at which rates jump or peak, found in their formulas so that no step passes over them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, warn
 from ...model.formulas.expression import COMPARISONS, NONLOCAL, ONE, TIME, ZERO, Node, build, walk
 from .program import Program, is_fixed, pick
 from .pulses import PulseSearch
 from .scope import Scope
+from .tabulated import Tabulated
 
 _SAMPLES = 8193
 _PROBE_CELLS = 8
@@ -33,7 +34,15 @@ def switches_only(scope: Scope, formulas: Sequence[Node]) -> bool:
             even[node] = np.ndim(scope.fixed(node)) == 0
         else:
             even[node] = node.op not in ("state", "past", *NONLOCAL) and all(even[arg] for arg in node.args)
-    outside = walk(formulas, lambda node: not node.has_time or (node.op in _JUMPS and even[node]))
+
+    def is_flat(node: Node) -> bool:
+        if node.op == "then":
+            return True
+        return (
+            scope.fixed(node.args[0]).has_steps if node.op == "lookup" else node.op in _JUMPS and even[node]
+        )
+
+    outside = walk(formulas, lambda node: not node.has_time or is_flat(node))
     return not any(node.op == "time" for node in outside)
 
 
@@ -41,10 +50,13 @@ def find_stops(scope: Scope, formulas: Sequence[Node], end: float) -> Stops:
     """Samples in a few cells propose stops, and bounds over all times and cells add those still missing."""
     parts = _parts(formulas)
     searches = [PulseSearch(scope, node, end, _is_even_switch(scope, node)) for node in _pulsing(parts)]
-    times, missed = np.linspace(0, end, _SAMPLES), list[float]()
+    jumps, bends = _rows(scope, formulas, end)
+    times = np.unique([*np.linspace(0, end, _SAMPLES), *jumps, *np.nextafter(jumps, 0), *bends])
+    missed = list[float]()
     while True:
         switches, peaks = _sampled(scope, parts, times)
-        stops = Stops(_distinct(switches, end, 1e-14), _distinct(peaks, end, 1e-6))
+        peaks = _distinct(_apart(peaks, sorted(jumps + bends)), end, 1e-6)
+        stops = Stops(_distinct(sorted(switches + jumps), end, 1e-14), sorted(peaks + bends))
         found: list[float] = []
         for search in searches:
             found += search.missed(np.unique([0, end, *stops.switches, *stops.peaks, *missed, *found]))
@@ -54,6 +66,41 @@ def find_stops(scope: Scope, formulas: Sequence[Node], end: float) -> Stops:
             return Stops(stops.switches, sorted({*stops.peaks, *missed}))
         # A switch that holds in all cells at once is wanted exactly.
         times = np.union1d(times, missed)
+
+
+def _lookups(scope: Scope, formulas: Sequence[Node]) -> Iterator[tuple[Tabulated, float]]:
+    """Each series that changes in these formulas, and the time at which it is read at t = 0."""
+    for node in walk(formulas, lambda node: not node.has_time):
+        if node.op == "lookup" and node.has_time:
+            yield scope.fixed(node.args[0]), float(Program(scope, [node.args[1]])(0.0)[0])
+
+
+def _rows(scope: Scope, formulas: Sequence[Node], end: float) -> tuple[list[float], list[float]]:
+    """The times within the run at which a series jumps, and those at which one bends."""
+    jumps, bends = set[float](), set[float]()
+    for series, first in _lookups(scope, formulas):
+        times = series.corners - first
+        (jumps if series.has_steps else bends).update(times[(times > 0) & (times < end)].tolist())
+    return sorted(jumps), sorted(bends)
+
+
+def _apart(peaks: list[float], rows: list[float]) -> list[float]:
+    """The peaks that are not just a row of a series, found again by sampling."""
+    ends, tops = np.array([*rows, np.inf]), np.array(peaks)
+    return tops[ends[np.searchsorted(ends, tops * (1 - 1e-9))] > tops * (1 + 1e-9)].tolist()
+
+
+def check_series(scope: Scope, end: float) -> None:
+    """Warn of each series that a run outlasts."""
+    model = scope.model
+    for series, first in _lookups(scope, model.followed()) if model.series else ():
+        if first < series.span[0] <= 0:
+            warn(f"A delay looks back past the beginning of {series.name}, and takes its first value there.")
+        if end + first > series.span[1] * (1 + 1e-12):
+            warn(
+                f"The run goes beyond {series.name}, which ends at t = {series.span[1]:g}"
+                f"{' in some region' * (series.shares is not None)}. Its last value is kept from then on."
+            )
 
 
 def _parts(formulas: Sequence[Node]) -> list[Node]:
@@ -85,7 +132,10 @@ def _pulsing(parts: list[Node]) -> list[Node]:
         is_multiple = len(timed) == 1 and (
             node.op in ("add", "sub", "neg", "mul") or (node.op in ("div", "ratio") and node.args[0].has_time)
         )
-        if not straight.issuperset(timed):
+        if node.op in ("lookup", "then"):
+            # Its rows are stops, and it is straight between them.
+            straight.add(node)
+        elif not straight.issuperset(timed):
             found += [] if is_multiple else [node]
         elif is_multiple or node.op in ("add", "sub"):
             straight.add(node)
@@ -103,7 +153,7 @@ def _sampled(scope: Scope, parts: list[Node], times: np.ndarray) -> tuple[list[f
     |t − 50| < 1e-6 is found however long the run.
     """
     switches, peaks = set[float](), set[float]()
-    for node in parts:
+    for node in (part for part in parts if part.op not in ("lookup", "then")):
         shape, branch = _shape_and_branch(node)
         program = Program(scope, [shape, branch or ZERO])
         for cell in _probes(scope, node) if any(map(np.ndim, program(0.0))) else [0]:

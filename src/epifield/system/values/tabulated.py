@@ -1,0 +1,77 @@
+"""A quantity that a table gives at some times, for all cells or by region."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """`values` has a row for each time and a column for each region. Beyond its rows it is constant.
+
+    `shares` is cells x regions, or None if one column serves all. `span` is what every region's rows cover.
+    """
+
+    name: str
+    times: np.ndarray
+    values: np.ndarray
+    has_steps: bool
+    span: tuple[float, float]
+    shares: "csr_array | None" = None
+
+    @cached_property
+    def cells(self) -> np.ndarray | np.intp:
+        """For each cell, one with the same series, so that a search need look at few."""
+        if (shares := self.shares) is None:
+            return np.intp(0)
+        cells = np.arange(shares.shape[0])
+        whole = cells[np.diff(shares.indptr) == 1]
+        _, first, kind = np.unique(shares.indices[shares.indptr[whole]], True, True)
+        cells[whole] = whole[first][kind]
+        return cells
+
+    @cached_property
+    def corners(self) -> np.ndarray:
+        """The times at which it jumps or bends in some region."""
+        rises = np.diff(self.values, axis=0, prepend=self.values[:1], append=self.values[-1:])
+        changes = rises[:-1] if self.has_steps else np.abs(rises[:-1]) + np.abs(rises[1:])
+        return self.times[changes.any(axis=1)]
+
+    def __call__(self, t: np.ndarray, cell: np.ndarray) -> np.ndarray:
+        if self.shares is None:
+            return self._in_regions(t, 0)
+        if np.ndim(t) == 0:
+            return (self.shares @ self._in_regions(t, slice(None)))[cell]
+        t, cell = np.broadcast_arrays(t, cell)
+        parts = self.shares[cell.ravel()].tocoo()
+        values = parts.data * self._in_regions(t.ravel()[parts.row], parts.col)
+        return np.bincount(parts.row, values, t.size).reshape(t.shape)
+
+    def _in_regions(self, t: np.ndarray, regions: np.ndarray | slice | int) -> np.ndarray:
+        times, after = self.times, np.searchsorted(self.times, t, side="right")
+        low, high = np.maximum(after - 1, 0), np.minimum(after, len(times) - 1)
+        first = self.values[low, regions]
+        if self.has_steps:
+            return first
+        share = (t - times[low]) / np.where(high > low, times[high] - times[low], np.inf)
+        return first + share * (self.values[high, regions] - first)
+
+    def bounds(self, t: Sequence[np.ndarray], cell: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest over these ranges. They are sharp in one cell, between two corners."""
+        first, last = self(t[0], cell[0]), self(t[1], cell[0])
+        is_wide = np.searchsorted(self.corners, t[0], "right") < np.searchsorted(self.corners, t[1])
+        is_wide = is_wide | (cell[0] != cell[1])
+        least, most = self._range
+        return np.where(is_wide, least, np.minimum(first, last)), np.where(
+            is_wide, most, np.maximum(first, last)
+        )
+
+    @cached_property
+    def _range(self) -> tuple[float, float]:
+        return self.values.min(), self.values.max()
