@@ -165,6 +165,24 @@ def test_chatter_is_an_error(events):
         ef.simulate(growing(*events))
 
 
+def test_firings_that_pile_up_are_an_error():
+    """A ball that bounces, and doses that halve: endlessly many firings in a finite time."""
+    ball = growing(
+        {"when": "U < 1", "set": {"r": "t + (t - r)/2"}},
+        flows=("-> U: r - t",),
+        parameters={"r": 0},
+        initial={"U": 1.5},
+    )
+    with (
+        pytest.raises(ef.ComputationError, match=r"chatter at t = (3|2\.99)"),
+        pytest.warns(match="holds it"),
+    ):
+        ef.simulate(ball)
+    doses = growing({"when": "U > 2", "flows": ["U ->: r"], "set": {"r": "r/2"}}, flows=("-> U: 1",))
+    with pytest.raises(ef.ComputationError, match=r"chatter at t = (3|2\.99)"):
+        ef.simulate(doses)
+
+
 def test_with_memory_parameters_are_set_and_flows_refused():
     """D^½ U = 1 gives U = 1 + 2 √(t/π), and turning the source off takes away the same from then on."""
     scenario = growing({"when": "U > 2", "set": {"r": 0}}, flows=("-> U: r",)).set({"model.time_order": 0.5})
@@ -215,6 +233,7 @@ def test_thresholds_sensitivities_and_sweeps_include_the_pulses():
 def test_r0_with_culls_gatherings_and_school_terms():
     cull = {"every": 2, "flows": ["I -> R: p*I"]}
     assert ef.r0(pulsed(cull)).value == pytest.approx(3 / (1 - math.log(0.7) / 2), rel=1e-6)
+    assert ef.r0(pulsed(cull).set(p=1)).value == 0
     gathering = {"every": 4, "flows": ["S -> I: 5*S*I"]}
     exact = optimize.brentq(lambda r: 12 / r - 4 + math.log(1 + 5 / r), 1, 10)
     assert ef.r0(pulsed(gathering)).value == pytest.approx(exact, rel=1e-6)
@@ -248,7 +267,6 @@ def test_what_leaves_an_event_out_says_so():
         ({"every": 4, "flows": ["S -> R: S/t"]}, "one period later"),
         ({"every": 4, "flows": ["-> I: 0.01"]}, "nobody is infected"),
         ({"every": 4, "set": {"beta": "beta/2"}}, "do not repeat"),
-        ({"every": 4, "flows": ["I -> R: I"]}, "all the infected"),
     ],
 )
 def test_r0_refuses_events_that_it_cannot_honour(event, message):
@@ -290,7 +308,9 @@ def test_events_go_through_settings_and_files(command):
     assert "Events count from 1" in command("simulate", "model.toml", "--set", "events.0.at=1")[2]
 
 
-def test_a_fit_counts_an_event_on_its_own_day(tmp_path):
+@pytest.mark.filterwarnings("ignore:Cases before")
+@pytest.mark.parametrize("stamp", ["start", "end"])
+def test_a_fit_counts_an_event_on_its_own_day(tmp_path, stamp):
     counts = [10, 10, 510, 10, 10]
     rows = "".join(f"2020-03-0{day + 1},{count}\n" for day, count in enumerate(counts))
     (tmp_path / "cases.csv").write_text("date,cases\n" + rows)
@@ -300,7 +320,7 @@ def test_a_fit_counts_an_event_on_its_own_day(tmp_path):
         parameters={"r": 300},
         time={"start": "2020-03-01"},
         observed={"table": tmp_path / "cases.csv", "date": "date", "count": "cases", "flow": "-> V"}
-        | {"reported": 0.5},
+        | {"reported": 0.5, "stamp": stamp},
         fit={"r": [10, 5000]},
     )
     assert ef.fit(scenario, poisson=True).estimates["r"] == pytest.approx(1000, rel=1e-3)

@@ -61,7 +61,7 @@ def test_dates_and_a_run_beyond_them(driven):
         assert words in result.attrs["notes"]
 
 
-@pytest.mark.parametrize("rate", ["c", "c*(1 + sin(2*pi*t/10)^2*(t > 5)*0) + 0*(c*cos(t) > 1)"])
+@pytest.mark.parametrize("rate", ["c", "c*(c*cos(t) < 5)"])
 def test_each_region_has_its_own(driven, rate):
     island = ef.load("invented-island")
     domain = island.to_dict()["domain"] | {"cell_size": 8}

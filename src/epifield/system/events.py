@@ -63,7 +63,7 @@ def _times(system: System, event: Event, end: float) -> list[float]:
 
 
 def with_settings(system: System, epochs: Sequence[Epoch]) -> System:
-    """The system with the last epoch's parameters, and all that is defined from them. Delays see the others."""
+    """The system with the last epoch's parameters, and all defined from them. Delays see the others."""
     settings = dict(epochs[-1].settings)
     with quietly():
         scopes = [system.scope.with_settings(epoch.settings) for epoch in epochs[:-1]]
@@ -169,15 +169,17 @@ class Conditions:
     """The conditions of some events, and the comparisons that they are made of."""
 
     def __init__(self, system: System, events: Sequence[Event]) -> None:
-        conditions = [event.when for event in events if event.when]
-        tests = [test for condition in conditions for test in comparisons(condition)]
+        conditions = {index: event.when for index, event in enumerate(events) if event.when}
+        tests = [(index, test) for index, when in conditions.items() for test in comparisons(when)]
         self._system, self._count = system, len(conditions)
-        self._entries = [f"{event.entry}, when" for event in events if event.when]
-        self._entries += [
-            f"{event.entry}, when" for event in events if event.when for _ in comparisons(event.when) * 3
+        #: For each comparison, the index of its event.
+        self.owners = np.array([index for index, _ in tests])
+        parts = [
+            *conditions.items(),
+            *((index, part) for index, test in tests for part in (test, *test.args)),
         ]
-        parts = [part for test in tests for part in (test, *test.args)]
-        self._program = Program(system.scope, conditions + parts)
+        self._entries = [f"{events[index].entry}, when" for index, _ in parts]
+        self._program = Program(system.scope, [part for _, part in parts])
 
     def __call__(self, t: float, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whether each condition holds; and a column for each comparison: its truth and its two sides."""

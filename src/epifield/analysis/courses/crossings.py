@@ -14,6 +14,8 @@ _SHARPNESS = 1e-2
 _BEND_ALLOWANCE = 4
 # A dip by less than this share of the tolerance cannot be told from the error of the course.
 _SLIGHT = 0.1
+# A bend shows only after two steps, so the first is this share of the way: too short to hide anything.
+_FIRST_STEP = 1e-8
 _INSIDE = np.linspace(0, 1, 18)[1:-1]
 # Margins stay well within the floats, and never are 0, so that their sign is their truth.
 _LEAST, _MOST = 1e-300, 1e100
@@ -57,7 +59,9 @@ class CrossingSearch:
             if watch is not None:
                 watch(t)
 
-        stops = [target]
+        stops, now = [target], self._last.time
+        if self._before is None and (first := now + _FIRST_STEP * (target - now)) > now * (1 + SAME_TIME):
+            stops.append(first)
         while stops:
             try:
                 if not self._run.advance(stops[-1], judge, budget):

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from typing import NoReturn
 
 import numpy as np
 
@@ -18,7 +19,9 @@ from ...system.values.stops import Stops
 from .crossings import CrossingSearch
 
 # An event chatters if, at the pace of its last few firings, it would fire this often before the end.
-_PACE_FIRINGS, _CHATTER = 20, 20_000
+_PACE_FIRINGS, _CHATTER = 5, 50_000
+# A crossing is overshot by less than this share of the tolerance.
+_OVERSHOOT = 0.1
 
 
 class EventDriver:
@@ -42,7 +45,7 @@ class EventDriver:
         self._conditional = np.array([index for index, event in enumerate(self._events) if event.when], int)
         self._timetable, self._done = [*events.timetable(system, horizon), (math.inf, 0)], 0
         self._epochs, self._remembered = [Epoch(-math.inf, {})], events.remembered(system)
-        self._conditions = Conditions(system, self._events)
+        self._conditions = Conditions(system, system.model.events)
         self._search: CrossingSearch | None = None
         self.fired: list[tuple[float, int]] = []
         self._times: defaultdict[int, list[float]] = defaultdict(list)
@@ -115,7 +118,27 @@ class EventDriver:
             self._holds[turned[0]] = True
             index = int(self._conditional[turned[0]])
             self._check_pace(index, t)
+            before = self._own_tests(index, t)
             self._fire(index, t)
+            if self._is_undone(before, self._own_tests(index, t)):
+                self._chatter(index, t, "undoes its condition by too little to follow")
+
+    def _own_tests(self, index: int, t: float) -> np.ndarray:
+        return self._conditions(t, self.state)[1][:, self._conditions.owners == index]
+
+    def _is_undone(self, before: np.ndarray, after: np.ndarray) -> bool:
+        """Whether an event has pushed a comparison back, but by less than the course had overshot it."""
+        with np.errstate(invalid="ignore"):
+            was, now = (np.abs(left - right) for _, left, right in (before, after))
+            size = np.abs(before[1:]).max(axis=0)
+            is_at_level = (before[0] == after[0]) & (was < _OVERSHOOT * self._tolerance * size)
+            return bool((is_at_level & (now < was - SAME_TIME * size)).any())
+
+    def _chatter(self, index: int, t: float, cause: str) -> NoReturn:
+        raise ComputationError(
+            f"Events chatter at t = {t:.6g}: {self._events[index].entry} {cause}. Leave a gap between the "
+            "level that turns a measure on and the one that turns it off, or write the rate with where(...)."
+        )
 
     def _check_pace(self, index: int, t: float) -> None:
         times = self._times[index]
@@ -124,14 +147,10 @@ class EventDriver:
             return
         gap = (t - times[-1 - _PACE_FIRINGS]) / _PACE_FIRINGS
         if gap * _CHATTER <= self._horizon - t:
-            raise ComputationError(
-                f"Events chatter at t = {t:.6g}: {self._events[index].entry} fires again every {gap:.2g}, "
-                "since its condition is undone and turns true at once. Leave a gap between the level that "
-                "turns a measure on and the one that turns it off, or write the rate with where(...)."
-            )
+            self._chatter(index, t, f"fires again every {gap:.2g}")
 
     def _fire(self, index: int, t: float) -> None:
-        event, state = self._events[index], self.state
+        event, state = self.system.model.events[index], self.state
         changes = events.new_settings(self.system.scope, event, t, state)
         if event.flows:
             state, short = events.moved(self.system, event, t, state)
@@ -155,7 +174,7 @@ class EventDriver:
         forgotten = sum(epoch.start <= t - self._remembered for epoch in epochs[1:])
         self._epochs = epochs[forgotten:]
         self.system = events.with_settings(self._written, self._epochs)
-        self._conditions = Conditions(self.system, self._events)
+        self._conditions = Conditions(self.system, self.system.model.events)
         dynamics, stops = self._prepare(self.system)
         self._run.jump(t, state, dynamics, *stops)
 

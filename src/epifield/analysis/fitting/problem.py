@@ -23,8 +23,8 @@ from .unknowns import Unknown, read_unknowns
 FLOOR = 1e-6
 #: The search keeps this far inside the bounds, so that a time order, say, may have the bound 0.
 MARGIN = 1e-6
-# In days: no count notices it, and it is well above the round-off of a time.
-_MOMENT = 1e-7
+# A share of the run that no count notices, and that is well above the round-off of a time.
+_MOMENT = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +72,9 @@ class Problem:
         by_region = region_integrals(system) if self.observations.regions else None
         run = integrator(system, system.initial, edges, self.tol, system.time_order)
         totals: list[Any] = []
-        # An event at midnight belongs to the day that begins.
-        is_dated = system.model.events and "time" not in self.scenario._tables["observed"]
-        for t in edges - (_MOMENT if is_dated else 0):
+        # An event at the very end of a period belongs to the count that bears its date.
+        counts_next = system.model.events and self.scenario._tables["observed"].get("stamp") == "start"
+        for t in edges - (_MOMENT * edges[-1] if counts_next else 0):
             run.advance(t)
             counter = run.state[-1]
             totals.append(

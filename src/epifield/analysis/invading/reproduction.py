@@ -105,7 +105,9 @@ class Reproduction(Result):
             )
         if system.time_order < 1:
             notes.append("With memory, the growth rate has the unit time^-α; R0 does not depend on α.")
-        if self.value == 0 and not self._is_removed:
+        if self.value == 0 and system.is_periodic and self._found.growth[0] == -math.inf:
+            notes.append("An event removes all the infected, so no chain of infection lasts.")
+        elif self.value == 0 and not self._is_removed:
             notes.append("At the disease-free state, a few infected cause no new infections at all.")
         return notes + [f"Without the disease: {note}" for note in free.notes]
 

@@ -105,7 +105,9 @@ def _repeating_state(system: System, state: np.ndarray) -> np.ndarray:
         # A few hosts that multiply in an empty habitat hardly show in that change.
         is_spreading = (later > (1 + _ACCELERATE_BELOW) * state + 1e-200)[system.seeded].any()
         if np.abs(change).max() < _REPEATS and not is_spreading:
-            if later.max() < faint < start:
+            # A pulse may have emptied what births fill again.
+            refill = system.rates(0.0, later).max() * (system.period or 0) if system.model.events else 0
+            if max(later.max(), refill) < faint < start:
                 warn(DYING_OUT)
             return later
         images, changes = (
@@ -140,9 +142,9 @@ class Seasonal:
         self._growths: dict[float, float] = {}
         rate = self._growth(1.0)
         blur = (self._residual + 10 * _TOLERANCE) / self._period + 10 * _TOLERANCE * abs(rate)
-        self.growth = rate, rate - blur, rate + blur
+        self.growth = (rate, rate - blur, rate + blur) if rate > -math.inf else (rate, rate, rate)
         self._doubt = 0.0
-        self.value = self._divisor(rate)
+        self.value = self._divisor(rate) if rate > -math.inf else 0.0
         if self._doubt > 1e-5:
             warn(
                 f"Many modes grow almost alike, so the seasonal R0 may be off by {self._doubt:.0e} of itself."
@@ -171,6 +173,10 @@ class Seasonal:
         if share in self._growths:
             return self._growths[share]
         linear = self.system.variant(linearised(self.system.model, share), is_signed=True)
+        if not self._growths and linear.model.events and not self._propagate(linear, self.mode)[0].any():
+            # An event removes all the infected, and so ends every chain of infection.
+            self._residual = 0.0
+            return -math.inf
         logarithms: list[float] = []
         if not self._growths and len(self.mode) > 1:
             self.mode = np.abs(self._propagate(linear, self.mode)[0]).reshape(self.mode.shape)
@@ -179,8 +185,6 @@ class Seasonal:
 
         def period_map(vector: np.ndarray) -> np.ndarray:
             later, logarithm = self._propagate(linear, vector * units)
-            if linear.model.events and not (logarithms or later.any()):
-                raise ComputationError("An event removes all the infected, so nothing grows and R0 is 0.")
             logarithms.append(logarithm)
             return later / units * math.exp(logarithm - logarithms[0])
 
