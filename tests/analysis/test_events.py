@@ -308,7 +308,6 @@ def test_events_go_through_settings_and_files(command):
     assert "Events count from 1" in command("simulate", "model.toml", "--set", "events.0.at=1")[2]
 
 
-@pytest.mark.filterwarnings("ignore:Cases before")
 @pytest.mark.parametrize("stamp", ["start", "end"])
 def test_a_fit_counts_an_event_on_its_own_day(tmp_path, stamp):
     counts = [10, 10, 510, 10, 10]
@@ -318,7 +317,7 @@ def test_a_fit_counts_an_event_on_its_own_day(tmp_path, stamp):
         {"at": "2020-03-03", "flows": ["-> V: r"]},
         flows=("-> V: 20",),
         parameters={"r": 300},
-        time={"start": "2020-03-01"},
+        time={"start": "2020-02-29"},
         observed={"table": tmp_path / "cases.csv", "date": "date", "count": "cases", "flow": "-> V"}
         | {"reported": 0.5, "stamp": stamp},
         fit={"r": [10, 5000]},

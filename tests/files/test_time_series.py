@@ -100,3 +100,11 @@ def test_r0_takes_the_series_at_the_start_and_a_run_knows_its_file(driven, tmp_p
 def test_bad_series_are_named(driven, text, source, message):
     with pytest.raises(ef.InputError, match=rf"(?s)\[parameters\] c.*{message}"):
         last(driven(text, source))
+
+
+def test_patches_have_their_own_and_a_delay_reads_earlier_rows(driven):
+    text = "time,c,town\n-2,1,port\n3,0,port\n9,0,port\n-2,0,city\n7.5,4,city\n9,0,city\n"
+    scenario = driven(
+        text, {"region": "town", "steps": True}, "delay(c, 2)", domain={"patches": ["port", "city"]}
+    )
+    assert ef.simulate(scenario)["U"].values[-1] == pytest.approx([5, 2], rel=1e-12)

@@ -30,7 +30,7 @@ def read_series(
 ) -> Tabulated:
     """A repeat is instant, and repeats the warnings."""
     _check(source, space, start)
-    place = (space.earth or space) if "region" in source else None
+    place = (space.regions if space.is_network else space.earth) if "region" in source else None
     key = (repr(sorted(source.items())), version(data_file(source["table"], folder)), place, start)
     return _SERIES.get(key, lambda notes: _read(source, space, folder, start, notes))
 
@@ -112,4 +112,6 @@ def _regions_of(table: Table, column: str, regions: Sequence[str], notes: list[s
 def _shares(space: Space) -> "csr_array":
     from scipy.sparse import csr_array, eye_array
 
-    return csr_array(eye_array(space.size) if space.earth is None else space.earth.shares.T)
+    return csr_array(
+        eye_array(space.size) if space.is_network or space.earth is None else space.earth.shares.T
+    )

@@ -71,7 +71,7 @@ def settable(events: Mapping[str, Mapping[str, Any]], parameters: Collection[str
 
 def read_event(reader: Reader, entry: str, table: Mapping[str, Any]) -> Event:
     times = table.get("at", [])
-    times = times if isinstance(times, list | range) or getattr(times, "ndim", 0) else [times]
+    times = times if isinstance(times, list | range) or getattr(times, "ndim", 0) > 0 else [times]
     if "at" in table and len(times) == 0:
         with reader.entry(f"{entry}, at"):
             raise InputError("the list is empty", "Give a time or a date, or remove the event.")
