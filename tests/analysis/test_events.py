@@ -5,7 +5,7 @@ import tomllib
 
 import numpy as np
 import pytest
-from scipy import integrate, optimize, special
+from scipy import integrate, linalg, optimize, special
 
 import epifield as ef
 from epifield.analysis.courses.course import integrator, one_period
@@ -345,3 +345,19 @@ def test_a_delay_sees_a_parameter_as_it_was():
     assert total(ef.simulate(scenario, tol=1e-8), "V")[-1] == pytest.approx(exact, rel=1e-7)
     with pytest.raises(ef.InputError, match="length of a delay"):
         growing(*events, flows=("-> V: delay(U, b)",), parameters=parameters)
+
+
+def test_r0_in_space_against_dense_exponentials():
+    """With S fixed, one period's map is a cull after the exponential of a matrix."""
+    x, second = (np.arange(12) + 0.5) / 12, np.diff(np.eye(12), axis=0)
+    scenario = pulsed(
+        {"every": 4, "flows": ["I -> R: 0.9*x*I"]},
+        domain={"x": [0, 1], "cells": 12},
+        movement={"I": {"law": "fick", "rate": 0.02}},
+    ).set(beta="1 + 2*x")
+
+    def growth(r0):
+        rates = np.diag((1 + 2 * x) / r0 - 1) - 0.02 * 144 * second.T @ second
+        return np.abs(np.linalg.eigvals((1 - 0.9 * x)[:, None] * linalg.expm(4 * rates))).max() - 1
+
+    assert ef.r0(scenario).value == pytest.approx(optimize.brentq(growth, 0.5, 5), rel=1e-6)

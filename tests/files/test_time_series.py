@@ -108,3 +108,16 @@ def test_patches_have_their_own_and_a_delay_reads_earlier_rows(driven):
         text, {"region": "town", "steps": True}, "delay(c, 2)", domain={"patches": ["port", "city"]}
     )
     assert ef.simulate(scenario)["U"].values[-1] == pytest.approx([5, 2], rel=1e-12)
+
+
+@pytest.mark.parametrize(("steps", "mean"), [(True, (1 * 3 + 5 * 1) / 4), (False, 3)])
+def test_a_series_with_a_period_gives_a_seasonal_r0(driven, steps, mean):
+    scenario = driven("time,c\n2,1\n5,5\n", {"steps": steps, "period": 4}, save=(0, 12))
+    assert last(scenario) == pytest.approx(12 * mean, rel=1e-10)
+    model = {
+        "compartments": ["S", "I"],
+        "infected": ["I"],
+        "flows": ["S -> I: c*S*I", "I -> S: I"],
+        "period": 4,
+    }
+    assert ef.r0(scenario.set(model=model, initial={"S": 1})).value == pytest.approx(mean, rel=1e-6)

@@ -21,7 +21,7 @@ from .tabular.tables import TABLE_KEYS, Table, column_name, first_repeat, read_t
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_KEYS = (*TABLE_KEYS, "date", "time", "value", "region", "steps", "missing")
+_KEYS = (*TABLE_KEYS, "date", "time", "value", "region", "steps", "missing", "period")
 _SERIES: Cache[Tabulated] = Cache(16)
 
 
@@ -82,22 +82,39 @@ def _read(
             f"{table.name} has no row with a number for {counted(len(absent), 'region')}: {listing(absent)}",
             f"Add them, or give their value: missing = 1, say. {' '.join(notes)}".strip(),
         )
-    knots, has_steps = np.unique(times), source.get("steps", False)
-    limits.require_memory(len(knots) * len(regions), 32, "times and regions", "Use fewer distinct times.")
-    values, span = np.full((len(knots), len(regions)), missing or 0.0), (-np.inf, np.inf)
-    for region in np.unique(index):
-        at, row = np.unique(times[index == region], return_inverse=True)
-        sums = np.bincount(row, numbers[index == region])
-        given = sums if source.get("repeated") == "sum" else sums / np.bincount(row)
-        latest = np.maximum(np.searchsorted(at, knots, "right") - 1, 0)
-        values[:, region] = given[latest] if has_steps else np.interp(knots, at, given)
-        span = max(span[0], at[0]), min(span[1], at[-1])
+    if (period := number_key(source, "period", least=0)) is not None:
+        if not np.ptp(times) < period:
+            raise InputError(
+                f"{table.name} spans {np.ptp(times):g}, which is not within one period of {period:g}",
+                "Leave out the row at which the next period begins, or lengthen the period.",
+            )
+        times = np.concatenate([times % period + shift for shift in (-period, 0, period)])
+        index, numbers = np.tile(index, 3), np.tile(numbers, 3)
+    knots, values, span = _on_common_times(times, index, numbers, len(regions), source)
     if span[0] > 0:
         notes.append(
             f"{table.name} begins at t = {span[0]:g}{' in some region' * bool(by)}. "
             "Its first value stands for the time before."
         )
-    return Tabulated(table.name, knots, values, has_steps, span, _shares(space) if by else None)
+    span, shares = (-np.inf, np.inf) if period else span, _shares(space) if by else None
+    return Tabulated(table.name, knots, values, source.get("steps", False), span, shares, period)
+
+
+def _on_common_times(
+    times: np.ndarray, index: np.ndarray, numbers: np.ndarray, regions: int, source: Mapping[str, Any]
+) -> tuple[np.ndarray, np.ndarray, tuple[float, float]]:
+    """All the times, each region's value at each, and the span that the rows of every region cover."""
+    knots, span = np.unique(times), (-np.inf, np.inf)
+    limits.require_memory(len(knots) * regions, 32, "times and regions", "Use fewer distinct times.")
+    values = np.full((len(knots), regions), float(source.get("missing", 0)))
+    for region in np.unique(index):
+        at, row = np.unique(times[index == region], return_inverse=True)
+        sums = np.bincount(row, numbers[index == region])
+        given = sums if source.get("repeated") == "sum" else sums / np.bincount(row)
+        latest = np.maximum(np.searchsorted(at, knots, "right") - 1, 0)
+        values[:, region] = given[latest] if source.get("steps") else np.interp(knots, at, given)
+        span = max(span[0], at[0]), min(span[1], at[-1])
+    return knots, values, span
 
 
 def _regions_of(table: Table, column: str, regions: Sequence[str], notes: list[str]) -> np.ndarray:

@@ -36,7 +36,8 @@ def periodic_disease_free(system: System) -> DiseaseFree:
     if (t := time_of_mismatch(system, period)) is not None:
         raise InputError(
             f"the rates at t = {t:.6g} are not those of one period later",
-            "Give the period with which every rate repeats, or write mod(t, period) for t.",
+            "Give the period with which every rate repeats, or write mod(t, period) for t."
+            + " A series repeats if it has the key period." * bool(model.series),
             model.place("[model] period"),
         )
     _check_events(system, period)

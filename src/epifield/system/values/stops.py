@@ -79,8 +79,8 @@ def _rows(scope: Scope, formulas: Sequence[Node], end: float) -> tuple[list[floa
     """The times within the run at which a series jumps, and those at which one bends."""
     jumps, bends = set[float](), set[float]()
     for series, first in _lookups(scope, formulas):
-        times = series.corners - first
-        (jumps if series.has_steps else bends).update(times[(times > 0) & (times < end)].tolist())
+        _admit(len(series.times) * end / (series.period or np.inf))
+        (jumps if series.has_steps else bends).update((series.corners(first, first + end) - first).tolist())
     return sorted(jumps), sorted(bends)
 
 

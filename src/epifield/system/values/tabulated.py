@@ -16,6 +16,7 @@ class Tabulated:
     """`values` has a row for each time and a column for each region. Beyond its rows it is constant.
 
     `shares` is cells x regions, or None if one column serves all. `span` is what every region's rows cover.
+    With a `period` it repeats, and its rows reach just beyond 0 and the period.
     """
 
     name: str
@@ -24,6 +25,7 @@ class Tabulated:
     has_steps: bool
     span: tuple[float, float]
     shares: "csr_array | None" = None
+    period: float | None = None
 
     @cached_property
     def cells(self) -> np.ndarray | np.intp:
@@ -37,13 +39,28 @@ class Tabulated:
         return cells
 
     @cached_property
-    def corners(self) -> np.ndarray:
+    def _corners(self) -> np.ndarray:
         """The times at which it jumps or bends in some region."""
         rises = np.diff(self.values, axis=0, prepend=self.values[:1], append=self.values[-1:])
         changes = rises[:-1] if self.has_steps else np.abs(rises[:-1]) + np.abs(rises[1:])
-        return self.times[changes.any(axis=1)]
+        times = self.times[changes.any(axis=1)]
+        return times if self.period is None else times[(times >= 0) & (times < self.period)]
+
+    def corners(self, start: float, end: float) -> np.ndarray:
+        """Those strictly between two times."""
+        times = self._corners
+        if self.period is not None:
+            turns = np.arange(start // self.period, end // self.period + 1)
+            times = np.add.outer(turns * self.period, times).ravel()
+        return times[(times > start) & (times < end)]
+
+    def _passed(self, t: np.ndarray) -> np.ndarray:
+        """How many corners lie before a time, give or take a constant."""
+        turns, within = (0, t) if self.period is None else np.divmod(t, self.period)
+        return turns * len(self._corners) + np.searchsorted(self._corners, within, "right")
 
     def __call__(self, t: np.ndarray, cell: np.ndarray) -> np.ndarray:
+        t = t if self.period is None else np.mod(t, self.period)
         if self.shares is None:
             return self._in_regions(t, 0)
         if np.ndim(t) == 0:
@@ -65,8 +82,7 @@ class Tabulated:
     def bounds(self, t: Sequence[np.ndarray], cell: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest over these ranges. They are sharp in one cell, between two corners."""
         first, last = self(t[0], cell[0]), self(t[1], cell[0])
-        is_wide = np.searchsorted(self.corners, t[0], "right") < np.searchsorted(self.corners, t[1])
-        is_wide = is_wide | (cell[0] != cell[1])
+        is_wide = (self._passed(t[0]) < self._passed(t[1])) | (cell[0] != cell[1])
         least, most = self._range
         return np.where(is_wide, least, np.minimum(first, last)), np.where(
             is_wide, most, np.maximum(first, last)
