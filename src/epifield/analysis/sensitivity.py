@@ -144,7 +144,11 @@ def _r0_probe(system: System) -> Probe:
     if not isinstance(found, NextGeneration):
         return by_solving, _SOLVE_NUDGE
     free, healthy, rows = found.disease_free[:3]
-    if found.disease_free.depends_on_path or found.system.model is not system.frozen.model:
+    if (
+        found.disease_free.depends_on_path
+        or found.system.model is not system.frozen.model
+        or np.isnan(found.importance).any()
+    ):
         return by_solving, _SOLVE_NUDGE
     # ψ·(F/R0 − V)φ is 0, and its change is that of ln R0.
     state = np.vstack([free[rows], found.mode])

@@ -23,3 +23,7 @@ def choice(value: object, options: Collection[str], what: str) -> str:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"unknown {what} {value!r:.60}", suggestion(str(value), options))
     return value
+
+
+def is_list(value: object) -> bool:
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1

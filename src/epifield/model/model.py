@@ -10,6 +10,7 @@ from ..errors import InputError, suggestion
 from .formulas.expression import ZERO, Node, build, total
 from .formulas.parser import parse_route
 from .lineages import amplifying_sets
+from .movement import Movement
 
 
 def flow_entry(text: str, table: str = "[model]") -> str:
@@ -58,6 +59,11 @@ class Domain:
     cell_size: Node | None = None
     patches: Mapping[str, Any] | None = None
 
+    @property
+    def dimension(self) -> int:
+        """That of its grid, or 0."""
+        return 0 if self.patches is not None else 2 if self.map is not None else len(self.extent)
+
 
 @dataclass(frozen=True, eq=False)
 class Travel:
@@ -86,16 +92,6 @@ class Kernel:
         if self.travel is None:
             return replace(self, scale=ZERO)
         return replace(self, travel=replace(self.travel, is_lumped=True))
-
-
-@dataclass(frozen=True)
-class Movement:
-    """`numbers` and `kernels` are the law's own keys."""
-
-    law: str
-    rate: Node
-    numbers: Mapping[str, Node]
-    kernels: Mapping[str, str]
 
 
 @dataclass(frozen=True)
@@ -205,7 +201,8 @@ class Model:
 
     def dynamics(self) -> list[Node]:
         """The formulas that drive the state: the rates of flows and of movement."""
-        return [flow.rate for flow in self.flows] + [move.rate for move in self.movement.values()]
+        moves = [node for move in self.movement.values() for node in move.formulas()]
+        return [flow.rate for flow in self.flows] + moves
 
     def followed(self) -> list[Node]:
         """Every formula that a run works out on its way."""
@@ -221,7 +218,7 @@ class Model:
             self,
             flows=_rewritten(self.flows, change),
             events=tuple(event.rewritten(change) for event in self.events),
-            movement={name: replace(move, rate=change(move.rate)) for name, move in self.movement.items()},
+            movement={name: move.rewritten(change) for name, move in self.movement.items()},
             measures={name: change(measure) for name, measure in self.measures.items()},
         )
 

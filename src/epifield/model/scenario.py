@@ -110,7 +110,7 @@ class Scenario:
             if hasattr(value, "dims") and is_array(value):
                 axes = {str(dim): value[dim].values.tolist() for dim in value.dims if dim in value.coords}
                 return {"values": value.transpose(*sorted(value.dims)).values.tolist(), **axes}
-            if is_array(value) and key not in ("save", "at", "cells", "values", "x", "y", "z"):
+            if is_array(value) and key not in ("save", "at", "cells", "drift", "values", "x", "y", "z"):
                 return {"values": value.tolist()}
             return (
                 value.item() if getattr(value, "ndim", 1) == 0 else getattr(value, "tolist", lambda: value)()
@@ -130,7 +130,7 @@ class Scenario:
 
     def __repr__(self) -> str:
         model = self._model
-        laws = ", ".join(f"{name} by {move.law}" for name, move in model.movement.items())
+        laws = ", ".join(f"{name} by {move}" for name, move in model.movement.items())
         lines = [f"Scenario: {self.title}", *(f"  {flow.text}" for flow in model.flows)]
         return "\n".join([*lines, f"  movement: {laws or 'none'}"])
 

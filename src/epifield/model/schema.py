@@ -14,12 +14,13 @@ from .event_schema import check_settings, event_tables, read_event, settable
 from .formulas.expression import ONE, REDUCTIONS, Node, build, lookup, number, verbatim, walk
 from .formulas.names import Names, own_name
 from .formulas.parser import parse, parse_flow
-from .keys import check_keys, choice
-from .model import Domain, Flow, Kernel, Model, Movement, Schedule, flow_entry, route_among
+from .keys import check_keys, choice, is_list
+from .model import Domain, Flow, Kernel, Model, Schedule, flow_entry, route_among
+from .movement_schema import read_movement
 
 FORMAT = 1
 TABLES = (
-    *("domain", "model", "parameters", "kernels", "movement"),
+    *("domain", "model", "parameters", "kernels", "movement", "edges"),
     *("initial", "history", "time", "measures", "observed", "fit"),
 )
 SHAPES = ("gaussian", "exponential", "bump", "tophat", "power", "heat")
@@ -128,7 +129,7 @@ class _Reader:
         return Model(
             origin=self.origin,
             folder=folder,
-            domain=self.domain(domain),
+            domain=(space := self.domain(domain)),
             compartments=self.compartments,
             infected=tuple(name for name in self.compartments if name in infected),
             flows=flows,
@@ -141,7 +142,7 @@ class _Reader:
             data=self.data,
             series=self.series,
             kernels={name: self.kernel(name, value) for name, value in self.kernels.items()},
-            movement=dict(self.movement(*item) for item in self.tables.get("movement", {}).items()),
+            movement=read_movement(self, space),
             initial=dict(self.initial(*item) for item in self.tables.get("initial", {}).items()),
             measures={name: self.measure(name, value) for name, value in self.named("measures").items()},
             schedule=self.schedule(time),
@@ -256,12 +257,12 @@ class _Reader:
         for axis in axes:
             low, high = self.several(table[axis], f"[domain] {axis}", 2, f"Write {axis} = [low, high].")
             extent.append((low, high))
-        cells = table["cells"] if _is_list(table["cells"]) else [table["cells"]] * len(axes)
+        cells = table["cells"] if is_list(table["cells"]) else [table["cells"]] * len(axes)
         counts = self.several(cells, "[domain] cells", len(axes), "Give one number, or one for each axis.")
         return Domain(tuple(extent), counts, inside, edge)
 
     def several(self, values: Any, entry: str, count: int | None, remedy: str) -> tuple[Node, ...]:
-        if not _is_list(values) or len(values) == 0 or count not in (None, len(values)):
+        if not is_list(values) or len(values) == 0 or count not in (None, len(values)):
             with self.entry(entry):
                 raise InputError(f"expected a list of {count or 'some'} numbers, not {values!r:.60}", remedy)
         return tuple(self.formula(value, entry) for value in values)
@@ -298,32 +299,6 @@ class _Reader:
             self.names.meaning = outer
         scale = self.formula(table["scale"], f"{entry}.scale")
         return Kernel(shape, scale, self.optional(table, "tail", f"{entry}."), profile)
-
-    def movement(self, key: str, table: Any) -> tuple[str, Movement]:
-        # The laws bring SciPy with them, which a scenario without movement can start without.
-        from ..space.laws import LAWS
-
-        entry = f"[movement] {key}"
-        with self.entry(entry):
-            name = self.compartment(key)
-            # Keys of other laws may stay, so that --set and sweeps can switch the law alone.
-            known = dict.fromkeys(key for law in LAWS.values() for key in law.keys)
-            check_keys(table, ("law", "rate", *known), ("law", "rate"))
-            law = LAWS[choice(table["law"], LAWS, "law")]
-            check_keys(table, table, law.keys)
-            kernels = {key: choice(own_name(table[key]), self.kernels, "kernel") for key in law.kernels}
-            if any(self.kernels[kernel].get("shape") == "heat" for kernel in kernels.values()):
-                raise InputError(
-                    "jumps need a kernel of the distance alone, and a heat kernel follows the edge",
-                    'Use shape = "gaussian", which is the same away from the edge.',
-                )
-        rate = self.formula(table["rate"], f"{entry}.rate", time=True)
-        numbers = {
-            key: self.formula(table[key], f"{entry}.{key}")
-            for key in dict.fromkeys(key for other in LAWS.values() for key in other.numbers)
-            if key in table
-        }
-        return name, Movement(table["law"], rate, {key: numbers[key] for key in law.numbers}, kernels)
 
     def initial(self, key: str, value: Any, table: str = "initial") -> tuple[str, Node]:
         with self.entry(f"[{table}] {key}"):
@@ -362,10 +337,6 @@ class _Reader:
             self.optional(table, "every", "[time] "),
             self.names.start,
         )
-
-
-def _is_list(value: object) -> bool:
-    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1
 
 
 def _texts(value: object, example: str) -> list[str]:

@@ -1,11 +1,12 @@
 """Models derived from the user's: without the disease, linearised in it, or with counters."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from .formulas.derivative import variation
-from .formulas.expression import ONE, TIME, ZERO, build, leaves, number, state, substitute, total
+from .formulas.expression import ONE, TIME, ZERO, Node, build, leaves, number, state, substitute, total
 from .model import Flow, Model
+from .movement import Gradient, Movement, nonzero
 
 
 def without_disease(model: Model) -> Model:
@@ -15,15 +16,19 @@ def without_disease(model: Model) -> Model:
     """
     empty = {state(name): ZERO for name in model.infected}
     healthy = model.rewritten(lambda node: substitute(node, empty))
-    flows = [flow for flow in model.all_flows if {flow.source, flow.target} & set(model.infected)]
+
+    def bearing_on(names: Collection[str], source: Model) -> set[str]:
+        formulas = [flow.rate for flow in source.all_flows if {flow.source, flow.target} & set(names)]
+        formulas += [
+            node for name in names if name in source.movement for node in source.movement[name].formulas()
+        ]
+        return {name for formula in formulas for name in leaves(formula, "state")} - set(model.infected)
+
     needed: set[str] = set()
-    while (
-        found := {name for flow in flows for name in leaves(flow.rate, "state")}
-        - needed
-        - set(model.infected)
-    ):
+    found = bearing_on(model.infected, model)
+    while found:
         needed |= found
-        flows = [flow for flow in healthy.all_flows if {flow.source, flow.target} & found]
+        found = bearing_on(found, healthy) - needed
     return healthy.only(tuple(name for name in model.compartments if name in needed))
 
 
@@ -46,9 +51,21 @@ def linearised(model: Model, share: float) -> Model:
     small = {state(name): state(f"small {name}") for name in model.infected}
     at_zero = dict.fromkeys(small, ZERO) | {change: original for original, change in small.items()}
 
+    def undisturbed(node: Node) -> Node:
+        return substitute(node, dict.fromkeys(small, ZERO))
+
+    def change(node: Node) -> Node:
+        return substitute(variation(node, small), at_zero)
+
+    def carried(move: Movement) -> Movement:
+        """Every flux but that of cross-diffusion has the density as a factor."""
+        pairs = ((undisturbed, change), (change, undisturbed))
+        cross = [Gradient(one(d), other(of)) for d, of in move.cross for one, other in pairs]
+        return replace(move.rewritten(undisturbed), cross=nonzero(*cross))
+
     def first_order(flows: tuple[Flow, ...]) -> tuple[Flow, ...]:
         changes = (
-            replace(flow, rate=build("mul", number(factor), substitute(variation(flow.rate, small), at_zero)))
+            replace(flow, rate=build("mul", number(factor), change(flow.rate)))
             for part, factor in zip(split_infections(replace(model, flows=flows)), (share, 1), strict=True)
             for flow in part.flows
         )
@@ -63,7 +80,7 @@ def linearised(model: Model, share: float) -> Model:
             replace(own, flows=own.flows + first_order(event.flows))
             for own, event in zip(healthy.events, model.events, strict=True)
         ),
-        movement={**healthy.movement, **old.movement},
+        movement={**healthy.movement, **{name: carried(move) for name, move in old.movement.items()}},
     )
 
 

@@ -20,12 +20,17 @@ class LinearSolver(Protocol):
 class Survey(NamedTuple):
     """Rates that bound a step: the fastest reaction, and the growth and decay of seeds in cells too faint
     for the error test. `sinking` marks the rows that are about to underflow in such a cell.
+
+    `flux_bound` bounds the spectrum of movement that depends on the state. `advection` is v² / 2d: it says
+    how far from the real axis the spectrum of any movement strays.
     """
 
     speed: float
     hidden_growth: float
     hidden_decay: float
     sinking: np.ndarray
+    flux_bound: float = 0.0
+    advection: float = 0.0
 
 
 class Layers(NamedTuple):
@@ -145,6 +150,9 @@ class Dynamics(Protocol):
 
     def survey(self, t: float, state: np.ndarray) -> Survey: ...
 
+    def inspect(self, t: float, state: np.ndarray) -> None:
+        """Raise if the equations have no solution from here, and warn once if the grid cannot hold it."""
+
     def diagonal_form(self, t: float, state: np.ndarray) -> DiagonalForm | None: ...
 
     def shifted_solver(
@@ -168,7 +176,7 @@ class Stepper(Protocol):
     def local_tolerance(self, tolerance: float) -> float:
         """The error allowed in one step, for about this error in the result."""
 
-    def longest_step(self, stiffness: float) -> float: ...
+    def longest_step(self, stiffness: float, advection: float = 0.0) -> float: ...
 
     def attempt(self, t: float, state: np.ndarray, h: float, stiffness: float, norm: "Norm") -> Trial | None:
         """Try a step, or give None if it is too long to take at all.

@@ -28,6 +28,8 @@ _PROPOSALS = 4
 _ARNOLDI_STEPS = [6, 10, 15, 22, 30, 40, 60]
 # Noda's iteration converges quadratically in its shifts, and each factorisation serves a few solves.
 _NODA_SHIFTS, _NODA_SOLVES = 60, 3
+# Every fourth trial is a bisection, so that short cuts cannot stall it. Solves cost little beside each.
+_MOST_BISECTIONS, _FORCED_BISECTION, _PIVOTED_SOLVES = 200, 4, 12
 
 
 class Refuted(Exception):
@@ -47,6 +49,13 @@ class Pencil(Protocol):
     @property
     def is_factorised(self) -> bool:
         """Whether V − F/σ can be solved with directly."""
+
+    @property
+    def is_tilted(self) -> bool:
+        """Whether G is so far from normal that only `positive_inverse` can be trusted."""
+
+    def positive_inverse(self, share: float) -> LinearMap | None:
+        """(V − share F)⁻¹, accurate in every entry of a positive vector. None unless that is an M-matrix."""
 
     def gain(self, vector: np.ndarray) -> np.ndarray:
         """F v"""
@@ -70,6 +79,8 @@ class Root(NamedTuple):
 def perron_root(pencil: Pencil, start: np.ndarray | None = None) -> Root:
     """Krylov methods propose. Where the top of the spectrum is too crowded for them, Noda's iteration."""
     start = None if start is None else start / pencil.units
+    if pencil.is_tilted and (guess := _by_arnoldi(pencil, start).value) > 0:
+        return _by_pivots(pencil, guess)
     for _ in range(_PROPOSALS):
         value, vector, converged = pencil.matrix_free_root(start) or _by_arnoldi(pencil, start)
         mode = np.abs(vector) / np.abs(vector).max()
@@ -139,6 +150,36 @@ def _by_noda(pencil: Pencil, vector: np.ndarray) -> tuple[float, np.ndarray]:
     raise ComputationError(
         "The principal eigenvalue did not converge: "
         f"it lies near {estimate:.8g} and below {high:.8g}. Try fewer cells."
+    )
+
+
+def _by_pivots(pencil: Pencil, guess: float) -> Root:
+    """Under strong drift the mode spans hundreds of powers of e, and a small residual proves nothing.
+
+    But ρ < σ just if elimination on V − F/σ meets only positive pivots, whatever the scale of the mode. So
+    bisect, and take a short cut whenever inverse iteration has settled on a value.
+    """
+    low, high, vector, is_settled = 0.0, np.inf, np.ones(pencil.size), True
+    for trial in range(1, _MOST_BISECTIONS):
+        above, below = guess * (1 + EXACT_MARGIN / 2), guess * (1 - EXACT_MARGIN / 2)
+        shift = above if above * (1 + EXACT_MARGIN / 2) < high else below
+        if not (is_settled and low < shift < high and trial % _FORCED_BISECTION):
+            stride = 2.0**trial
+            shift = stride * low if high == np.inf else np.sqrt(low * high) or high / stride
+        if (solve := pencil.positive_inverse(1 / shift)) is None:
+            low = shift
+        else:
+            high, is_settled = shift, False
+            for _ in range(_PIVOTED_SOLVES):
+                image = solve(pencil.gain(vector))
+                if not 0 < (ratio := float(image.sum() / vector.sum())) < np.inf:
+                    break
+                before, guess, vector = guess, shift * ratio / (shift + ratio), image / image.max()
+                is_settled = abs(guess - before) < _TOLERANCE * guess
+        if high <= low * (1 + 2 * EXACT_MARGIN):
+            return _root(pencil, min(max(guess, low), high), vector, (low, high))
+    raise ComputationError(
+        f"The principal eigenvalue did not converge: it lies between {low:.8g} and {high:.8g}."
     )
 
 

@@ -1,8 +1,8 @@
 """A regular grid of cells, of which a mask may keep some."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -158,6 +158,12 @@ class Grid(Space):
             share = self.along(axis, (place - below) * order)
             box = box.take(below, at) * (1 - share) + box.take(np.minimum(below + 1, last), at) * share
         return self.from_box(box)
+
+
+@lru_cache(maxsize=8)
+def with_edge(grid: Grid, edge: str) -> Grid:
+    """The same cells for a law that has another edge. A periodic grid has none."""
+    return grid if grid.periodic or edge == grid.edge else replace(grid, edge=edge)
 
 
 def connected(size: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:

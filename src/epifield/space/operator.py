@@ -106,9 +106,13 @@ class Operator(ABC):
     """Movement A, non-negative off its diagonal. Its columns sum to −`loss`."""
 
     space: Space
-    #: No eigenvalue has a real part below -bound, or an imaginary part beyond ±swirl.
+    #: The eigenvalues lie in an ellipse that reaches from -bound to 0, and to ±swirl along the imaginary
+    #: axis.
     bound: float
     swirl: float = 0.0
+    #: By how many powers of e drift can tilt a mode across the domain. Eigenvalues are ill-conditioned by
+    #: that.
+    tilt: float = 0.0
     #: Whether `entries` is cheap.
     is_sparse: bool = False
     #: On a network, the width of a band that would take as long to factorise.
@@ -136,6 +140,16 @@ class Operator(ABC):
     @cached_property
     def leaks(self) -> bool:
         return bool(np.any(self.loss))
+
+    @property
+    def advection(self) -> float:
+        """swirl² / (bound / 2), which adds up over operators. It is v² / 2d for drift beside diffusion."""
+        return 2 * self.swirl**2 / self.bound if self.swirl else 0.0
+
+    @property
+    def peclet(self) -> tuple[float, int]:
+        """The greatest Péclet number of a cell, and that cell."""
+        return 0.0, 0
 
     @property
     def pieces(self) -> np.ndarray:

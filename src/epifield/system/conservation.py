@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.model import Flow
-from ..space.grid import connected
 from ..space.operator import Operator
+from ..space.sums import joined
 
 Projection = Callable[[np.ndarray, bool], np.ndarray]
 
@@ -42,8 +42,7 @@ def common_pieces(laws: Sequence[Operator | None], size: int) -> np.ndarray | No
         return None
     if not partitions:
         return np.arange(size)
-    firsts = [np.unique(labels, return_index=True)[1][labels] for labels in partitions]
-    labels = connected(size, np.tile(np.arange(size), len(firsts)), np.concatenate(firsts))
+    labels = joined(partitions)
     return labels if labels.any() else None
 
 

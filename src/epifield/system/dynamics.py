@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..errors import warn
 from ..model.switches import with_layers
 from ..solvers.dynamics import DiagonalForm, FusedSteps, Layers, Survey, Trial
 from . import conservation, survey
@@ -37,6 +38,7 @@ class SystemDynamics:
         self.names, self.seeded, self.is_signed = system.names, system.seeded, system.is_signed
         self.compiled: CompiledRates | None = None
         self._span = (-np.inf, np.inf)
+        self._unresolved: set[str] = set()
         self._switches = Switches(system.scope, layers)
         if layers is not None:
             rates = with_layers(system.model, self._switches.all, layers.widths.tolist()).net_rates()
@@ -114,6 +116,12 @@ class SystemDynamics:
         whole = survey.survey(self.written.undelayed, self._inside(t), state, self.rates, self.smallest)
         return whole._replace(speed=max(found.speed, whole.speed))
 
+    def inspect(self, t: float, state: np.ndarray) -> None:
+        for name, doubt in self.system.fluxes.unresolved(self._inside(t), state).items():
+            if name not in self._unresolved and not self.is_signed:
+                self._unresolved.add(name)
+                warn(doubt)
+
     def regrowth_rates(self, t: float, state: np.ndarray) -> np.ndarray:
         return survey.regrowth_rates(
             self.written.undelayed or self.written, self._inside(t), state, self.smallest
@@ -149,7 +157,7 @@ class SystemDynamics:
         return method in ("cells", "sparse") or (method == "dense" and system.initial.size <= _CHEAP_DENSE)
 
     def diagonal_form(self, t: float, state: np.ndarray) -> DiagonalForm | None:
-        if (
+        if self.system.fluxes or (
             any(mover and mover.has_time for mover in self.system.movement.movers)
             and not self._is_piecewise_constant
         ):
@@ -180,7 +188,7 @@ class SystemDynamics:
     def with_layers(self, layers: Layers) -> "SystemDynamics":
         """It is never compiled: linear solves take the time in a layer, not the rates."""
         layered = SystemDynamics(self.written, layers)
-        layered._span = self._span
+        layered._span, layered._unresolved = self._span, self._unresolved
         return layered
 
     def switch_levels(self, t: float, state: np.ndarray) -> np.ndarray:

@@ -5,31 +5,73 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import at
-from ..model.model import Movement
+from ..model.formulas.expression import ONE
+from ..model.movement import ABSORBING, REFLECTING, Movement
+from ..space.faces import borders
+from ..space.grid import with_edge
 from ..space.laws import LAWS
 from ..space.operator import Coupling, Operator
-from ..space.space import Field
+from ..space.space import Field, Space
+from ..space.sums import both
 from .algebra.jacobian import Jacobian
+from .flux import Flux, diffusion_of
 from .values.program import Program
 from .values.scope import Scope
 
 
 class Mover:
-    """Makes a compartment's operator anew only when its rate has changed."""
+    """A law alone, with one condition all round, makes its own operator. All else is a `flux`, which takes in
+    the law too if that is diffusion.
+    """
 
     def __init__(self, scope: Scope, name: str, movement: Movement) -> None:
         self._scope, self._entry, self._movement = scope, f"[movement] {name}", movement
-        self.has_time = movement.rate.has_time
+        self.has_time = movement.has_time
         self._program = Program(scope, [movement.rate])
         self._latest: tuple[float, Field, Operator | None] | None = None
+        self._space: Space = scope.space
+        self.flux: Flux | None = None
+        if (grid := scope.grid) is not None:
+            is_own = len(movement.edges) > 1 and not grid.periodic
+            edges = (
+                {movement.edge(border.side) for border in borders(grid)} if is_own else {movement.edge("all")}
+            )
+            self._space = with_edge(grid, "absorbing" if edges == {ABSORBING} else "reflecting")
+            is_plain = edges in ({ABSORBING}, {REFLECTING}) and not (is_own and grid.mask is not None)
+            if (
+                movement.is_carried
+                or movement.cross
+                or (diffusion_of(movement) and not (is_plain and movement.response is ONE))
+            ):
+                self.flux = Flux(scope, name)
+        #: Whether the flux depends on the state, and so is no part of `operator`.
+        self.is_nonlinear = self.flux is not None and movement.has_state
 
     @cached_property
     def typical(self) -> Operator | None:
-        """One that offers and loses what any may, even if nobody moves at t = 0."""
-        return self._make(1.0) if self.has_time else self.operator(0.0)
+        """One that offers what any may and reaches as far, even if nobody moves at t = 0."""
+        if self.flux is None or not (self.has_time or self.is_nonlinear):
+            return self._make(1.0) if self.has_time else self.operator(0.0)
+        return both(None if self.flux.diffusion else self._make(1.0), LAWS["fick"].build(self._space, 1.0))
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether nobody ever crosses the edge."""
+        if self.flux is None:
+            return not (self.typical and self.typical.leaks)
+        law = None if self.flux.diffusion else self._make(1.0)
+        return self.flux.is_closed and not (law and law.leaks)
 
     def operator(self, t: float) -> Operator | None:
         """None if nobody moves."""
+        law = None if self.flux and self.flux.diffusion else self._of_law(t)
+        if self.flux is None or self.is_nonlinear:
+            return law
+        transport = self.flux.at(t).transport
+        return both(law, transport if transport.bound > 0 else None)
+
+    def _of_law(self, t: float) -> Operator | None:
+        """Made anew only when its rate has changed."""
         if self._latest is None or (self.has_time and t != self._latest[0]):
             when = f" at t = {t:.6g}" if self.has_time else ""
             rate = self._scope.checked(self._program(t)[0], f"{self._entry}.rate", least=0, when=when)
@@ -40,6 +82,8 @@ class Mover:
         return self._latest[2]
 
     def _make(self, rate: Field) -> Operator | None:
+        if self._movement.law is None:
+            return None
         scope, movement, law = self._scope, self._movement, LAWS[self._movement.law]
         with at(scope.model.place(self._entry)):
             settings: dict[str, float | Coupling | None] = {
@@ -49,7 +93,7 @@ class Mover:
             settings |= {key: scope.kernel(name) for key, name in movement.kernels.items()}
             if scope.space.is_mixed or not np.any(rate) or None in settings.values():
                 return None
-            operator = law.build(scope.space, rate, **settings)
+            operator = law.build(self._space, rate, **settings)
         return operator if operator.bound > 0 else None
 
 
@@ -64,6 +108,8 @@ class LinearMovement:
     @property
     def has_stencils(self) -> bool:
         """Whether somebody moves, and all who do are served by a stencil."""
+        if any(mover and mover.flux for mover in self.movers):
+            return False
         laws = [law for mover in self.movers if mover and (law := mover.typical)]
         return bool(laws) and all(law.stencil for law in laws)
 

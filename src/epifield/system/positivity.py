@@ -32,6 +32,12 @@ def _refuse_draining(
     if (drained := emptied & (rates < -noise[:, None] - _NO_RATE)).any():
         row, cell = np.argwhere(drained)[0]
         name, where = system.names[row], system.space.at(cell)
+        if name in system.model.movement and system.model.movement[name].cross:
+            raise ComputationError(
+                f"{name} turns negative near t = {t:.6g}{where}: "
+                "cross-diffusion, or a flow, goes on draining "
+                f"it when it is empty. Let the coefficient under cross vanish with {name}, or use taxis."
+            )
         raise ComputationError(
             f"{name} turns negative near t = {t:.6g}{where}: a flow goes on draining it when it is empty. "
             f"Make every flow out of {name} vanish with it."

@@ -86,7 +86,7 @@ def survey(system: System, t: float, state: np.ndarray, rates_at: Rates, smalles
         growth = float(np.minimum(observed, possible).max(initial=growth))
         decay = float(np.minimum(-observed, -possible).max(initial=decay))
         first += len(cells)
-    return Survey(reaction_speed(blocks), growth, decay, sinking)
+    return Survey(reaction_speed(blocks), growth, decay, sinking, *system.fluxes.spread(t, state))
 
 
 def regrowth_rates(system: System, t: float, state: np.ndarray, smallest: float) -> np.ndarray:

@@ -13,6 +13,7 @@ from ..space.operator import Operator
 from . import conservation
 from .algebra.jacobian import Jacobian
 from .domain import build_scope
+from .fluxes import Fluxes
 from .movement import LinearMovement
 from .terms import Reactions, Term
 from .values.checks import check_delays, check_flows
@@ -37,7 +38,7 @@ def build_system(model: Model, data: Data, refinement: float = 1.0, dilation: in
         model.rewritten(lambda node: rewrite(node, simplify)) if local else model, scope, refinement
     )
     check_flows(system.scope, 0.0, system.initial)
-    system.laws(0.0)
+    system.fluxes.spread(0.0, system.initial)
     system.measures(0.0, system.initial)
     _ = system.time_order, system.period
     check_delays(system.scope, system.time_order)
@@ -58,9 +59,10 @@ class System:
         self.seeded = np.isin(range(len(self.names)), [row for rows in self.lineages for row in rows])
         self.reactions = Reactions(self.scope, model.net_rates(), is_signed)
         self.movement = LinearMovement(self.scope)
-        self.terms: list[Term] = [self.reactions, self.movement]
         #: Where delays look at a past: the system in which they count for nothing.
         self.undelayed: System | None = None
+        self.fluxes = Fluxes(self.scope, self.movement, is_signed)
+        self.terms: list[Term] = [self.reactions, self.movement, *[self.fluxes] * bool(self.fluxes)]
 
     def variant(self, model: Model, is_signed: bool = False) -> "System":
         """Another model with the same parameters, on the same space."""
@@ -142,8 +144,8 @@ class System:
         for members in conservation.linked(self.names, self.active_flows):
             rows = [row for row, name in enumerate(self.names) if name in members]
             movers = [mover for row in rows if (mover := self.movement.movers[row])]
-            laws = [] if None in members else [mover.typical for mover in movers]
-            if None not in members and not any(law.leaks for law in laws if law):
+            if None not in members and all(mover.is_closed for mover in movers):
+                laws = [mover.typical for mover in movers]
                 is_fixed_in_time = not any(mover.has_time for mover in movers)
                 pieces = conservation.common_pieces(laws, self.space.size) if is_fixed_in_time else None
                 groups.append(conservation.Group(rows, pieces))

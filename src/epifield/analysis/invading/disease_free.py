@@ -151,9 +151,11 @@ def _host_cycle(settled: Settled) -> tuple[np.ndarray, float]:
 
 def _without_following(system: System, start: np.ndarray) -> Steady | None:
     """The steady state, where a theorem says that the start leads to it."""
+    if system.fluxes.nonlinear:
+        return None
     if system.reactions.linearisation.is_constant:
         return settle(SystemDynamics(system), start, is_linear=True)
-    if len(start) > 1 or system.jacobian(0.0, start).reaches:
+    if len(start) > 1 or system.fluxes or system.jacobian(0.0, start).reaches:
         return None
     with suppress(ComputationError):
         steady = settle(SystemDynamics(system), start)

@@ -12,6 +12,7 @@ from ...system import conservation, survey
 from ...system.system import System
 from ...system.values.program import Program
 from .disease_free import DiseaseFree, disease_free, require_disease_free_state
+from .moving_infected import check_movement
 from .next_generation import NextGeneration
 from .seasonal import Seasonal, periodic_disease_free
 
@@ -31,6 +32,7 @@ def invasion(system: System, guess: np.ndarray | None = None, free: DiseaseFree 
     system = system.periodic if is_seasonal else system.frozen
     require_disease_free_state(system)
     free = free or (periodic_disease_free(system) if is_seasonal else disease_free(system))
+    check_movement(system, free)
     system = _without_jumps(system, free)
     return Seasonal(system, free) if free.period else NextGeneration(system, free, guess)
 

@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import ComputationError, InputError
 from ...model.variants import split_infections
 from ...solvers.perron import perron_root
-from ...system.algebra.jacobian import Jacobian, Linearisation
+from ...system.algebra.jacobian import TILTED, Jacobian, Linearisation
 from ...system.algebra.pencil import Pencil
 from ...system.survey import stacked
 from ...system.system import System
@@ -18,6 +18,8 @@ from .disease_free import DiseaseFree
 
 # On larger grids the mode of a grid four times as coarse is a cheap first guess.
 _GUESS_FROM = 100_000
+# Products of two modes that are known to nine digits of their largest values, and of all their values.
+_LEAST_OVERLAP = {False: 1e-5, True: 1e-250}
 
 
 class NextGeneration:
@@ -83,13 +85,29 @@ class NextGeneration:
             raise self._endless(" and ".join(model.infected))
 
     def _check_what_is_not_counted(self) -> None:
-        """V is an M-matrix just if V⁻¹1 > 0. Arrivals that it holds can break that."""
-        model = self.system.model
-        if model.new_infections is None:
+        """V is an M-matrix just if V⁻¹1 > 0. Arrivals that it holds can break that, and so can drift."""
+        model, pencil, transitions = self.system.model, self._pencil, self._transitions
+        is_carried = any(
+            law.tilt and np.min(law.loss - transitions.local.get((row, row), 0.0)) <= 0
+            for row, law in enumerate(transitions.laws)
+            if law
+        )
+        if model.new_infections is None and not is_carried:
             return
         with suppress(ComputationError):
-            if self._pencil.inverse(0.0)(np.ones(self._pencil.size)).min() > 0:
+            if (
+                pencil.positive_inverse(0.0)
+                if pencil.is_tilted
+                else pencil.inverse(0.0)(np.ones(pencil.size)).min() > 0
+            ):
                 return
+        if model.new_infections is None:
+            raise InputError(
+                "drift holds the infected where they never recover, or brings in more over a free edge "
+                "than recover, so R0 is infinite",
+                "Where drift comes in, use an edge that is reflecting or absorbing.",
+                model.place("[edges]"),
+            )
         raise InputError(
             "the infection keeps itself up by flows that are not listed here, so R0 is infinite",
             "List those flows too, or remove the key.",
@@ -107,7 +125,7 @@ class NextGeneration:
     def growth(self) -> tuple[float, float, float]:
         """The spectral bound of F − V, and its bracket. A shift σ above it makes 1/(σ − growth) a root."""
         whole = self._transitions.plus(self._gains, 1.0)
-        ceiling = _ceiling(whole)
+        ceiling = whole.ceiling()
         scale = max(abs(ceiling), float(np.abs(self._transitions.averaged().diagonal()).min()))
         shift = (min(ceiling, 0.0) if self.value < 1 else ceiling) + 1e-3 * scale
         root = perron_root(Pencil(whole.identity(), whole, shift), self._root.vector)
@@ -116,7 +134,10 @@ class NextGeneration:
 
     @cached_property
     def importance(self) -> np.ndarray:
-        """The adjoint mode ψ, scaled so that ψ·Fφ = 1: what one infection in each cell leads to."""
+        """The adjoint mode ψ, scaled so that ψ·Fφ = 1: what one infection in each cell leads to.
+
+        It is NaN where drift has put the two modes too far apart for their product to be known.
+        """
         guess = self.mode
         if self._gains.reaches:
             guess = np.tile(np.abs(self._gains.reaches[0].apply(guess.sum(axis=0))), (len(guess), 1))
@@ -124,7 +145,14 @@ class NextGeneration:
             Pencil(self._gains, self._transitions, transposed=True), guess.ravel() if guess.any() else None
         )
         adjoint = root.vector.reshape(self.mode.shape)
-        return adjoint / ((adjoint * self._gains.apply(self.mode)).sum() or 1.0)
+        overlap = (adjoint * self._gains.apply(self.mode)).sum()
+        if (
+            self.value
+            and self._transitions.tilt > TILTED
+            and not (overlap > _LEAST_OVERLAP[self._pencil.is_tilted])
+        ):
+            return adjoint * np.nan
+        return adjoint / (overlap or 1.0)
 
     @cached_property
     def share(self) -> np.ndarray:
@@ -157,12 +185,7 @@ def _linearised_at(system: System, state: np.ndarray) -> tuple[Jacobian, Jacobia
     new, old = (
         Linearisation(system.scope, part.net_rates(), names) for part in split_infections(system.model)
     )
-    return new.at(0.0, state), old.at(0.0, state, [laws[row] for row in system.rows(names)])
-
-
-def _ceiling(jacobian: Jacobian) -> float:
-    """A bound on the growth rate, from each coefficient at its greatest."""
-    count, cells = jacobian.shape
-    still = replace(jacobian, laws=(None,) * count)
-    pulled = np.array([still.adjoint(np.outer(unit, np.ones(cells))) for unit in np.eye(count)])
-    return float(np.linalg.eigvals(pulled.max(axis=2)).real.max())
+    transitions = old.at(0.0, state, [laws[row] for row in system.rows(names)])
+    if system.fluxes.nonlinear:
+        transitions = transitions.plus(system.fluxes.linearised(0.0, state, names), 1.0)
+    return new.at(0.0, state), transitions

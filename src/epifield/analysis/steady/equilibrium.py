@@ -109,7 +109,7 @@ class Equilibrium(Result):
                 "Nobody is infected at the start. Seed an infection under [initial] to find an endemic state."
             )
         notes += settled.notes
-        doubts += settled.doubts
+        doubts += [*settled.doubts, *settled.system.fluxes.unresolved(0.0, settled.state).values()]
         for name, density in zip(system.names, settled.state, strict=True):
             if where := collapse(settled.system, density):
                 doubts.append(f"{name} has piled up: {where}. Its totals may depend on the grid; try tol.")
@@ -161,5 +161,7 @@ class Equilibrium(Result):
 def _residual(system: System, state: np.ndarray) -> float:
     """The largest rate of change, against the size of the terms that must cancel in it."""
     speed = survey.fastest_reaction(system, state) or 1.0
-    terms = survey.sizes(state) * [speed + (law.bound if law else 0.0) for law in system.laws(0.0)]
+    terms = survey.sizes(state) * [
+        speed + (law.bound if law else 0.0) for law in system.jacobian(0.0, state).laws
+    ]
     return float((np.abs(system.rates(0.0, state)).max(axis=1) / terms).max())

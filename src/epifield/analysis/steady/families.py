@@ -13,7 +13,7 @@ def depends_on_path(system: System, state: np.ndarray) -> bool:
     They fix it just if, by the flows that run there, each closed group drains into one set of compartments
     which moves as freely as the group.
     """
-    names, laws = system.names, system.laws(0.0)
+    names, laws = system.names, system.jacobian(0.0, state).laws if system.fluxes else system.laws(0.0)
     outside = len(names)
     leads = np.eye(outside + 1, dtype=bool)
     for row, law in enumerate(laws):

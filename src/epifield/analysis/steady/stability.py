@@ -1,17 +1,21 @@
 """Whether a steady state is stable, with or without memory."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigvals, matrix_balance
 
 from ...solvers.krylov import LinearMap
+from ...solvers.perron import perron_root
 from ...solvers.spectrum import SOLVE_TOLERANCE, Spectrum, in_order, rightmost
 from ...space.grid import Grid
 from ...space.transform import transform_of
 from ...system import conservation, survey
-from ...system.algebra.jacobian import Jacobian, lump
+from ...system.algebra.jacobian import TILTED, Jacobian, lump
 from ...system.algebra.linear import ShiftedSolver
+from ...system.algebra.pencil import Pencil
+from ...system.conservation import Group
 from ...system.survey import stacked
 from ...system.system import System
 
@@ -21,6 +25,8 @@ _NEUTRAL = 1e-7
 _DENSE_FIRST, _DENSE_LAST = 200, 2500
 # A coefficient that varies by less than this share is even, as far as Newton's method can tell.
 _EVEN = 1e-8
+# An eigenvalue counts as found if a disturbance of the first relative size moves it by less than the second.
+_DISTURBANCE, _UNMOVED = 1e-14, 1e-4
 
 
 class Stability(NamedTuple):
@@ -58,8 +64,10 @@ def stability(system: System, state: np.ndarray) -> Stability:
         even = _without_zeros(by_mode[:1], len(system.groups)).ravel()
         spectrum = Spectrum(in_order(np.append(even, by_mode[1:])))
         only_waves_grow = not len(cleaned(even)[1]) and not any(law and law.leaks for law in jacobian.laws)
+    elif jacobian.tilt > TILTED:
+        spectrum = _tilted(system, jacobian, state, speed, slow)
     else:
-        spectrum = _coupled(system, jacobian, state, speed, slow)
+        spectrum = _coupled(system, jacobian, system.groups, state, speed, slow)
     growing = cleaned(np.append(spectrum.leading, spectrum.others))[1]
     # One real growing mode settles the question for every time order.
     is_certain = spectrum.is_certain or bool((growing.imag == 0).any())
@@ -80,7 +88,9 @@ def _dispersion_relation(jacobian: Jacobian) -> np.ndarray | None:
     if not isinstance(grid, Grid) or grid.mask is not None or len(exact) < sum(map(bool, jacobian.laws)):
         return None
     transform = exact[0].transform if exact else transform_of(grid)
-    if any(own.transform is not transform for own in exact):
+    if any(own.transform is not transform for own in exact) or (
+        jacobian.reaches and transform.grid is not grid
+    ):
         return None
     if any(np.ptp(v) > _EVEN * np.abs(v).max() for v in jacobian.blocks.values()):
         return None
@@ -96,12 +106,24 @@ def _dispersion_relation(jacobian: Jacobian) -> np.ndarray | None:
     return np.linalg.eigvals(stacked(blocks, list(range(count)), table.shape[1]))
 
 
-def _coupled(system: System, jacobian: Jacobian, state: np.ndarray, speed: float, slow: float) -> Spectrum:
+def _coupled(
+    system: System,
+    jacobian: Jacobian,
+    groups: list[Group],
+    state: np.ndarray,
+    speed: float,
+    slow: float,
+    seed: int = 0,
+) -> Spectrum:
+    """Another `seed` gives other errors."""
+    laws = [law for law in jacobian.laws if law]
     # Fast movement leaves this much round-off in every eigenvalue of the whole matrix.
-    is_sharp = np.finfo(float).eps * 100 * (system.movement.bound(0.0) + speed) < _NEUTRAL * slow
+    is_sharp = (
+        np.finfo(float).eps * 100 * (max((law.bound for law in laws), default=0.0) + speed) < _NEUTRAL * slow
+    )
     if is_sharp and state.size <= _DENSE_FIRST:
-        return _dense(system, jacobian)
-    projection = conservation.projection(system.groups, state)
+        return _dense(jacobian, groups, seed)
+    projection = conservation.projection(groups, state)
     # Units in which the compartments act on each other alike: in others, Ritz values can be far off.
     strengths = {key: np.abs(value).max() for key, value in jacobian.lumped().items()}
     matrix = stacked(strengths, list(range(len(state))), 1)[0]
@@ -112,12 +134,76 @@ def _coupled(system: System, jacobian: Jacobian, state: np.ndarray, speed: float
         solver = ShiftedSolver(jacobian, shift, projection, units)
         return lambda v: (solver.solve(v.reshape(state.shape) * sizes, SOLVE_TOLERANCE) / sizes).ravel()
 
-    start = np.random.default_rng(0).standard_normal(state.size) + 1
-    spectrum = rightmost(resolvent, start, speed, slow, ceiling=2 * balanced.sum(axis=0).max())
+    # A wave that drifts with frequency ω is damped at ω² / 2 advection, which the reactions must outweigh.
+    frequency = max((min(law.swirl, math.sqrt(2 * law.advection * speed)) for law in laws), default=0.0)
+    # Taxis, and drift that comes in over a free edge, can make a mode grow with no help from the reactions.
+    own = [-float(np.min(law.loss)) for law in laws if law.tilt]
+    own += [law.bound for law in laws if system.fluxes.nonlinear]
+    fastest, ceiling = max([0.0, *own]), 2 * balanced.sum(axis=0).max()
+    start = np.random.default_rng(seed).standard_normal(state.size) + 1
+    spectrum = rightmost(resolvent, start, speed + frequency + fastest, slow, ceiling + fastest)
     is_known = spectrum.is_certain and len(spectrum.leading)
-    return _dense(system, jacobian) if not is_known and is_sharp and state.size <= _DENSE_LAST else spectrum
+    return (
+        _dense(jacobian, groups, seed)
+        if not is_known and is_sharp and state.size <= _DENSE_LAST
+        else spectrum
+    )
 
 
-def _dense(system: System, jacobian: Jacobian) -> Spectrum:
-    totals = sum(1 if group.pieces is None else int(group.pieces.max()) + 1 for group in system.groups)
-    return Spectrum(in_order(_without_zeros(eigvals(jacobian.dense), totals)))
+def _dense(jacobian: Jacobian, groups: list[Group], seed: int) -> Spectrum:
+    totals = sum(1 if group.pieces is None else int(group.pieces.max()) + 1 for group in groups)
+    matrix = jacobian.dense
+    if seed:
+        matrix = matrix + _DISTURBANCE * np.abs(matrix).max() * np.random.default_rng(seed).standard_normal(
+            matrix.shape
+        )
+    return Spectrum(in_order(_without_zeros(eigvals(matrix), totals)))
+
+
+def _tilted(system: System, jacobian: Jacobian, state: np.ndarray, speed: float, slow: float) -> Spectrum:
+    """Under strong drift, round-off moves eigenvalues far to the right (Trefethen and Embree, Spectra and
+    Pseudospectra, chapter 12). Empty compartments are cooperative, so theirs has a bracket. The others' count
+    only if two computations agree.
+    """
+    moves = system.model.movement
+    empty = [
+        row
+        for row, name in enumerate(system.names)
+        if not (state[row].any() or (name in moves and moves[name].cross))
+    ]
+    full = [row for row in range(len(state)) if row not in empty]
+    if jacobian.apply(state)[empty].any() or any(
+        np.min(v) < 0 for (i, j), v in jacobian.among(empty).lumped().items() if i != j
+    ):
+        empty, full = [], list(range(len(state)))
+    invading = np.zeros(0, dtype=complex)
+    if empty:
+        part = jacobian.among(empty)
+        shift = max(part.ceiling(), 0.0) + slow
+        invading = np.array(
+            [shift - 1 / perron_root(Pencil(part.identity(), part, shift)).value], dtype=complex
+        )
+    if not full:
+        return Spectrum(invading)
+    groups = [
+        Group(rows, g.pieces) for g in system.groups if (rows := [full.index(r) for r in g.rows if r in full])
+    ]
+    part = jacobian.among(full)
+    found = _coupled(system, part, groups, state[full], speed, slow)
+    if part.tilt > TILTED:
+        found = _agreed(found, _coupled(system, part, groups, state[full], speed, slow, seed=1), slow)
+    # Only one eigenvalue of the empty compartments is known, so nothing can be listed to its left.
+    values, least = in_order(np.append(found.leading, invading)), invading.real.max(initial=-np.inf)
+    least = max(least, found.leading.real.min() if len(found.leading) else 0.0)
+    return Spectrum(
+        values[values.real >= least], np.append(found.others, values[values.real < least]), found.is_certain
+    )
+
+
+def _agreed(one: Spectrum, other: Spectrum, slow: float) -> Spectrum:
+    values, again = np.append(one.leading, one.others), np.append(other.leading, other.others)
+    distance = np.array([np.abs(again - value).min(initial=np.inf) for value in values])
+    is_sharp = distance <= _UNMOVED * np.abs(values) + _NEUTRAL * slow
+    count = int(np.append(is_sharp[: len(one.leading)], False).argmin())
+    is_certain = one.is_certain and bool((is_sharp | (values.real < 0)).all())
+    return Spectrum(values[:count], values[count:][is_sharp[count:]], is_certain)

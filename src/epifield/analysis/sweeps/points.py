@@ -142,6 +142,7 @@ def _is_alike(one: _Point, other: _Point) -> bool:
     first, second = one.system.frozen, other.system.frozen
     return (
         other.record.get("r0", 0) > 1
+        and not first.fluxes.nonlinear
         and np.array_equal(first.initial > 0, second.initial > 0)
         and all(
             np.array_equal(a.pieces, b.pieces) if a and b else a is b

@@ -11,10 +11,12 @@ from markupsafe import Markup, escape
 from ...model.formulas.expression import ONE, Node
 from ...model.formulas.names import own_name
 from ...model.formulas.parser import parse, parse_flow
+from ...model.keys import is_list
 from ...model.model import Model
+from ...model.movement import ABSORBING
 from ...model.scenario import Scenario
 from ...model.schema import is_array, is_date
-from ...notation import HERE, PRODUCT, Math, fenced, product, row
+from ...notation import HERE, PRODUCT, Math, divergence, fenced, gradient, product, row, sign
 from ...space.laws import LAWS, migration
 from ...space.laws.law import Written
 from .mathml import TooLong, numeral, symbol, typeset
@@ -22,6 +24,7 @@ from .mathml import TooLong, numeral, symbol, typeset
 #: The left-hand side and the right-hand side.
 Line = tuple[Markup, Markup]
 
+_PARTIAL = '<mi mathvariant="normal">∂</mi>'
 _PROFILES = {
     "gaussian": "exp(-r^2/2)",
     "exponential": "exp(-r)",
@@ -37,7 +40,7 @@ def equations(scenario: Scenario, dimension: int) -> list[Line]:
     movement = _named(tables, "movement") if dimension or model.domain.patches else {}
     lines = []
     for name in model.compartments:
-        terms = [_movement(symbol(name), movement[name], model)] if name in movement else []
+        terms = _movement(name, movement[name], model) if name in movement else []
         for way, flows in (
             ("+", [flow for flow in model.flows if flow.target == name]),
             ("−", [flow for flow in model.flows if flow.source == name]),
@@ -178,10 +181,67 @@ def _derivative(u: Math, order: Any, model: Model, dimension: int) -> str:
     return f"<mfrac>{row(d, u.markup)}{row(d, '<mi>t</mi>')}</mfrac>"
 
 
-def _movement(u: Math, table: Mapping[str, Any], model: Model) -> tuple[str, Math | str]:
+def _movement(name: str, table: Mapping[str, Any], model: Model) -> list[tuple[str, Math | str]]:
+    u = symbol(name)
+    terms = [_law(name, table, model)] if "law" in table else []
+    if "drift" in table:
+        parts = [_part(v, model) for v in (table["drift"] if is_list(table["drift"]) else [table["drift"]])]
+        velocity = (
+            parts[0] if len(parts) == 1 else Math(fenced(sign(",").join(part.markup for part in parts)))
+        )
+        terms.append(("−", divergence(product(velocity, u))))
+    for key, way in (("taxis", "−"), ("cross", "+")):
+        for potential, coefficient in table.get(key, {}).items():
+            factor = product(_part(coefficient, model), u) if key == "taxis" else _part(coefficient, model)
+            terms.append((way, divergence(product(factor, gradient(_part(potential, model))))))
+    return terms
+
+
+def edges(scenario: Scenario) -> list[Line]:
+    """The entries of [edges]."""
+    model, lines = scenario._model, []
+    for name, table in _named(scenario.to_dict(), "edges").items():
+        sides, u = {"all": table} if isinstance(table, str) else table, symbol(name)
+        flux = Math(f"<msub><mi>Φ</mi>{u.markup}</msub>")
+        for side, given in sides.items():
+            given = (
+                {"absorbing": {"value": 0}, "reflecting": {}}.get(given) if isinstance(given, str) else given
+            )
+            if given is None:
+                left, right = (
+                    Math(f"<mfrac>{row(_PARTIAL, u.markup)}{row(_PARTIAL, '<mi>n</mi>')}</mfrac>"),
+                    _value(0, model),
+                )
+            elif "value" in given:
+                left, right = u, _value(given["value"], model)
+            else:
+                terms: list[tuple[str, Math | str]] = [
+                    (
+                        way,
+                        product(_part(given[key], model), u)
+                        if key == "loss"
+                        else _part(given[key], model).within(PRODUCT),
+                    )
+                    for key, way in (("loss", "+"), ("inflow", "−"))
+                    if key in given
+                ]
+                left, right = flux, _joined(terms or [("+", numeral(0))])
+            rest = "on the rest of the edge" if len(sides) > 1 else "on the edge"
+            where = (
+                rest
+                if side == "all"
+                else f"where {side[0]} is {'least' if side.endswith('low') else 'greatest'}"
+            )
+            lines.append((_math(left.markup), right + escape(f"\u2003{where}")))
+    return lines
+
+
+def _law(name: str, table: Mapping[str, Any], model: Model) -> tuple[str, Math | str]:
     law = LAWS[table["law"]]
     settings = {key: _part(table[key], model) for key in law.numbers}
     settings |= {key: symbol(own_name(table[key])) for key in law.kernels}
     number = table["rate"] if isinstance(table["rate"], int | float) else None
-    written = Written(u, _part(table["rate"], model), number, settings, model.domain.edge == "absorbing")
+    move = model.movement[name]
+    is_absorbing = move.edge("x_low") == ABSORBING
+    written = Written(symbol(name), _part(table["rate"], model), number, settings, is_absorbing)
     return migration.term(written) if model.domain.patches else law.typeset(written)

@@ -56,6 +56,7 @@ def page(run: Run, drawn: Mapping[str, bytes] | None = None) -> str:
         has_patches=run.r0._space.is_network,
         domain=_domain(run.r0._space),
         equations=equations.equations(scenario, dimension),
+        edges=equations.edges(scenario),
         kernels=equations.kernels(scenario, dimension),
         events=events.listed(scenario, simulation),
         definitions={

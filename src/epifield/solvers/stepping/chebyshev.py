@@ -16,6 +16,8 @@ _DAMPING = 2 / 13
 _MOST_STAGES = 1000
 # The stages that a step needs are the root of this times h times the spectral radius: 1 / 0.65.
 _STAGES_SQUARED = 1.54
+# The stable region is only 0.18 s high, so it holds drift's ellipse while h × advection is below this.
+_ACROSS = 0.1
 # The local tolerance is this times tol^1.5, which meets that of the other methods at tol = 1e-3.
 _TOLERANCE_SCALE = 10
 # No error estimate is cleaner than this.
@@ -56,8 +58,9 @@ class Chebyshev:
         # At order 2 the result's error goes as the local one to the power 2/3.
         return max(min(_TOLERANCE_SCALE * tolerance**1.5, LOCAL_SHARE * tolerance), _LEAST_TOLERANCE)
 
-    def longest_step(self, stiffness: float) -> float:
-        return (_MOST_STAGES - 1) ** 2 / _STAGES_SQUARED / stiffness if stiffness else np.inf
+    def longest_step(self, stiffness: float, advection: float = 0.0) -> float:
+        along = (_MOST_STAGES - 1) ** 2 / _STAGES_SQUARED / stiffness if stiffness else np.inf
+        return min(along, _ACROSS / advection) if advection else along
 
     def attempt(self, t: float, state: np.ndarray, h: float, stiffness: float, norm: Norm) -> Trial:
         dynamics = self._dynamics

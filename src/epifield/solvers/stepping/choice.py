@@ -29,6 +29,8 @@ _CRAWLING_STEPS = 1000
 # Stability limits an explicit step if accuracy would allow this share of its interval, and limits it
 # severely at this multiple.
 _NEAR_LIMIT, _FAR_BEYOND_LIMIT = 0.8, 4
+# Under strong drift the stabilised pair's steps are not even this much longer, and the next method is tried.
+_WORTH_AN_ORDER = 1.2
 # A change of method does not pay for fewer remaining explicit steps, or implicit ones.
 _LEAST_EXPLICIT_STEPS, _LEAST_IMPLICIT_STEPS = 20, 3
 # At order 2, accuracy allows about this share of a step of order 4 at most.
@@ -52,6 +54,10 @@ class StepEstimate(NamedTuple):
     is_growing: bool
     #: The longest step that accuracy could allow another method.
     ceiling: Callable[[Stepper], float]
+    advection: float = 0.0
+
+    def limit(self, pair: Pair) -> float:
+        return pair.limit(self.stiffness, self.advection)
 
 
 class Chooser:
@@ -83,13 +89,13 @@ class Chooser:
         ):
             return ESDIRK(dynamics)
         pair = stepper.pair if isinstance(stepper, Explicit) else None
-        if pair is not None and h * stiffness > _NEAR_LIMIT * pair.stable:
+        if pair is not None and h * stiffness > _NEAR_LIMIT * estimate.limit(pair):
             return self._stiffer(pair, estimate) or stepper
         if pair is ACCURATE:
             self._convinced(False, 1)
             return stepper
         milder = STABILISED if pair is None and not dynamics.has_cheap_solves else ACCURATE
-        if self._convinced(not (estimate.is_growing or self._pays(stepper, h, stiffness, milder)), _EVIDENCE):
+        if self._convinced(not (estimate.is_growing or self._pays(stepper, h, estimate, milder)), _EVIDENCE):
             self._patience *= 4 if pair is None else 2
             return Explicit(dynamics, milder)
         return stepper
@@ -109,8 +115,8 @@ class Chooser:
 
     def _stiffer(self, pair: Pair, estimate: StepEstimate) -> Stepper | None:
         """A method that would do better than this pair at its stability limit, if there is one."""
-        dynamics, (h, stiffness, _, span, _, ceiling) = self._dynamics, estimate
-        if span * stiffness <= _LEAST_EXPLICIT_STEPS * pair.stable or not self._convinced(
+        dynamics, (h, stiffness, _, span, _, ceiling, _) = self._dynamics, estimate
+        if span * stiffness <= _LEAST_EXPLICIT_STEPS * estimate.limit(pair) or not self._convinced(
             True, self._patience
         ):
             return None
@@ -118,22 +124,26 @@ class Chooser:
         if not dynamics.has_cheap_solves:
             candidates = [Explicit(dynamics, STABILISED) if pair is ACCURATE else Chebyshev(dynamics)]
         # Chebyshev's steps may be too short at a front, where implicit ones would still pay.
-        if pair is STABILISED and h * stiffness > _FAR_BEYOND_LIMIT * pair.stable:
+        is_thin = estimate.limit(STABILISED) > _WORTH_AN_ORDER * estimate.limit(ACCURATE)
+        if (pair is STABILISED or not is_thin) and h * stiffness > _FAR_BEYOND_LIMIT * estimate.limit(pair):
             candidates.append(ESDIRK(dynamics))
         for other in candidates:
             expected = min(ceiling(other), span, _SECOND_ORDER_STEP * h if other.order == 2 else span)
-            if self._pays(other, expected, stiffness, pair):
+            if self._pays(other, expected, estimate, pair):
                 return other
         return None
 
-    def _pays(self, stepper: Stepper, h: float, stiffness: float, pair: Pair) -> bool:
+    def _pays(self, stepper: Stepper, h: float, estimate: StepEstimate, pair: Pair) -> bool:
         """Whether a step this long costs less than the pair's steps at their limit."""
+        stiffness = estimate.stiffness
+        if estimate.advection:
+            h = min(h, stepper.longest_step(stiffness, estimate.advection))
         each = EVALUATIONS * (1 if self._dynamics.loops is None else _FUSED_SHARE)
         if isinstance(stepper, Explicit):
             work = each
         else:
             work = stage_count(h, stiffness) + 1 if isinstance(stepper, Chebyshev) else self._implicit_work()
-        return work < each * h * stiffness / pair.stable
+        return work < each * h * stiffness / estimate.limit(pair)
 
     def _convinced(self, observed: bool, needed: int) -> bool:
         self._evidence = self._evidence + 1 if observed else max(0, self._evidence - 1)

@@ -19,8 +19,8 @@ class Explicit:
     def local_tolerance(self, tolerance: float) -> float:
         return LOCAL_SHARE * tolerance
 
-    def longest_step(self, stiffness: float) -> float:
-        return self.pair.stable / stiffness if stiffness else np.inf
+    def longest_step(self, stiffness: float, advection: float = 0.0) -> float:
+        return self.pair.limit(stiffness, advection) / stiffness if stiffness else np.inf
 
     def attempt(self, t: float, state: np.ndarray, h: float, stiffness: float, norm: Norm) -> Trial:
         dynamics, times = self._dynamics, t + h * self._nodes

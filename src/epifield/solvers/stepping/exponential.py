@@ -117,7 +117,7 @@ class Exponential:
     def local_tolerance(self, tolerance: float) -> float:
         return LOCAL_SHARE * tolerance
 
-    def longest_step(self, stiffness: float) -> float:
+    def longest_step(self, stiffness: float, advection: float = 0.0) -> float:
         return np.inf
 
     def attempt(self, t: float, state: np.ndarray, h: float, stiffness: float, norm: Norm) -> Trial:

@@ -102,7 +102,7 @@ class ESDIRK:
     def local_tolerance(self, tolerance: float) -> float:
         return LOCAL_SHARE * tolerance / (1 if self._memory is None else _MEMORY_CAUTION)
 
-    def longest_step(self, stiffness: float) -> float:
+    def longest_step(self, stiffness: float, advection: float = 0.0) -> float:
         return np.inf
 
     def attempt(self, t: float, state: np.ndarray, h: float, stiffness: float, norm: Norm) -> Trial | None:

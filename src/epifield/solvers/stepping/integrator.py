@@ -227,6 +227,7 @@ class Integrator:
     def _review(self) -> None:
         with np.errstate(all="ignore"):
             self._survey: Survey = self.dynamics.survey(self.time, self.state)
+            self.dynamics.inspect(self.time, self.state)
         self._review_step, self._review_h = self.steps + self._review_gap, _REVIEW_FACTOR * self._h
         self._review_gap = min(self._review_gap + _GAP_INCREASE, _LONGEST_GAP)
 
@@ -250,6 +251,7 @@ class Integrator:
                     watch(self.time)
                 if self.steps >= self._pace[0] + _PACE_STEPS:
                     self._check_pace(target, limit - self.steps, is_open_ended=budget == math.inf)
+            self.dynamics.inspect(self.time, self.state)
         self.state = self.dynamics.with_totals_of(self._reference, self.state)
         return self._elapsed >= target - self._origin
 
@@ -380,8 +382,8 @@ class Integrator:
             stepper, t, room = self._stepper, self.time, stop - self._elapsed
             h = min(self._h, self._hidden_limit(stepper), room)
             bound = max(self.dynamics.movement_bound(t), self.dynamics.movement_bound(t + h))
-            stiffness = bound + self._survey.speed
-            h = min(h, stepper.longest_step(stiffness))
+            stiffness = max(bound, self._survey.flux_bound) + self._survey.speed
+            h = min(h, stepper.longest_step(stiffness, self._survey.advection))
             h = h if self.history is None else self.history.longest_step(t, h)
             # Equal steps to the stop, so that none is a sliver.
             lands = room <= _STRETCH * h
@@ -463,7 +465,7 @@ class Integrator:
         span = min(self._next_switch, self._horizon) - self.time
         if (
             self.steps >= self._review_step
-            or min(self._h, self._stepper.longest_step(stiffness)) > self._review_h
+            or min(self._h, self._stepper.longest_step(stiffness, self._survey.advection)) > self._review_h
         ):
             self._review()
             self._meet_switches(self._h)
@@ -487,6 +489,7 @@ class Integrator:
                 span,
                 is_growing and wanted < most,
                 lambda other: self._ceiling(other, span),
+                self._survey.advection,
             )
             self._stepper = self._chooser.next(self._stepper, estimate)
 

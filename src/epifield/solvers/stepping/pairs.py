@@ -5,11 +5,15 @@ the order conditions for a chosen stability polynomial, with a small leading err
 studies/runge_kutta_pairs.py derives such pairs, and compares them with these.
 """
 
+import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 EVALUATIONS = 6
+# Ellipses are told apart by this many degrees of roundness, and kept this far inside the stable region.
+_ROUNDNESS_STEPS, _INSIDE = 32, 0.97
 
 
 class Pair(NamedTuple):
@@ -21,6 +25,23 @@ class Pair(NamedTuple):
     stable: float
     tableau: np.ndarray
     error: np.ndarray
+
+    def limit(self, stiffness: float, advection: float) -> float:
+        """`stable` for a spectrum that drift has widened into an ellipse."""
+        if not advection:
+            return self.stable
+        roundness = math.ceil(_ROUNDNESS_STEPS * min(math.sqrt(2 * advection / stiffness), 1))
+        return _longest_ellipse(self.tableau.tobytes(), self.stable, roundness / _ROUNDNESS_STEPS)
+
+
+@lru_cache
+def _longest_ellipse(packed: bytes, stable: float, roundness: float) -> float:
+    tableau = np.frombuffer(packed).reshape(EVALUATIONS + 1, -1)
+    polynomial = [np.linalg.matrix_power(tableau, k)[-1].sum() for k in range(EVALUATIONS + 1)]
+    angles, lengths = np.linspace(0, np.pi, 200), np.linspace(0, stable, 200)
+    z = np.outer(lengths / 2, np.cos(angles) - 1 + 1j * roundness * np.sin(angles))
+    grows = np.abs(np.polynomial.polynomial.polyval(z, polynomial)).max(axis=1) > 1 + 1e-9
+    return _INSIDE * float(lengths[grows.argmax() - 1]) if grows.any() else stable
 
 
 def _square(rows: list[list[float]]) -> np.ndarray:

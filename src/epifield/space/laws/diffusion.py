@@ -13,6 +13,7 @@ from ...notation import (
     product,
     row,
 )
+from ..faces import harmonic_mean
 from ..grid import Grid, connected
 from ..operator import Entries, Modes, SelfAdjoint, Stencil
 from ..space import Field
@@ -61,10 +62,8 @@ class Diffusion(SelfAdjoint):
             assert grid.mask is not None
             face = (grid.mask & np.roll(grid.mask, -1, axis)) * float(self._conductivity)
         else:
-            # The harmonic mean is exact across a jump in the rate, and closes a face where it is 0.
             here = grid.to_box(np.asarray(self._conductivity))
-            ahead = np.roll(here, -1, axis)
-            face = 2 * here * np.divide(ahead, here + ahead, out=np.zeros(grid.shape), where=ahead > 0)
+            face = harmonic_mean(here, np.roll(here, -1, axis))
         if not grid.periodic:
             np.moveaxis(face, axis, 0)[-1] = 0
         return face / grid.spacing[axis] ** 2
@@ -174,4 +173,5 @@ def _fokker_planck_term(written: Written) -> tuple[str, Math]:
     return "+", Math(row(LAPLACIAN.markup, fenced(product(written.rate, written.density).markup)))
 
 
-FICK, FOKKER_PLANCK = Law(fick, _fick_term), Law(fokker_planck, _fokker_planck_term)
+FICK = Law(fick, _fick_term, diffusion="outside")
+FOKKER_PLANCK = Law(fokker_planck, _fokker_planck_term, diffusion="inside")

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -37,6 +37,8 @@ class Law:
     #: The keys that are numbers, and those that name kernels.
     numbers: Mapping[str, Range] = field(default_factory=dict)
     kernels: tuple[str, ...] = ()
+    #: For a law of fluxes through the faces of cells: whether its rate stands outside the gradient or inside.
+    diffusion: Literal["outside", "inside"] | None = None
 
     @property
     def keys(self) -> tuple[str, ...]:

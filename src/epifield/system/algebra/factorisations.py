@@ -93,6 +93,35 @@ def sparse_lu(jacobian: Jacobian, shift: float, stiffen: bool, keep_tails: bool)
     return _interleaved(lambda right, transposed: lu.solve(right, "T" if transposed else "N"))
 
 
+def m_matrix_lu(jacobian: Jacobian, shift: float) -> Inverse | None:
+    """Elimination along the diagonal. It meets only positive pivots just if σ − J is an M-matrix, and then
+    subtracts nothing off the diagonal, so that even the smallest entries of a solution are accurate.
+    """
+    count, cells = jacobian.shape
+    if jacobian.is_sparse:
+        rows, columns, values = jacobian.entries
+        matrix = sparse.csc_array((values, (rows, columns)), shape=(count * cells,) * 2)
+    else:
+        order = np.arange(count * cells).reshape(count, cells).T.ravel()
+        matrix = sparse.csc_array(jacobian.dense[np.ix_(order, order)])
+    matrix = shift * sparse.eye_array(count * cells, format="csc") - matrix
+    matrix.eliminate_zeros()
+    if matrix.diagonal().min() <= 0:
+        return None
+    try:
+        lu = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    pivots = lu.U.diagonal()
+    if (pivots[np.isfinite(pivots)] <= 0).any() or not np.array_equal(lu.perm_r, lu.perm_c):
+        return None
+    if not np.isfinite(pivots).all():
+        raise ComputationError(
+            "The drift is so strong that the principal mode overflows. Raise the rate of diffusion."
+        )
+    return _interleaved(lambda right, transposed: lu.solve(right, "T" if transposed else "N"))
+
+
 def _interleaved(solve: Inverse) -> Inverse:
     return lambda right, transposed: np.ascontiguousarray(
         solve(right.T.ravel(), transposed).reshape(right.shape[::-1]).T

@@ -10,6 +10,7 @@ from ...model.formulas.derivative import partial
 from ...model.formulas.expression import NONLOCAL, ZERO, Node, state, walk
 from ...space.operator import Coupling, Entries, Operator
 from ...space.space import Field, Space
+from ...space.sums import both
 from ..values.program import Cells, Program, Value, is_fixed, pick
 from ..values.scope import Scope
 
@@ -17,6 +18,8 @@ Blocks = dict[tuple[int, int], Value]
 
 # A coupling joins the sparse matrix if it reaches this few cells, or if its band takes this little work.
 _NARROW_BAND, _CHEAP_BAND = 4, 3e6
+#: Beyond this tilt, an error in a mode's largest values is more than a small one in its eigenvalue.
+TILTED = 10.0
 
 
 @dataclass(frozen=True)
@@ -92,16 +95,26 @@ class Jacobian:
         return result[:count]
 
     def plus(self, other: "Jacobian", factor: float) -> "Jacobian":
-        """This plus a multiple of another Jacobian. No compartment moves in both, or in a multiple."""
+        """This plus a multiple of another Jacobian. Nobody moves in a multiple."""
         count, blocks = len(self.laws), dict(self.blocks)
         for (row, column), value in other.blocks.items():
             key = (row + len(self.reaches) * (row >= count), column + len(self.reaches) * (column >= count))
             added = factor * value if row < count and factor != 1 else value
             blocks[key] = blocks[key] + added if key in blocks else added
-        laws = tuple(own or added for own, added in zip(self.laws, other.laws, strict=True))
+        laws = tuple(map(both, self.laws, other.laws))
         return Jacobian(
             self.space, laws, blocks, self.reaches + other.reaches, self.is_singular or other.is_singular
         )
+
+    def through(self, row: int, coupling: Coupling) -> "Jacobian":
+        """With a coupling applied to the whole of one equation."""
+        last = len(self.laws) + len(self.reaches)
+        blocks = {(last if i == row else i, j): value for (i, j), value in self.blocks.items()}
+        return replace(self, blocks=blocks | {(row, last): np.float64(1)}, reaches=(*self.reaches, coupling))
+
+    @property
+    def tilt(self) -> float:
+        return max((law.tilt for law in self.laws if law), default=0.0)
 
     def in_units(self, units: np.ndarray) -> "Jacobian":
         """The same operator for compartments that are measured in these units."""
@@ -118,6 +131,23 @@ class Jacobian:
         for key, value in self.lumped().items():
             matrix[key] += np.mean(value)
         return matrix
+
+    def ceiling(self) -> float:
+        """If it is cooperative, a bound on its growth rate, from each coefficient at its greatest."""
+        count, cells = self.shape
+        still = replace(self, laws=(None,) * count)
+        pulled = np.array([still.adjoint(np.outer(unit, np.ones(cells))) for unit in np.eye(count)])
+        for row, law in enumerate(self.laws):
+            pulled[row, row] += np.maximum(-law.loss, 0) if law and law.tilt else 0
+        return float(np.linalg.eigvals(pulled.max(axis=2)).real.max())
+
+    def among(self, rows: Sequence[int]) -> "Jacobian":
+        """The part that joins these compartments to each other."""
+        kept = [*rows, *range(len(self.laws), len(self.laws) + len(self.reaches))]
+        blocks = {
+            (kept.index(i), kept.index(j)): v for (i, j), v in self.blocks.items() if i in kept and j in kept
+        }
+        return replace(self, laws=tuple(self.laws[row] for row in rows), blocks=blocks)
 
     def identity(self) -> "Jacobian":
         count = len(self.laws)
@@ -143,6 +173,11 @@ class Jacobian:
             for index, reach in enumerate(self.reaches, start=len(self.laws))
             if reach.is_sparse and index not in nested and self._is_cheap(reach.band)
         ]
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether `entries` are the whole of it."""
+        return len(self.near_reaches) == len(self.reaches) and all(law.is_sparse for law in self.laws if law)
 
     def _is_cheap(self, reach: int) -> bool:
         """A wide band costs more to factorise than the few iterations that it would save."""

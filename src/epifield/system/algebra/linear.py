@@ -61,6 +61,12 @@ def can_factorise(jacobian: Jacobian) -> bool:
     return _is_exact(jacobian, method_for(jacobian))
 
 
+def has_pivots(jacobian: Jacobian) -> bool:
+    """Whether the whole matrix can be eliminated, however slowly."""
+    count, cells = jacobian.shape
+    return count * cells <= _DENSE_SIZE or (jacobian.is_sparse and sparse_work(jacobian, count) <= _POSSIBLE)
+
+
 def _is_exact(jacobian: Jacobian, method: str) -> bool:
     return method == "dense" or (
         method != "transform" and len(jacobian.near_reaches) == len(jacobian.reaches)

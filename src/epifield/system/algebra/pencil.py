@@ -10,8 +10,9 @@ from ...solvers.krylov import Eigenpair, Eigenproblem, LinearMap, davidson, lobp
 from ...solvers.perron import ITERATED_MARGIN, Refuted
 from ...space.operator import Operator, Symmetric
 from ...space.space import Field
-from .jacobian import Jacobian
-from .linear import ShiftedSolver, can_factorise, method_for
+from .factorisations import m_matrix_lu
+from .jacobian import TILTED, Jacobian
+from .linear import ShiftedSolver, can_factorise, has_pivots, method_for
 
 _TOLERANCE = 1e-11
 _MOST_ITERATIONS = 3000
@@ -58,6 +59,14 @@ class Pencil:
     @cached_property
     def is_factorised(self) -> bool:
         return can_factorise(self.transitions.plus(self.gains, 1.0))
+
+    @cached_property
+    def is_tilted(self) -> bool:
+        return self.transitions.tilt > TILTED and has_pivots(self.transitions.plus(self.gains, 1.0))
+
+    def positive_inverse(self, share: float) -> LinearMap | None:
+        inverse = m_matrix_lu(self.transitions.plus(self.gains, share), self._shift)
+        return inverse and (lambda right: inverse(right.reshape(self.gains.shape), self._transposed).ravel())
 
     @cached_property
     def _scalar(self) -> "_Scalar | None":

@@ -134,6 +134,7 @@ class CompiledRates:
         result = self.reactions(t, state)
         moving = [(row, law) for row, law in enumerate(self._system.laws(t)) if law is not None]
         in_threads(lambda item: _add_movement(result[item[0]], item[1], state[item[0]]), moving)
+        self._system.fluxes.add_rates(t, state, result)
         return result
 
 

@@ -19,6 +19,9 @@ from .kernels import build_kernel
 from .program import OPERATIONS, Program, Value
 from .tabulated import Tabulated
 
+# In cells. Round-off must not take a coordinate out of the domain, where sqrt(x) has no value.
+_TO_THE_FACE = 0.5 - 1e-9
+
 
 class Scope:
     """Evaluates a model's formulas, and keeps what depends on neither time nor state.
@@ -65,6 +68,13 @@ class Scope:
         )
         vars(scope).pop("_corners", None)
         return scope
+
+    def on_faces(self, axis: int, way: int) -> "Scope":
+        """A scope that takes formulas just inside each cell's face on one side."""
+        assert self.grid is not None
+        offsets = [self._offsets.get(name, 0.0) for name in self.grid.axes]
+        offsets[axis] = way * _TO_THE_FACE * self.grid.spacing[axis]
+        return self.moved(offsets)
 
     def for_model(self, model: Model) -> "Scope":
         """A scope for a model with the same parameters and kernels, which shares their values."""

@@ -1,0 +1,221 @@
+"""One compartment's flux through the faces of the cells: diffusion, drift, taxis and cross-diffusion."""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..model.formulas.expression import NONLOCAL, ONE, ZERO, Node, build, number, rewrite, state
+from ..model.movement import FREE, REFLECTING, Movement
+from ..space.faces import harmonic_mean
+from ..space.laws import LAWS
+from ..space.space import Field
+from ..space.transport import Divergence, Transport
+from .algebra.jacobian import Jacobian, Linearisation
+from .edges import EdgeConditions, open_faces
+from .values.program import Program, is_fixed
+from .values.scope import Scope
+
+#: A quantity on the faces, as a sum of formulas in the cells, each through its own map.
+OnFaces = list[tuple[sparse.csr_array, Node]]
+
+# A rate that is extrapolated to the edge stays within this factor of that in its cell.
+_STEEPEST = 2.0
+
+
+def diffusion_of(movement: Movement | None) -> str | None:
+    return LAWS[movement.law].diffusion if movement and movement.law else None
+
+
+class Frozen(NamedTuple):
+    """The flux with its coefficients as they are at one moment."""
+
+    transport: Transport
+    #: The part of the rate that is free of compartments, on the two sides of each face.
+    rates: tuple[np.ndarray, np.ndarray]
+    #: The rest of it likewise, if there is any.
+    responses: list[np.ndarray]
+    #: The coefficient and the slope of each term of taxis, and then of cross-diffusion.
+    gradients: list[tuple[np.ndarray, np.ndarray]]
+    cross: np.ndarray | None
+
+
+class Flux:
+    """Between two cells, the part of a rate that is free of compartments counts by its harmonic mean, so that
+    a 0 is a barrier. The rest counts by its plain mean, so that a crowd can spread into empty land.
+    """
+
+    def __init__(self, scope: Scope, name: str) -> None:
+        assert scope.grid is not None
+        self._scope, self.name, self._entry = scope, name, f"[movement] {name}"
+        self.movement = move = scope.model.movement[name]
+        self.faces = faces = open_faces(scope, name, scope.grid)
+        self.diffusion = diffusion_of(move)
+        self.row = scope.model.compartments.index(name)
+        self._rate, response = move.rate if self.diffusion else ZERO, move.response
+        if response is not ONE:
+            sign = build("where", build("lt", move.rate, ZERO), number(-1), ONE)
+            self._rate, response = build("abs", move.rate), build("mul", sign, response)
+        self._responses = [] if response is ONE else [[(faces.from_left, response)], self._beyond(response)]
+        self._drift = [
+            (_rows(faces.normal(axis), faces.mean), v) for axis, v in enumerate(move.drift) if v is not ZERO
+        ]
+        self._gradients = [([(faces.mean, c)], self._slope(of)) for c, of in (*move.taxis, *move.cross)]
+        self._potentials = [
+            of.label if self._meets_edge(of) else None for _, of in (*move.taxis, *move.cross)
+        ]
+        self._edges = {who: EdgeConditions(scope, who, faces) for who in (name, *self._potentials) if who}
+        quantities = [*self._responses, self._drift, *(part for pair in self._gradients for part in pair)]
+        self._nodes = list(dict.fromkeys([self._rate, *(node for parts in quantities for _, node in parts)]))
+        self._program = Program(scope, self._nodes)
+        self._linearisations: dict[tuple[Node, Sequence[str]], Linearisation] = {}
+        self._has_time, self._has_state = move.has_time, move.has_state
+        self._latest: tuple[float, Frozen] | None = None
+
+    def _meets_edge(self, node: Node) -> bool:
+        return node.op == "state" and bool(diffusion_of(self._scope.model.movement.get(node.label)))
+
+    def _beyond(self, formula: Node) -> OnFaces:
+        """On a face's far side. On the edge, compartments whose density is given there have that."""
+        faces, moves = self.faces, self._scope.model.movement
+        parts, plain = [], np.ones(faces.size)
+        for border, part in faces.borders.items():
+            edges = {name: move.edge(border.side) for name, move in moves.items() if diffusion_of(move)}
+            given = {state(name): edge.value for name, edge in edges.items() if edge.kind == "value"}
+            if (there := _within_cells(formula, given)) is not formula:
+                chosen = np.zeros(faces.size)
+                chosen[part], plain[part] = 1, 0
+                parts.append((_rows(chosen, faces.from_right), there))
+        return [(_rows(plain, faces.from_right), formula), *parts]
+
+    def _slope(self, potential: Node) -> OnFaces:
+        """On the edge a compartment's own condition may give it, but for the part that `at` adds."""
+        faces = self.faces
+        if not (faces.borders and self._meets_edge(potential)):
+            return [(faces.slope, potential)]
+        move = self._scope.model.movement[potential.label]
+        is_plain = diffusion_of(move) == "outside" and not (move.is_carried or move.cross)
+        one_sided, fixed = np.ones(faces.size), np.zeros(faces.size)
+        for border, part in faces.borders.items():
+            edge = move.edge(border.side)
+            fixed[part] = edge.kind == "value"
+            one_sided[part] = not (edge.kind == "value" or edge == FREE or (edge == REFLECTING and is_plain))
+        return [(_rows(one_sided, faces.slope) - _rows(fixed / faces.length, faces.from_left), potential)]
+
+    def at(self, t: float, densities: np.ndarray | None = None) -> Frozen:
+        if self._latest is not None and not self._has_state and (not self._has_time or self._latest[0] == t):
+            return self._latest[1]
+        faces, values = self.faces, dict(zip(self._nodes, self._program(t, densities), strict=True))
+
+        def on_faces(parts: OnFaces) -> np.ndarray:
+            return sum(
+                (to @ np.broadcast_to(values[node], faces.grid.size) for to, node in parts),
+                np.zeros(faces.size),
+            )
+
+        when = f" at t = {t:.6g}" * self._has_time
+        for node, value in values.items():
+            if not node.has_state and (node.has_time or self._latest is None):
+                is_rate = node is self._rate and bool(self.diffusion)
+                self._scope.checked(value, self._entry + ".rate" * is_rate, 0 if is_rate else -np.inf, when)
+        gradients = [(on_faces(coefficient), on_faces(slope)) for coefficient, slope in self._gradients]
+        for (_, slope), who in zip(gradients, self._potentials, strict=True):
+            if who:
+                slope[faces.outer] += self._edges[who].at(t).value / faces.length[faces.outer]
+        count = len(self.movement.taxis)
+        velocity = sum((c * slope for c, slope in gradients[:count]), on_faces(self._drift))
+        cross = -reduce(np.add, (d * slope for d, slope in gradients[count:])) if gradients[count:] else None
+        left, right = rates = self._on_both_sides(values[self._rate])
+        if responses := [on_faces(parts) for parts in self._responses]:
+            here, there = np.maximum(responses, 0)
+            left, right = (
+                (left * here, right * there)
+                if self.diffusion == "inside"
+                else (left * (here + there) / 2,) * 2
+            )
+        near, far = (side[faces.outer] for side in rates)
+        dilution = np.divide(near, far, out=np.ones(len(far)), where=far > 0)
+        transport = Transport(faces, left, right, velocity, self._edges[self.name].at(t), dilution)
+        self._latest = t, Frozen(transport, rates, responses, gradients, cross)
+        return self._latest[1]
+
+    def _on_both_sides(self, rate: Field) -> tuple[np.ndarray, np.ndarray]:
+        faces = self.faces
+        if not isinstance(rate, np.ndarray) or not rate.ndim:
+            return (np.full(faces.size, rate),) * 2
+        left, right = rate[faces.left], rate[faces.right]
+        if self.diffusion != "inside":
+            return (harmonic_mean(left, right),) * 2
+        near = left[faces.outer]
+        right[faces.outer] = np.clip(
+            (faces.from_right @ rate)[faces.outer], near / _STEEPEST, near * _STEEPEST
+        )
+        return left, right
+
+    def linearised(self, t: float, densities: np.ndarray, names: Sequence[str]) -> Jacobian:
+        """By these compartments: the frozen flux, and what its coefficients pass on."""
+        frozen, row, count = self.at(t, densities), names.index(self.name), len(self.movement.taxis)
+        slopes = frozen.transport.slopes(densities[self.row], frozen.cross)
+        left, right = frozen.rates
+        sides = (
+            (left * slopes.left, right * slopes.right)
+            if self.diffusion == "inside"
+            else (left * slopes.both / 2,) * 2
+        )
+        counted = [side * (value >= 0) for side, value in zip(sides, frozen.responses, strict=False)]
+        effects = [*zip(counted, self._responses, strict=True), (slopes.velocity, self._drift)]
+        for k, ((coefficient, slope), parts) in enumerate(
+            zip(frozen.gradients, self._gradients, strict=True)
+        ):
+            effect = slopes.velocity if k < count else -slopes.extra
+            effects += [(effect * slope, parts[0]), (effect * coefficient, parts[1])]
+        matrices: dict[Node, sparse.csr_array] = {}
+        for effect, quantity in effects:
+            for to, node in quantity:
+                if node.has_state and effect.any():
+                    matrices[node] = _rows(effect, to) + matrices.get(node, 0)
+        laws = tuple(frozen.transport if k == row else None for k in range(len(names)))
+        result = Jacobian(self._scope.space, laws, {})
+        for node, matrix in matrices.items():
+            if (inner := self._linearisation(node, tuple(names)).at(t, densities)).blocks:
+                result = result.plus(
+                    inner.through(row, Divergence(self.faces.grid, self.faces.gain @ matrix)), 1.0
+                )
+        return result
+
+    def _linearisation(self, node: Node, names: tuple[str, ...]) -> Linearisation:
+        if (node, names) not in self._linearisations:
+            formulas = [node if name == self.name else ZERO for name in names]
+            self._linearisations[node, names] = Linearisation(self._scope, formulas, names)
+        return self._linearisations[node, names]
+
+    @cached_property
+    def is_closed(self) -> bool:
+        """Whether nobody ever crosses the edge."""
+        move = self.movement
+
+        def is_nothing(node: Node) -> bool:
+            return is_fixed(node) and not np.any(self._scope.fixed(node))
+
+        for border in self.faces.borders:
+            edge = move.edge(border.side)
+            pushes = [*move.drift[border.axis : border.axis + 1], *(c for c, _ in (*move.taxis, *move.cross))]
+            crossing = {"flux": [edge.loss, edge.inflow], "free": pushes, "value": [self._rate, *pushes]}
+            if not all(map(is_nothing, crossing[edge.kind])):
+                return False
+        return True
+
+
+def _rows(factors: np.ndarray, matrix: sparse.csr_array) -> sparse.csr_array:
+    """The matrix with each row scaled."""
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    scaled = sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
+    scaled.eliminate_zeros()
+    return scaled
+
+
+def _within_cells(formula: Node, given: dict[Node, Node]) -> Node:
+    """With these compartments replaced, but not within kernels and integrals."""
+    return rewrite(formula, lambda node, args: node if node.op in NONLOCAL else given.get(node))
