@@ -195,10 +195,14 @@ def test_with_memory_parameters_are_set_and_flows_refused():
         ef.simulate(scenario.set({"events.1.flows": ["U -> V: U/2"]}))
 
 
-@pytest.mark.parametrize("steps", [3, 14, 30])
-def test_a_run_resumes_among_its_events(steps, tmp_path, monkeypatch):
+@pytest.mark.parametrize("steps", [3, 30])
+@pytest.mark.parametrize("has_delay", [False, True])
+def test_a_run_resumes_among_its_events(steps, has_delay, tmp_path, monkeypatch):
     events = {"every": 4, "flows": ["S -> R: p*S"]}, {"when": "I > 0.003", "set": {"beta": "0.9*beta"}}
     scenario, calls = pulsed(*events), []
+    if has_delay:
+        flows = [*scenario.to_dict()["model"]["flows"], "-> R: delay(beta*S*I, 3)"]
+        scenario = scenario.set({"model.flows": flows, "time.save": [0, 4, 9]})
 
     def cut_short(store):
         store._write_checkpoint()
@@ -239,6 +243,15 @@ def test_r0_with_culls_gatherings_and_school_terms():
     assert ef.r0(pulsed(gathering)).value == pytest.approx(exact, rel=1e-6)
     terms = {"at": 1, "every": 4, "set": {"beta": 1}}, {"at": 2, "every": 4, "set": {"beta": 5}}
     assert ef.r0(pulsed(*terms)).value == pytest.approx((1 + 3 * 5) / 4, rel=1e-6)
+
+
+def test_the_report_lists_the_events_and_the_figure_marks_them(tmp_path):
+    result = ef.run(pulsed(), out=tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Every 4: S → R: p*S. It fired at t = 4, 8, 12, 16." in page
+    assert "Without the events, the equilibrium is endemic" in page
+    marks = ef.plot(result.simulation).axes[0].lines[-1]
+    assert np.unique(marks.get_xdata()).tolist() == [4, 8, 12, 16]
 
 
 def test_one_period_keeps_the_disease_free_orbit():
@@ -361,3 +374,19 @@ def test_r0_in_space_against_dense_exponentials():
         return np.abs(np.linalg.eigvals((1 - 0.9 * x)[:, None] * linalg.expm(4 * rates))).max() - 1
 
     assert ef.r0(scenario).value == pytest.approx(optimize.brentq(growth, 0.5, 5), rel=1e-6)
+
+
+def test_an_event_can_open_an_edge():
+    """The inflow g at one end raises the total by g in each unit of time."""
+    scenario = growing(
+        {"at": 1, "set": {"r": 0.5}},
+        {"when": "integral(U) > 2", "set": {"r": 0}},
+        flows=(),
+        parameters={"r": 0},
+        domain={"x": [0, 1], "cells": 10},
+        movement={"U": {"law": "fick", "rate": 1}},
+        edges={"U": {"x_low": {"inflow": "r"}}},
+    )
+    result = ef.simulate(scenario)
+    assert fired(result) == pytest.approx([1, 3], abs=1e-5)
+    assert total(result)[-1] == pytest.approx(2, rel=1e-5)

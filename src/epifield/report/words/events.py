@@ -14,11 +14,11 @@ if TYPE_CHECKING:
 _MOST_TIMES = 5
 
 
-def listed(scenario: Scenario, simulation: "xr.Dataset") -> list[list[str]]:
-    """For each event: its number, when it fires, what it does, and when it did."""
-    fired = firings(simulation)
+def listed(scenario: Scenario, simulation: "xr.Dataset") -> list[str]:
+    """For each event: when it fires, what it does, and when it did."""
+    fired = {number: f"fired at t = {times}" for number, times in firings(simulation).items()}
     return [
-        [str(number), _trigger(table), _action(table), fired.get(number, "never")]
+        f"{_trigger(table)}: {_action(table)}. It {fired.get(number, 'never fired')}."
         for number, table in enumerate(scenario.to_dict().get("events", []), 1)
     ]
 
@@ -46,11 +46,11 @@ def _some(texts: list[str]) -> str:
 
 def _trigger(table: Mapping[str, Any]) -> str:
     if "when" in table:
-        return f"{table['when']} turns true"
+        return f"When {table['when']}"
     times = _some([str(time) for time in np.atleast_1d(np.array(table.get("at", []), dtype=object))])
     if "every" not in table:
-        return f"at {times}"
-    return f"every {table['every']}" + f", from {times}" * bool(times)
+        return f"At {times}"
+    return f"Every {table['every']}" + f", from {times}" * bool(times)
 
 
 def _action(table: Mapping[str, Any]) -> str:

@@ -49,7 +49,8 @@ def r0_verdict(result: Reproduction) -> str:
 
 
 def equilibrium_verdict(result: Equilibrium) -> str:
-    opening, order = f"The equilibrium is {result.kind}", result.stable_below_order
+    subject = "Without the events, the" if result.scenario._model.events else "The"
+    opening, order = f"{subject} equilibrium is {result.kind}", result.stable_below_order
     if result.stable:
         return f"{opening} and stable" + (
             f", as it is for every time order below {order:.4g}." if order else "."
@@ -64,6 +65,8 @@ def burnout(run: Run) -> str:
     """Why R0 can be above 1 beside a stable state without disease. Empty if that is not so."""
     steady, totals = run.equilibrium, run.simulation["totals"]
     is_seeded = bool(totals.sel(compartment=list(run.scenario._model.infected)).any())
+    if run.scenario._model.events:
+        return ""
     if not (steady and is_seeded and run.r0.value > 1 and steady.kind == "disease-free" and steady.stable):
         return ""
     return "The outbreak burns out. It spreads at first, as R0 says, and then runs out of people to infect. "
