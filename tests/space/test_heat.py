@@ -5,8 +5,8 @@ import pytest
 from scipy.linalg import expm
 
 import epifield as ef
+from epifield.space import heat
 from epifield.space.grid import Grid
-from epifield.space.kernels import heat
 from epifield.space.laws.diffusion import Diffusion
 
 
