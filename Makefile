@@ -24,6 +24,7 @@ gallery: .venv/installed
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks.patches
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
