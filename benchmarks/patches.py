@@ -61,7 +61,13 @@ def gravity(size, travel):
     else:
         (places, people), first = invented(size), "0"
         patches = {"name": range(size), "lon": places[:, 0], "lat": places[:, 1]}
-    kernel = {"shape": "exponential", "scale": 10, "nearest": LINKS, "attraction": "people^0.5", "normalise": True}
+    kernel = {
+        "shape": "exponential",
+        "scale": 10,
+        "nearest": LINKS,
+        "attraction": "people^0.5",
+        "normalise": True,
+    }
     return seir(patches, people, first, kernel, FORCES[travel], 0.05 * (travel == "migration"))
 
 
@@ -80,7 +86,7 @@ def measure(size, travel, question, cpu):
 
 
 def balanced(size):
-    """As many travel each way, so that the towns keep their size. Then mass action serves, as epipack needs."""
+    """As many travel each way, so that the towns keep their size. So mass action serves, for epipack."""
     places, people = invented(size)
     ends = np.repeat(range(size), LINKS), KDTree(places).query(places, LINKS + 1)[1][:, 1:].ravel()
     trips = sparse.csr_array((0.001 * np.minimum(people[ends[0]], people[ends[1]]), ends))
@@ -121,7 +127,9 @@ def with_epipack(matrix, people, start, tol):
     for i, j, rate in zip(links.row.tolist(), links.col.tolist(), links.data, strict=True):
         steps += [((name, i), rate, (name, j)) for name in "SEIR"]
     model.add_transition_processes(steps)
-    model.set_initial_conditions(dict(zip(model.compartments, start.ravel(), strict=True)), allow_nonzero_column_sums=True)
+    model.set_initial_conditions(
+        dict(zip(model.compartments, start.ravel(), strict=True)), allow_nonzero_column_sums=True
+    )
     course = model.integrate(DAYS)
     return np.array([course[name] for name in model.compartments]).T.reshape(len(DAYS), 4, -1)
 
@@ -144,7 +152,12 @@ def beside_peers(repeats, cpu):
             seconds, found = timed(work, cpu)
             if (error := (np.abs(found - exact).max(axis=(0, 2)) / exact.max(axis=(0, 2))).max()) <= ACCURACY:
                 break
-        row(name, tol, statistics.median([seconds, *(timed(work, cpu)[0] for _ in range(count - 1))]), f"{error:.0e}")
+        row(
+            name,
+            tol,
+            statistics.median([seconds, *(timed(work, cpu)[0] for _ in range(count - 1))]),
+            f"{error:.0e}",
+        )
 
 
 def main():
@@ -156,7 +169,9 @@ def main():
     header(f"Patches, with {LINKS} links each", "Travel", "R0", "A year of SEIR, saved daily")
     cases = [("Italy", travel) for travel in FORCES if MUNICIPALITIES.exists()]
     for size, travel in [*cases, *((size, "migration") for size in (2000, 8000, 32000))]:
-        results = (in_fresh_process("patches", "measure", size, travel, q, args.cpu) for q in ("r0", "simulate"))
+        results = (
+            in_fresh_process("patches", "measure", size, travel, q, args.cpu) for q in ("r0", "simulate")
+        )
         row(size, travel, *(f"{seconds:.3g} s, {peak:.0f} MB" for seconds, peak in results))
     beside_peers(args.repeats, args.cpu)
 

@@ -92,6 +92,11 @@ def test_long_and_square_tables(table, text, keys):
     np.testing.assert_array_equal(matrix_of(towns(table(text, **keys))), MATRIX)
 
 
+def test_a_gap_off_the_diagonal_is_reported(table):
+    with pytest.warns(ef.EpifieldWarning, match="row 3, column 'Vale': took 1 cell"):
+        assert matrix_of(towns(table(SQUARE.replace("0.5", "NA"))))[0, 2] == 0
+
+
 def test_kernels_of_distance_use_great_circles():
     km = 6371.0088 * np.pi / 4 * np.array([[0, 2, 1], [2, 0, 2], [1, 2, 0]])
     kernel = {"shape": "gaussian", "scale": 5000}

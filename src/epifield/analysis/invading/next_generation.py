@@ -39,7 +39,7 @@ class NextGeneration:
 
     def _first_guess(self) -> np.ndarray | None:
         grid, people = self.system.grid, self.disease_free.state.sum(axis=0)
-        if self._gains.reaches and np.ptp(people) > 1e-6 * people.max():
+        if (self._gains.reaches or self.system.space.is_network) and np.ptp(people) > 1e-6 * people.max():
             return np.tile(people, (len(self._gains.laws), 1))
         if (
             grid is None
@@ -141,6 +141,9 @@ class NextGeneration:
         guess = self.mode
         if self._gains.reaches:
             guess = np.tile(np.abs(self._gains.reaches[0].apply(guess.sum(axis=0))), (len(guess), 1))
+        if self.system.space.is_network:
+            # Travel is not its own adjoint: that keeps an even field, where travel keeps the population.
+            guess = np.ones(guess.shape)
         root = perron_root(
             Pencil(self._gains, self._transitions, transposed=True), guess.ravel() if guess.any() else None
         )

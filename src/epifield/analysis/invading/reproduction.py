@@ -118,9 +118,10 @@ class Reproduction(Result):
                 f"The principal mode has collapsed: {where}. R0 is then that of the worst site and may "
                 "depend on the grid; with jumps or no movement, a principal mode need not exist."
             )
-        if self._has_shares and not (lived_in := inhabited(found.disease_free)).all():
-            assert isinstance(found, NextGeneration)
-            if found.share[~lived_in].sum() > 0.5:
+        if self._has_shares and isinstance(found, NextGeneration):
+            emptied = ~inhabited(found.disease_free)
+            # The share costs a solve, and the mode says when there can be none.
+            if found.mode[:, emptied].max(initial=0) > 1e-6 and found.share[emptied].sum() > 0.5:
                 doubts.append(
                     f"R0 is that of {self._space.describe(int(found.share.argmax()))}, which empties "
                     "even without the disease. It may not hold where people end up."

@@ -110,7 +110,13 @@ def _square_table(source: Mapping[str, Any], patches: Patches, folder: Path, not
         )
     columns, rows = np.split(_matched(found, source, table.name, table.strays), [len(headings)])
     table, kept = table.where(rows >= 0), np.flatnonzero(columns >= 0)
-    values = np.nan_to_num(table.block((kept + 1).tolist()), posinf=np.inf, neginf=-np.inf)
+    values = table.block((kept + 1).tolist())
+    if len(blank := np.argwhere(np.isnan(values) & (rows[rows >= 0, None] != columns[kept]))):
+        notes.append(
+            f"{table.place(blank[0, 0], int(kept[blank[0, 1]]) + 1)}: took {counted(len(blank), 'cell')} "
+            "without a number for 0, from here on."
+        )
+    values[np.isnan(values)] = 0
     row, column = np.indices(values.shape).reshape(2, -1)
     return _assembled(
         rows[rows >= 0][row],

@@ -1,6 +1,7 @@
 """Exact and approximate inverses of σ − J, each a function of (right-hand side, transposed)."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy import sparse
@@ -120,6 +121,42 @@ def m_matrix_lu(jacobian: Jacobian, shift: float) -> Inverse | None:
             "The drift is so strong that the principal mode overflows. Raise the rate of diffusion."
         )
     return _interleaved(lambda right, transposed: lu.solve(right, "T" if transposed else "N"))
+
+
+def sparse_lu_in_stages(jacobian: Jacobian, shift: float, stiffen: bool, keep_tails: bool) -> Inverse:
+    """Where compartments feed each other one way only, as E does I, each stage has its own factors.
+
+    A network fills in heavily, so that saves much. A stage that is never fed is never factorised.
+    """
+    count, blocks = len(jacobian.laws), {key: v for key, v in jacobian.local.items() if np.any(v)}
+    feeds = np.eye(count, dtype=bool)
+    for key in blocks:
+        feeds[key] = True
+    for middle in range(count):
+        feeds |= feeds[:, [middle]] & feeds[middle]
+    if jacobian.near_reaches or feeds.all():
+        return sparse_lu(jacobian, shift, stiffen, keep_tails)
+    order = np.argsort(feeds.sum(axis=1), kind="stable")
+    stages = list(dict.fromkeys(tuple(np.flatnonzero(feeds[k] & feeds[:, k]).tolist()) for k in order))
+
+    @cache
+    def factors(stage: tuple[int, ...]) -> Inverse:
+        own = {(stage.index(i), stage.index(j)): v for (i, j), v in blocks.items() if {i, j} <= set(stage)}
+        part = Jacobian(jacobian.space, tuple(jacobian.laws[row] for row in stage), own)
+        return sparse_lu(part, shift, stiffen, keep_tails)
+
+    def inverse(right: np.ndarray, transposed: bool) -> np.ndarray:
+        x = right.copy()
+        for stage in stages[::-1] if transposed else stages:
+            for key, value in blocks.items():
+                i, j = key[::-1] if transposed else key
+                if i in stage and j not in stage:
+                    x[i] += value * x[j]
+            if x[list(stage)].any():
+                x[list(stage)] = factors(stage)(x[list(stage)], transposed)
+        return x
+
+    return inverse
 
 
 def _interleaved(solve: Inverse) -> Inverse:

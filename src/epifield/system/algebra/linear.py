@@ -108,6 +108,8 @@ class ShiftedSolver:
         self._method = method
         if method == "dense":
             self._inverse = factorisations.dense_lu(jacobian, shift, stiffen, self._thin)
+        elif method == "sparse" and jacobian.space.is_network:
+            self._inverse = factorisations.sparse_lu_in_stages(jacobian, shift, stiffen, bool(self._thin))
         elif method == "sparse":
             self._inverse = factorisations.sparse_lu(jacobian, shift, stiffen, bool(self._thin))
         elif method == "cells":

@@ -86,6 +86,11 @@ class Pencil:
     def matrix_free_root(self, start: np.ndarray | None) -> Eigenpair | None:
         if self._scalar is not None:
             return self._scalar.root(start)
+        if start is not None and self.gains.space.is_network:
+            # With even rates the mode has the shape of the population, in a spectrum that is crowded.
+            problem, tolerance = self._eigenproblem()
+            if (pair := davidson(problem, start, tolerance, 2 * len(self.gains.laws))).converged:
+                return pair
         # Where V − F/ρ can be factorised too, Noda's iteration copes better with a crowded spectrum.
         if self.is_factorised:
             return None
