@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 FEW_PATCHES = 8
 # A panel has room for this many names, of this many letters.
 _ROWS, _LETTERS = 14, 16
+# The links shown of those whose cut lowers R0, and of those whose cut raises it.
+_EACH_WAY = 5
 
 
 def short(name: object) -> str:
@@ -52,7 +54,7 @@ def draw_bars(field: "xr.DataArray", title: str, colour: str | None, ax: Axes) -
 
 def draw_links(fields: "xr.Dataset", ax: Axes) -> None:
     effects = fields["link_elasticity"].values
-    rows = np.sort(np.argsort(-np.abs(effects), kind="stable")[: min(_ROWS - 4, np.count_nonzero(effects))])
+    rows = np.append(np.flatnonzero(effects > 0)[:_EACH_WAY], np.flatnonzero(effects < 0)[-_EACH_WAY:])
     chosen, has_several = fields.isel(link=rows), len(set(fields["link_kernel"].values)) > 1
     labels = [
         f"{short(start)} → {short(end)}" + f" ({short(kernel)})" * has_several

@@ -94,7 +94,8 @@ def _travel(table: Mapping[str, Any], model: Model) -> Markup:
             _value(profile, model), _math("<mi>r</mi>"), _math(_part(table["scale"], model).markup)
         )
     else:
-        right = _value(table, model) if "table" in table else escape(" is given as a matrix")
+        source = f"read from {table['table']}" if "table" in table else "given as a matrix"
+        right = escape(f"\N{NO-BREAK SPACE}is {source}")
     for key, words in (
         ("tail", ", and tail = {}"),
         ("nearest", ", for the {} nearest patches"),

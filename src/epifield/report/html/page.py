@@ -80,7 +80,7 @@ def _figure(png: bytes) -> dict[str, Any]:
 def _domain(grid: Space) -> str:
     if grid.is_network:
         patches = counted(grid.size, "patch", "patches")
-        return f"The domain has {patches}. Compartments are numbers of people in each."
+        return f"The domain has {patches}. Compartments are numbers of people in each, and ∫ is their sum."
     if not isinstance(grid, Grid):
         return "The population is well mixed."
     if grid.geography is not None:
