@@ -19,6 +19,7 @@ from .report import presenter as _presenter
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from .analysis.branching.branch import branch
     from .analysis.courses.simulation import simulate
     from .analysis.fitting.fit import fit
     from .analysis.fitting.rank import rank
@@ -36,6 +37,7 @@ _Result._presenter = _presenter
 
 # SciPy, xarray and Matplotlib take a second to import, so each waits until it is needed.
 _HOMES = {
+    "branch": "analysis.branching.branch",
     "equilibrium": "analysis.steady.equilibrium",
     "run": "jobs.main_job",
     "sweep": "jobs.sweep_job",
@@ -56,6 +58,7 @@ __all__ = [
     "InputError",
     "Scenario",
     "animate",
+    "branch",
     "equilibrium",
     "examples",
     "fit",

@@ -21,6 +21,7 @@ COMMANDS = {
     "equilibrium": ("questions", "the steady state that the initial state leads to, and its stability"),
     "simulate": ("questions", "the course in time"),
     "threshold": ("questions", "the values of a parameter at which R0 = 1"),
+    "branch": ("questions", "the steady states over a range of a parameter, and where they change"),
     "sensitivity": ("questions", "how R0 and the equilibrium respond to each parameter"),
     "sweep": ("sweep", "results over a grid of settings"),
     "fit": ("fit", "estimate parameters from case counts, and rank scenarios"),

@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
             metavar="FLOW",
             help='add up a flow, such as "S -> I" (repeatable)',
         )
-    if command == "threshold":
+    if command in ("threshold", "branch"):
         parser.add_argument(
             "--vary", required=True, metavar="P", help="a parameter, or an entry by its dotted name"
         )

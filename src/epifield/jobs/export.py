@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.branching.branch import Branch
 from ..analysis.courses.simulation import simulation_dict
 from ..analysis.fields import provenance
 from ..analysis.invading.reproduction import Reproduction
@@ -67,6 +68,8 @@ def _write_numbers(result: Any, folder: Path, scenario: Scenario) -> None:
     write_json(folder / f"{stem}.json", scenario, as_json(result))
     if stem == "simulation":
         _write_course(result, folder, scenario)
+    elif isinstance(result, Branch):
+        _write_branches(folder / "branch.csv", result)
     elif isinstance(result, Reproduction | Equilibrium):
         write_netcdf(folder / f"{stem}.nc", result.fields)
         _write_map_files(folder, stem, result._space, result._maps())
@@ -85,6 +88,22 @@ def _write_course(result: Any, folder: Path, scenario: Scenario) -> None:
             if field.dims == ("y", "x")
         }
         _write_map_files(folder, "simulation", grid, fields)
+
+
+def _write_branches(path: Path, result: Branch) -> None:
+    """One row for each point of each branch."""
+    from ..files.tabular.tables import write_csv
+
+    rows: list[list[object]] = []
+    for number, curve in enumerate(result.branches):
+        extremes = {f"{end} {name}": row for end in ("min", "max") for name, row in vars(curve)[end].items()}
+        columns = curve.totals | extremes | curve.measures
+        named = {point.value: point.kind for point in result.points if point.branch == number}
+        for k, value in enumerate(curve.values.tolist()):
+            row = [number, curve.kind, value, int(curve.stable[k]), named.get(value, "")]
+            rows.append(row + [float(column[k]) for column in columns.values()])
+    with replacing(path) as draft:
+        write_csv(draft, ["branch", "kind", result.parameter, "stable", "critical", *columns], rows)
 
 
 def _write_map_files(folder: Path, stem: str, grid: Space, fields: Mapping[str, np.ndarray]) -> None:

@@ -1,19 +1,19 @@
 """The values of a setting at which R0 = 1."""
 
 import itertools
-import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, quietly, warn
+from ...errors import quietly, warn
 from ...model.scenario import Scenario
 from ...progress import progress
 from ...threads import serial_blas
 from ..fields import finite
 from ..result import FROZEN_NOTE, Result, event_notes
 from ..setup import discretise
+from ..varying import checked_range, flattening
 from .reproduction import invasion
 
 _SAMPLES = 25
@@ -50,13 +50,7 @@ def threshold(scenario: Scenario, vary: str, between: tuple[float, float]) -> Th
     """Every value of a parameter, or of a dotted entry such as "movement.I.power", at which R0 = 1."""
     from scipy.optimize import brentq, minimize_scalar
 
-    low, high = sorted(map(float, between))
-    if not -math.inf < low < high < math.inf:
-        raise InputError(
-            f"the range from {low:g} to {high:g} is empty or endless",
-            "Give two different numbers.",
-            "between",
-        )
+    low, high = checked_range(between)
     curve: dict[float, float] = {}
     last: list[Any] = [None]
 
@@ -70,13 +64,9 @@ def threshold(scenario: Scenario, vary: str, between: tuple[float, float]) -> Th
         system = discretise(scenario._model)
         notes = [FROZEN_NOTE] if system.has_time and not system.period else []
         notes += event_notes(system.model, system.is_periodic)
-        node = system.model.parameters.get(vary)
-        if node is not None and (node.has_time or node.has_state or np.ndim(system.scope.fixed(node))):
-            notes.append(
-                f"{vary} is replaced by one number everywhere. To keep its shape, "
-                "vary a factor in its formula."
-            )
-            warn(notes[-1])
+        for doubt in flattening(system, vary):
+            notes.append(doubt)
+            warn(doubt)
         with quietly():
             points = _samples(low, high)
             for done, value in enumerate(points):

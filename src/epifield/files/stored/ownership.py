@@ -18,6 +18,7 @@ _BESIDE_JSON = {
     "r0": ("r0.png", "r0.nc"),
     "equilibrium": ("equilibrium.png", "equilibrium.nc"),
     "simulation": ("simulation.png", "simulation.csv", COURSE),
+    "branch": ("branch.png", "branch.csv"),
     "run": ("report.html",),
     "sweep": ("sweep.png", "sweep.csv", "sweep.nc", POINTS),
     "fit": ("fit.png", "fit.csv", "fit.toml"),

@@ -6,6 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from ...analysis.branching.branch import Branch
 from ...analysis.fields import FORMAT
 from ...analysis.fitting.fit import Fit
 from ...analysis.fitting.rank import Ranking
@@ -16,6 +17,7 @@ from ...analysis.sensitivity import Sensitivity
 from ...analysis.steady.equilibrium import Equilibrium
 from ...errors import InputError
 from . import maps, style
+from .branch_figures import draw_branch
 from .course_figures import curve_panels, draw_course
 from .field_figures import draw_equilibrium, draw_risk, equilibrium_panels, field_names, heading, risk_blocks
 from .fit_figures import draw_fit, draw_ranking
@@ -60,6 +62,7 @@ def draw(result: Any) -> Figure:
     )
 
 
+draw.register(Branch, draw_branch)
 draw.register(Threshold, draw_threshold)
 draw.register(Sensitivity, draw_sensitivity)
 draw.register(Fit, draw_fit)

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ...analysis.branching.branch import Branch
 from ...analysis.invading.reproduction import Reproduction
 from ...analysis.invading.threshold import Threshold
 from ...analysis.run import Run
 from ...analysis.sensitivity import Sensitivity
 from ...analysis.steady.equilibrium import Equilibrium
 from ...system.survey import fastest_reaction
+from .branch_text import branch_lines
 from .events import firings
 
 _SHOWN_TIMES = 11
@@ -224,6 +226,11 @@ def _(result: Threshold) -> str:
         line = f"R0 stays {result.side} 1 for {result.parameter} from {low:g} to {high:g}"
     ends = [f"{result.r0[end]:.6g} at {result.values[end]:g}" for end in (0, -1)]
     return "\n".join([line, f"  R0 is {ends[0]} and {ends[1]}.", *noted(result.notes)])
+
+
+@describe.register
+def _(result: Branch) -> str:
+    return "\n".join(branch_lines(result) + noted(result.notes))
 
 
 @describe.register

@@ -116,6 +116,26 @@ class Jacobian:
     def tilt(self) -> float:
         return max((law.tilt for law in self.laws if law), default=0.0)
 
+    def among(self, rows: Sequence[int]) -> "Jacobian":
+        """The part that joins these compartments to each other."""
+        count = len(self.laws)
+        if list(rows) == list(range(count)):
+            return self
+        links = [key for key, value in self.blocks.items() if np.any(value)]
+        fed, felt = set(rows), set(rows)
+        for index in range(count, count + len(self.reaches)):
+            fed |= {i for i, j in links if i == index and j in fed}
+        for index in reversed(range(count, count + len(self.reaches))):
+            felt |= {j for i, j in links if j == index and i in felt}
+        reaches = sorted((fed & felt) - set(rows))
+        new = {old: k for k, old in enumerate([*rows, *reaches])}
+        return replace(
+            self,
+            laws=tuple(self.laws[row] for row in rows),
+            blocks={(new[i], new[j]): v for (i, j), v in self.blocks.items() if i in new and j in new},
+            reaches=tuple(self.reaches[index - count] for index in reaches),
+        )
+
     def in_units(self, units: np.ndarray) -> "Jacobian":
         """The same operator for compartments that are measured in these units."""
         if len(units) == 1:
@@ -140,14 +160,6 @@ class Jacobian:
         for row, law in enumerate(self.laws):
             pulled[row, row] += np.maximum(-law.loss, 0) if law and law.tilt else 0
         return float(np.linalg.eigvals(pulled.max(axis=2)).real.max())
-
-    def among(self, rows: Sequence[int]) -> "Jacobian":
-        """The part that joins these compartments to each other."""
-        kept = [*rows, *range(len(self.laws), len(self.laws) + len(self.reaches))]
-        blocks = {
-            (kept.index(i), kept.index(j)): v for (i, j), v in self.blocks.items() if i in kept and j in kept
-        }
-        return replace(self, laws=tuple(self.laws[row] for row in rows), blocks=blocks)
 
     def identity(self) -> "Jacobian":
         count = len(self.laws)

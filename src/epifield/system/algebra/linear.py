@@ -79,6 +79,7 @@ class ShiftedSolver:
     `projection` confines the problem to changes that keep the conserved totals, where it stays regular
     as σ tends to 0. `sizes` are the typical sizes of the rows, by which errors are measured.
     `thin` rows are almost empty in places, and must stay so: above all in a time step, ahead of a front.
+    Iteration is slow on a matrix that `is_indefinite`, so a dearer factorisation pays there.
     """
 
     def __init__(
@@ -89,6 +90,7 @@ class ShiftedSolver:
         sizes: np.ndarray | None = None,
         thin: Sequence[int] = (),
         stepping: bool = False,
+        is_indefinite: bool = False,
     ) -> None:
         self._jacobian, self._shift, self._projection = jacobian, shift, projection
         self._thin, self._stepping = list(thin), stepping
@@ -101,7 +103,10 @@ class ShiftedSolver:
         self.round_off = max(
             1e-16 * bound / (abs(shift) + rate or 1e-300) for bound, rate in zip(bounds, decay, strict=True)
         )
-        self._use(method_for(jacobian))
+        self._method = method_for(jacobian)
+        is_affordable = sparse_work(jacobian, len(jacobian.laws)) <= _AFFORDABLE
+        factorises = is_indefinite and is_affordable and self._fallback() == "sparse"
+        self._use("sparse" if factorises else self._method)
 
     def _use(self, method: str) -> None:
         jacobian, shift, stiffen = self._jacobian, self._shift, self.round_off > _UNSAFE_ROUND_OFF

@@ -1,0 +1,1 @@
+"""Branches of steady states over a range of one setting, and their critical points."""

@@ -1,0 +1,207 @@
+"""The bifurcation diagram: the steady states over a range of one setting, and their critical points."""
+
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ... import limits
+from ...errors import ComputationError, quietly, warn
+from ...model.scenario import Scenario
+from ...progress import progress
+from ...space.space import Space
+from ...system.system import System
+from ...threads import serial_blas
+from ..fields import dataset, finite
+from ..result import FROZEN_NOTE, Result
+from ..setup import discretise
+from ..varying import checked_range, flattening
+from .critical import Examination
+from .diagram import Critical, Diagram
+from .family import Family
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+KINDS = ("transcritical", "fold", "hopf", "turing")
+# About how many states, with their tangents, a diagram keeps.
+_STATES = 400
+# With fewer cells to a wavelength, the grid changes the square of its wave number by over 2%.
+_CELLS_PER_WAVE = 12
+
+
+@dataclass(frozen=True)
+class CriticalPoint:
+    """`branch` is the number of the branch that it lies on, and `totals` are the state's there.
+
+    `direction` is "forward" if the new branch sets out to where the old one is unstable, or else "backward".
+    `frequency` is in radians for each unit of time, and `wavenumber` for each unit of length.
+    """
+
+    kind: str
+    value: float
+    branch: int
+    totals: dict[str, float]
+    direction: str | None = None
+    frequency: float | None = None
+    wavenumber: float | None = None
+    invader: list[str] | None = None
+
+
+@dataclass(repr=False, eq=False)
+class Curve:
+    """One branch, point by point. `kind` is "disease-free", "endemic" or "pattern".
+
+    `totals`, `min` and `max` are by compartment. `ends` say why it goes no further, at either end.
+    """
+
+    kind: str
+    values: np.ndarray
+    stable: np.ndarray
+    totals: dict[str, np.ndarray]
+    min: dict[str, np.ndarray]
+    max: dict[str, np.ndarray]
+    measures: dict[str, np.ndarray]
+    wavenumber: float | None
+    ends: list[str]
+    _states: list[np.ndarray]
+    _scenario: Scenario
+    _space: Space
+
+    @property
+    def fields(self) -> "xr.Dataset":
+        """The density of each compartment at each point."""
+        space, dims = self._space, ("branch point", *self._space.labels)
+        variables = {
+            name: (dims, np.array([space.labelled(state[row]) for state in self._states]))
+            for row, name in enumerate(self.totals)
+        }
+        return dataset(self._scenario, "branch", space, variables, {"branch value": (dims[0], self.values)})
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def __repr__(self) -> str:
+        return f"<{self.kind} branch of {len(self.values)} points>"
+
+
+@dataclass(repr=False, eq=False)
+class Branch(Result):
+    """`points` are all the critical points. `critical` has their values by kind, but for the patterns'."""
+
+    scenario: Scenario
+    parameter: str
+    between: tuple[float, float]
+    branches: list[Curve]
+    points: list[CriticalPoint]
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def critical(self) -> dict[str, list[float]]:
+        plain = [point for point in self.points if self.branches[point.branch].kind != "pattern"]
+        return {kind: [point.value for point in plain if point.kind == kind] for kind in KINDS}
+
+    def to_dict(self) -> dict[str, Any]:
+        result = {name: getattr(self, name) for name in ("parameter", "between", "critical", "notes")}
+        result["points"] = list(map(asdict, self.points))
+        result["branches"] = [curve.to_dict() for curve in self.branches]
+        return finite(result | {"cells": self.branches[0]._space.size})
+
+
+def branch(scenario: Scenario, vary: str, between: tuple[float, float]) -> Branch:
+    """The steady states, stable or not, as a parameter or a dotted entry runs over a range."""
+    low, high = checked_range(between)
+    with serial_blas(), progress("Following branches", None) as update:
+        system = discretise(scenario._model)
+        limits.require_memory(system.space.size, 8 * _STATES * len(system.names), "cells", "Use fewer.")
+        with quietly(), np.errstate(all="ignore"):
+            diagram = Diagram(Family(scenario, vary, (low, high)), update)
+            curves = [_curve(examined) for examined in diagram.branches]
+            points = sorted((_point(diagram, found) for found in diagram.critical), key=lambda p: p.value)
+    if not curves:
+        raise ComputationError(
+            f"No steady state was found for {vary} from {low:g} to {high:g}. Use equilibrium at one value to "
+            "see why, or start nearer to one under [initial]."
+        )
+    doubts = list(dict.fromkeys([*flattening(system, vary), *_doubts(diagram, system)]))
+    for doubt in doubts:
+        warn(doubt)
+    notes = [FROZEN_NOTE] * system.has_time + diagram.notes + doubts
+    return Branch(scenario, vary, (low, high), curves, points, notes)
+
+
+def _curve(examined: Examination) -> Curve:
+    path, family = examined.path, examined.path.corrector.family
+    # A critical point is not stable, and neither is a point at which two branches meet.
+    stable = {float(k): examined.is_stable(k) for k in range(len(path.points))}
+    stable |= {crossing.position: False for crossing in examined.crossings}
+    rows = [(path.at(position), stable[position]) for position in sorted(stable)]
+    first, last = ([] if end.meets is None else [(end.meets, False)] for end in path.ends)
+    rows = first + rows + last
+    states, model = [point.state for point, _ in rows], family.middle.model
+    volumes, measures = [], []
+    for point, _ in rows:
+        # Only measures and a domain that changes need the system itself.
+        is_same = not model.measures and family.at(0.0).space is family.at(1.0).space
+        system = family.middle if is_same else family.at(point.place)
+        volumes.append(system.space.cell_volume)
+        measures.append(list(system.measures(0.0, point.state).values()))
+
+    def by_name(values: list[np.ndarray]) -> dict[str, np.ndarray]:
+        return dict(zip(model.compartments, np.transpose(values), strict=True))
+
+    is_endemic = set(path.corrector.present) & set(family.middle.rows(model.infected))
+    return Curve(
+        "pattern" if path.is_pattern else "endemic" if is_endemic else "disease-free",
+        np.array([family.value(point.place) for point, _ in rows]),
+        np.array([is_stable for _, is_stable in rows]),
+        by_name([state.sum(axis=1) * volume for state, volume in zip(states, volumes, strict=True)]),
+        by_name([state.min(axis=1) for state in states]),
+        by_name([state.max(axis=1) for state in states]),
+        dict(zip(model.measures, np.transpose(measures), strict=True)),
+        path.wavenumber,
+        [end.reason for end in path.ends],
+        states,
+        family.scenario,
+        family.middle.space,
+    )
+
+
+def _point(diagram: Diagram, found: Critical) -> CriticalPoint:
+    crossing = found.crossing
+    state, place = diagram.branches[found.branch].path.at(crossing.position)
+    system = diagram.family.at(place)
+    return CriticalPoint(
+        crossing.kind,
+        diagram.family.value(place),
+        found.branch,
+        dict(zip(system.names, system.space.integrate(state).tolist(), strict=True)),
+        found.direction,
+        abs(crossing.root.imag) if crossing.kind == "hopf" else None,
+        found.wavenumber,
+        [system.names[row] for row in crossing.rows] or None,
+    )
+
+
+def _doubts(diagram: Diagram, system: System) -> list[str]:
+    family, doubts = diagram.family, list(diagram.doubts)
+    if system.has_time and system.period:
+        doubts.append("The seasons are left out, so a transcritical point is not where the seasonal R0 is 1.")
+    for number, examined in enumerate(diagram.branches):
+        path = examined.path
+        for end, point in zip(path.ends, (path.points[0], path.points[-1]), strict=True):
+            if end.fails:
+                where = family.describe(point.at.place)
+                doubts.append(f"Branch {number} could not be followed beyond {where}: {end.reason}.")
+        state, place = path.points[len(path.points) // 2].at
+        if family.at(place).jacobian(0.0, state).is_singular:
+            doubts.append(f"A rate is infinitely steep on branch {number}, so its stability is not known.")
+        for doubt, position in examined.doubts.items():
+            where = family.describe(path.points[round(position)].at.place)
+            doubts.append(f"On branch {number} near {where}, {doubt}. Check with simulate.")
+    waves = [found.wavenumber for found in diagram.critical if found.wavenumber]
+    if waves and system.grid and 2 * np.pi / max(waves) < _CELLS_PER_WAVE * max(system.grid.spacing):
+        doubts.append(
+            "The grid is too coarse for the pattern, and so shifts the Turing point. Use more cells."
+        )
+    return doubts

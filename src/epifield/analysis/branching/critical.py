@@ -1,0 +1,222 @@
+"""The critical points of a branch: where it folds, can be invaded, or changes its stability.
+
+Each is the root of a test function. Stability is tested by the rightmost eigenvalue, and not by the sign of a
+determinant, which misses modes that cross in pairs.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import cache, partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ...errors import ComputationError
+from ...solvers.perron import perron_root
+from ...system import survey
+from ...system.algebra.pencil import Pencil
+from ...system.system import System
+from ..steady.stability import stability
+from .corrector import even_matrix
+from .path import Path
+
+# Roots are found to this share of a step. At a fold the setting is stationary, so less is enough.
+_SHARP, _SHARP_AT_FOLD = 1e-6, 1e-4
+# Stability is judged this share of a step to either side of a fold or an invasion.
+_BESIDE = 0.02
+# On an uneven state of more than so many values, stability is judged at every few points, and then between.
+_LARGE, _STRIDE = 10_000, 3
+# How often the steps are halved where a test function turns towards 0 and back.
+_HALVINGS = 5
+# A pattern in a periodic domain can slide. Its eigenvalue is below this share of the fastest rate.
+_SLIDING = 1e-5
+# A rate below this share of the fastest is 0. A test function is near its root below the second share.
+_NEUTRAL, _ROUGH = 1e-10, 1e-3
+# The eigenvalues that are kept of each state.
+_KEPT = 50
+
+
+class Verdict(NamedTuple):
+    """`margin` is positive just if the state is unstable, and `root` is the eigenvalue that decides."""
+
+    margin: float
+    root: complex = 0j
+
+
+class Crossing(NamedTuple):
+    """`rises` if the test function turns positive along the path. `rows` are the lineage that invades."""
+
+    kind: str
+    position: float
+    rises: bool = False
+    root: complex = 0j
+    rows: tuple[int, ...] = ()
+
+
+Test = Callable[[float], Verdict]
+
+
+def _margins(roots: np.ndarray, order: float) -> np.ndarray:
+    """The distance into Matignon's sector |arg z| < απ/2. At time order 1 it is the real part."""
+    return np.abs(roots) * np.sin(np.maximum(order * np.pi / 2 - np.abs(np.angle(roots)), -np.pi / 2))
+
+
+def _verdict(roots: np.ndarray, growing: np.ndarray, order: float, speed: float) -> Verdict:
+    is_unstable = bool((_margins(growing, order) > 0).any())
+    if not len(roots := growing if is_unstable else roots):
+        return Verdict(-speed)
+    margins = _margins(roots, order)
+    margin = margins.max() if is_unstable else min(margins.max(), -_NEUTRAL * speed)
+    return Verdict(float(margin), complex(roots[margins.argmax()]))
+
+
+def invader(system: System, state: np.ndarray, rows: Sequence[int]) -> tuple[float, np.ndarray]:
+    """The growth rate of a lineage that is absent, and its mode."""
+    block = system.jacobian(0.0, state).among(rows)
+    ceiling = block.ceiling()
+    shift = ceiling + 0.01 * max(abs(ceiling), survey.fastest_rate(system, state))
+    root = perron_root(Pencil(block.identity(), block, shift), None)
+    return shift - 1 / root.value, root.vector.reshape(block.shape)
+
+
+class Examination:
+    """`crossings` run along the path. `doubts` name what could not be settled."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._family = path, path.corrector.family
+        self.doubts: dict[str, float] = {}
+        self._spectrum, last = cache(self._spectrum_at), len(path.points) - 1
+        is_large = path.points[0].at.state.size > _LARGE and not path.corrector.is_even
+        self._positions = sorted({*map(float, range(0, last, _STRIDE if is_large else 1)), float(last)})
+        self._judged: dict[float, bool] = {}
+        self.crossings = [*self._folds(), *self._invasions()]
+        known = [crossing.position for crossing in self.crossings]
+        beside = {min(max(at + side, 0.0), last) for at in known for side in (-_BESIDE, _BESIDE)}
+        self._positions = sorted(
+            beside | {at for at in self._positions if all(abs(at - other) > _BESIDE for other in known)}
+        )
+        self.crossings += self._changes(known)
+        self.crossings.sort(key=lambda crossing: crossing.position)
+
+    def is_stable(self, position: float) -> bool:
+        """As at the nearest position that was judged, on this side of every crossing."""
+
+        def distance(other: float) -> tuple[int, float]:
+            low, high = sorted((position, other))
+            return sum(low < crossing.position < high for crossing in self.crossings), high - low
+
+        return self._judged[min(self._judged, key=distance)]
+
+    def _folds(self) -> Iterator[Crossing]:
+        every = list(map(float, range(len(self.path.points))))
+        for crossing in self._roots(lambda at: Verdict(self.path.slope(at)), every, (), _SHARP_AT_FOLD):
+            yield crossing._replace(kind="fold")
+
+    def _invasions(self) -> Iterator[Crossing]:
+        for rows in self._family.middle.lineages:
+            if not set(rows) & set(self.path.corrector.present):
+                for crossing in self._roots(partial(self._growth, rows), self._positions):
+                    yield crossing._replace(kind="transcritical", rows=tuple(rows))
+
+    def _changes(self, known: list[float]) -> list[Crossing]:
+        found = []
+        for crossing in self._roots(self._stability, self._positions, known):
+            kind = "hopf" if crossing.root.imag else "secondary" if self.path.is_pattern else "turing"
+            found.append(crossing._replace(kind=kind))
+        system = self._family.middle
+        if self.path.corrector.is_even and system.space.size > 1 and not system.has_delays:
+            # The even oscillation counts as well where waves already grow.
+            known = known + [crossing.position for crossing in found if crossing.kind == "hopf"]
+            for crossing in self._roots(self._even_stability, self._positions):
+                if crossing.root.imag and all(abs(crossing.position - at) > _BESIDE for at in known):
+                    found.append(crossing._replace(kind="hopf"))
+        return found
+
+    def later_waves(self, count: int) -> Iterator[Crossing]:
+        """Where the second wave starts to grow, then the third, and so on."""
+        for rank in range(1, count + 1):
+            for crossing in self._roots(partial(self._wave, rank), self._positions):
+                if self._even_stability(crossing.position).margin < 0:
+                    yield crossing._replace(kind="turing")
+
+    def _system_and_state(self, position: float) -> tuple[System, np.ndarray]:
+        state, place = self.path.at(position)
+        return self._family.at(place), state
+
+    def _spectrum_at(self, position: float) -> tuple[np.ndarray, np.ndarray, float, float]:
+        system, state = self._system_and_state(position)
+        found, speed = stability(system, state), survey.fastest_rate(system, state)
+        if not found.is_certain:
+            self.doubts.setdefault("an eigenvalue near the imaginary axis did not converge", position)
+        slides = self.path.is_pattern and system.grid is not None and system.grid.periodic
+        roots, growing = (
+            z[np.abs(z) >= slides * _SLIDING * speed] for z in (found.eigenvalues, found.growing)
+        )
+        return roots[:_KEPT], growing, system.time_order, speed
+
+    def _stability(self, position: float) -> Verdict:
+        verdict = _verdict(*self._spectrum(position))
+        self._judged[position] = verdict.margin < 0
+        return verdict
+
+    def _even_stability(self, position: float) -> Verdict:
+        system, state = self._system_and_state(position)
+        roots = np.linalg.eigvals(even_matrix(system, state, list(range(len(state))))).astype(complex)
+        speed = survey.fastest_rate(system, state)
+        return _verdict(roots, roots[roots.real > _NEUTRAL * speed], system.time_order, speed)
+
+    def _wave(self, rank: int, position: float) -> Verdict:
+        roots, _, _, speed = self._spectrum(position)
+        real = roots[roots.imag == 0].real
+        return Verdict(float(real[rank]) if len(real) > rank else -speed)
+
+    def _growth(self, rows: list[int], position: float) -> Verdict:
+        system, state = self._system_and_state(position)
+        return Verdict(invader(system, state, rows)[0] - _NEUTRAL * survey.fastest_rate(system, state))
+
+    def _roots(
+        self, test: Test, positions: list[float], explained: Sequence[float] = (), sharp: float = _SHARP
+    ) -> Iterator[Crossing]:
+        seen: dict[float, Verdict] = {}
+
+        def margin(position: float) -> float:
+            if position not in seen:
+                seen[position] = test(position)
+            return seen[position].margin
+
+        for _ in range(_HALVINGS + 1):
+            for position in positions:
+                try:
+                    margin(position)
+                except ComputationError as error:
+                    self.doubts.setdefault(str(error).rstrip("."), position)
+            positions = _near_misses({at: seen[at].margin for at in sorted(seen)})
+        for low, high in pairwise(sorted(seen)):
+            rises = margin(high) > 0
+            if (margin(low) > 0) != rises and not any(low <= at <= high for at in explained):
+                # Next to a branch point Newton's method may fail, and the bracket is then all there is.
+                with suppress(ComputationError):
+                    brentq(margin, low, high, xtol=sharp)
+                yield self._located({at: seen[at] for at in sorted(seen) if low <= at <= high}, rises)
+
+    def _located(self, seen: dict[float, Verdict], rises: bool) -> Crossing:
+        (low, left), (high, right) = next(
+            (a, b) for a, b in pairwise(seen.items()) if (a[1].margin > 0) != (b[1].margin > 0)
+        )
+        size = max(abs(verdict.margin) for verdict in seen.values())
+        nearest = low if abs(left.margin) < abs(right.margin) else high
+        growing = right if rises else left
+        if high - low > _BESIDE and abs(seen[nearest].margin) > _ROUGH * size:
+            self.doubts.setdefault("a critical point could not be located within its step", nearest)
+        return Crossing("", nearest, rises, growing.root)
+
+
+def _near_misses(margins: dict[float, float]) -> list[float]:
+    """Two roots can hide between positions, where a function turns towards 0 and back."""
+    at, values, more = list(margins), list(margins.values()), []
+    for k, (a, b, c) in enumerate(zip(values, values[1:], values[2:], strict=False)):
+        if a * b > 0 < b * c and abs(b) < min(abs(a), abs(c)) and abs(b) < max(abs(a - b), abs(c - b)):
+            more += [(at[k] + at[k + 1]) / 2, (at[k + 1] + at[k + 2]) / 2]
+    return more

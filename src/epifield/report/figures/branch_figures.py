@@ -1,0 +1,79 @@
+"""The bifurcation diagram: stable solid, unstable dashed, and the critical points named."""
+
+from functools import partial
+from itertools import cycle, groupby
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ...analysis.branching.branch import Branch, Curve
+from ..words.branch_text import NAMES
+from .style import BLUE, COLOURS, INK, RED, arrange, legend, plain
+
+_MARKERS = {"transcritical": "s", "fold": "o", "hopf": "D", "turing": "^", "secondary": "x"}
+_DASHED = (0, (4, 2.5))
+
+
+def draw_branch(result: Branch) -> Figure:
+    return arrange(result.scenario.title, ([partial(_diagram, result)], 1, (7.0, 3.8)))
+
+
+def _diagram(result: Branch, ax: Axes) -> None:
+    model = result.scenario._model
+    names = list(model.infected or model.compartments)
+    # A pattern hardly changes a total, so it is shown by its peaks and troughs.
+    has_patterns = any(curve.kind == "pattern" for curve in result.branches)
+    names = names[-1:] if has_patterns else names
+    entries: dict[str, object] = {}
+    others = cycle(COLOURS[2:])
+    for number, curve in enumerate(result.branches):
+        colour = {"disease-free": BLUE, "endemic": RED}.get(curve.kind) or next(others)
+        heights = [sum((curve.max if has_patterns else curve.totals)[name] for name in names)]
+        for height in heights + [curve.min[names[0]]] * (curve.kind == "pattern"):
+            _line(ax, curve, np.asarray(height), colour)
+        label = f"pattern, k = {curve.wavenumber:.3g}" if curve.wavenumber else curve.kind
+        entries[label + f" {number}" * (label == "pattern")] = Line2D([], [], color=colour)
+        _points(ax, result, number, np.asarray(heights[0]))
+    entries["stable"] = Line2D([], [], color=INK)
+    entries["unstable"] = Line2D([], [], color=INK, linestyle=_DASHED, linewidth=1)
+    low, high = result.between
+    if 0 < 100 * low <= high:
+        ax.set_xscale("log")
+    ax.margins(y=0.08)
+    shown = f"Greatest and least {names[0]}" if has_patterns else f"Total {' + '.join(names)}"
+    ax.set(xlim=(low, high), xlabel=plain(result.parameter), ylabel=plain(shown))
+    legend(ax, entries)
+
+
+def _line(ax: Axes, curve: Curve, height: np.ndarray, colour: str) -> None:
+    at = 0
+    for is_stable, run in groupby(curve.stable[:-1] | curve.stable[1:]):
+        first, at = at, at + len(list(run))
+        look = {"linewidth": 1.8} if is_stable else {"linewidth": 1, "linestyle": _DASHED}
+        ax.plot(curve.values[first : at + 1], height[first : at + 1], color=colour, **look)  # type: ignore[arg-type]
+
+
+def _points(ax: Axes, result: Branch, number: int, height: np.ndarray) -> None:
+    curve, middle = result.branches[number], np.mean(result.between)
+    for rank, point in enumerate(point for point in result.points if point.branch == number):
+        at = (point.value, float(height[np.abs(curve.values - point.value).argmin()]))
+        is_minor = curve.kind == "pattern"
+        ax.plot(
+            *at, _MARKERS[point.kind], color=INK, markersize=3 if is_minor else 5, zorder=3, clip_on=False
+        )
+        if not is_minor:
+            name = NAMES[point.kind] + f", {point.direction}" * bool(point.direction)
+            side = 1 if point.value < middle + 0.3 * np.ptp(result.between) else -1
+            ax.annotate(
+                f"{name}\n{point.value:.5g}",
+                at,
+                (7 * side, -7 if rank % 2 else 6),
+                textcoords="offset points",
+                fontsize=8,
+                color=INK,
+                ha="left" if side > 0 else "right",
+                va="top" if rank % 2 else "bottom",
+                bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.5},
+            )

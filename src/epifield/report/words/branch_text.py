@@ -1,0 +1,47 @@
+"""A bifurcation diagram in words."""
+
+import math
+from itertools import groupby
+
+from ...analysis.branching.branch import Branch, CriticalPoint, Curve
+
+NAMES = {
+    "transcritical": "Transcritical",
+    "fold": "Fold",
+    "hopf": "Hopf",
+    "turing": "Turing",
+    "secondary": "Secondary",
+}
+
+
+def branch_lines(result: Branch) -> list[str]:
+    (low, high), space = result.between, result.branches[0]._space
+    grid = "" if space.is_mixed or space.is_network else f", on this grid of {space.size:,} cells"
+    lines = [f"Steady states for {result.parameter} from {low:g} to {high:g}{grid}"]
+    lines += [f"  {_point(result, point)}" for point in result.points] or ["  There is no critical point."]
+    return lines + [f"  Branch {number}, {_curve(curve)}" for number, curve in enumerate(result.branches)]
+
+
+def _point(result: Branch, point: CriticalPoint) -> str:
+    parts = [f"{NAMES[point.kind]} point at {result.parameter} = {point.value:.7g} on branch {point.branch}"]
+    if point.invader:
+        parts.append(f"where {' and '.join(point.invader)} can just invade")
+    if point.frequency:
+        parts.append(f"frequency {point.frequency:.5g} (period {2 * math.pi / point.frequency:.5g})")
+    if point.wavenumber:
+        parts.append(f"wave number {point.wavenumber:.5g} (wavelength {2 * math.pi / point.wavenumber:.5g})")
+    return ", ".join(parts) + (f": the bifurcation is {point.direction}." if point.direction else ".")
+
+
+def _curve(curve: Curve) -> str:
+    """Each stretch from end to end. A lone unstable point is a critical one, which belongs to both sides."""
+    steps = list(curve.stable[:-1] | curve.stable[1:]) or [curve.stable[0]]
+    stretches, at = [], 0
+    for is_stable, run in groupby(steps):
+        first, at = at, at + len(list(run))
+        values = curve.values[first : at + 1]
+        stretches.append(
+            f"{'stable' if is_stable else 'unstable'} from {values.min():.5g} to {values.max():.5g}"
+        )
+    wave = f" of wave number {curve.wavenumber:.4g}" if curve.wavenumber else ""
+    return f"{curve.kind}{wave}: {', '.join(stretches)}."
