@@ -13,7 +13,7 @@ from ...space.space import Space
 from ...system.system import System
 from ...threads import serial_blas
 from ..fields import dataset, finite
-from ..result import FROZEN_NOTE, Result
+from ..result import FROZEN_NOTE, Result, event_notes
 from ..setup import discretise
 from ..varying import checked_range, flattening
 from .critical import Examination
@@ -126,7 +126,8 @@ def branch(scenario: Scenario, vary: str, between: tuple[float, float]) -> Branc
     doubts = list(dict.fromkeys([*flattening(system, vary), *_doubts(diagram, system)]))
     for doubt in doubts:
         warn(doubt)
-    notes = [FROZEN_NOTE] * system.has_time + diagram.notes + doubts
+    notes = [FROZEN_NOTE] * system.has_time + event_notes(system.model, subject="The diagram")
+    notes += diagram.notes + doubts
     return Branch(scenario, vary, (low, high), curves, points, notes)
 
 
@@ -185,8 +186,8 @@ def _point(diagram: Diagram, found: Critical) -> CriticalPoint:
 
 def _doubts(diagram: Diagram, system: System) -> list[str]:
     family, doubts = diagram.family, list(diagram.doubts)
-    if system.has_time and system.period:
-        doubts.append("The seasons are left out, so a transcritical point is not where the seasonal R0 is 1.")
+    if system.is_periodic:
+        doubts.append("What repeats is left out, so a transcritical point is not where the periodic R0 is 1.")
     for number, examined in enumerate(diagram.branches):
         path = examined.path
         for end, point in zip(path.ends, (path.points[0], path.points[-1]), strict=True):
