@@ -146,6 +146,7 @@ def _r0_probe(system: System) -> Probe:
     free, healthy, rows = found.disease_free[:3]
     if (
         found.disease_free.depends_on_path
+        or system.has_delays
         or found.system.model is not system.frozen.model
         or np.isnan(found.importance).any()
     ):

@@ -147,7 +147,7 @@ class _Reader:
             measures={name: self.measure(name, value) for name, value in self.named("measures").items()},
             schedule=self.schedule(time),
             reported=self.reported(),
-            history=dict(self.initial(*item, "history") for item in self.tables.get("history", {}).items()),
+            history=dict(self.initial(k, v, "history") for k, v in self.tables.get("history", {}).items()),
             lags=self.names.lags,
             used=frozenset(self.names.used),
         )

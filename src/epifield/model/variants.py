@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
+from .delays import split_replays
 from .formulas.derivative import variation
 from .formulas.expression import ONE, TIME, ZERO, Node, build, leaves, number, state, substitute, total
 from .model import Flow, Model
@@ -29,14 +30,25 @@ def without_disease(model: Model) -> Model:
     while found:
         needed |= found
         found = bearing_on(found, healthy) - needed
+    # The hosts' past stays as it was, whoever is put back among them at the start.
+    before = {name: substitute(model.initial.get(name, ZERO), {TIME: ZERO}) for name in needed}
+    healthy = replace(healthy, history={**before, **model.history})
     return healthy.only(tuple(name for name in model.compartments if name in needed))
 
 
 def split_infections(model: Model) -> tuple[Model, Model]:
-    """The infected compartments with only the arrivals of new infections, and with all else."""
+    """The infected compartments with only the arrivals of new infections, and with all else.
+
+    A delayed flow that passes on the new infections of a while ago belongs with them.
+    """
     arrivals, others = [], []
+    infections = [flow.rate for flow in model.flows if model.is_new_infection(flow)]
     for flow in model.flows:
         is_new = model.is_new_infection(flow)
+        if not is_new and flow.source in model.infected:
+            replayed, rest = split_replays(flow.rate, infections, model.infected)
+            arrivals += [replace(flow, rate=replayed)] * (replayed is not ZERO)
+            flow = replace(flow, rate=rest)
         arrivals += [replace(flow, source=None)] * is_new
         others.append(replace(flow, target=None) if is_new else flow)
     new, old = (replace(model, flows=tuple(flows)).only(model.infected) for flows in (arrivals, others))

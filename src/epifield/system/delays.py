@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..errors import at
-from ..model.delays import delayed, with_past
+from ..model.delays import delayed, ledgers, with_past
 from ..model.formulas.expression import build
 from ..solvers.stepping.history import History
 from .system import System
@@ -50,13 +50,14 @@ def looking_back(system: System, look: Callable[[str, float, float], np.ndarray]
     return looking
 
 
-def with_history(system: System, before: Past) -> tuple[System, History]:
+def with_history(system: System, before: Past, keeps_all: bool = False) -> tuple[System, History]:
     """The system for one run, and the history that the run must fill."""
     model = system.model
     kept: Sequence[str] = list(dict.fromkeys(node.args[0].label for node in delayed(model.followed())))
-    ledgers = {flow.source for flow in model.flows if delayed([flow.rate])}
+    kept = system.names if keeps_all else kept
+    is_ledger = np.isin(system.names, list(ledgers(model)))
     lags = sorted(set(system.lags.values()) - {0.0})
-    history = History(lags, system.rows(kept), before, np.array([name in ledgers for name in system.names]))
+    history = History(lags, system.rows(kept), before, is_ledger)
 
     def look(name: str, t: float, lag: float) -> np.ndarray:
         value = history(t - lag)[kept.index(name)]

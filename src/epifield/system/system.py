@@ -11,6 +11,7 @@ from ..model.formulas.expression import TIME, ZERO, Node, rewrite, substitute, v
 from ..model.model import Flow, Model
 from ..space.operator import Operator
 from . import conservation
+from .algebra.delayed import DelayedJacobian, delayed_jacobian
 from .algebra.jacobian import Jacobian
 from .domain import build_scope
 from .fluxes import Fluxes
@@ -128,6 +129,14 @@ class System:
 
     def jacobian(self, t: float, state: np.ndarray) -> Jacobian:
         return reduce(lambda a, b: a.plus(b, 1.0), (term.linearised(t, state) for term in self.terms))
+
+    def delayed_jacobian(self, state: np.ndarray) -> DelayedJacobian:
+        """At a steady state. Without delays it has only the part for the present."""
+        reactions, *others = self.terms
+        assert isinstance(reactions, Reactions)
+        found = delayed_jacobian(self.scope, reactions.formulas, self.names, self.lags, reactions.seen(state))
+        parts = (term.linearised(0.0, state) for term in others)
+        return found._replace(present=reduce(lambda a, b: a.plus(b, 1.0), parts, found.present))
 
     @cached_property
     def active_flows(self) -> list[Flow]:

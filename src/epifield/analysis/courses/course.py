@@ -28,14 +28,15 @@ def integrator(
 ) -> Run:
     """An integrator at t = 0 that is ready to reach these times, through any events.
 
-    `past` takes the place of [history].
+    A `past` takes the place of [history], and the run's history then keeps every compartment.
     """
     end, history, early = float(times[-1]), None, Stops([], [])
     check_series(system.scope, end)
     if any(system.lags.values()):
+        is_given = past is not None
         if past is None:
             past, early = written_past(system, state), history_stops(system)
-        system, history = with_history(system, past)
+        system, history = with_history(system, past, keeps_all=is_given)
     dynamics, stops = _prepared(system, end, early)
     gaps = np.diff(times, prepend=0.0)
     run = Integrator(

@@ -1,18 +1,22 @@
 """The disease-free state: where the model settles once the infected are put back."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import ComputationError, InputError, warn
+from ...model.delays import delayed
 from ...model.formulas.expression import leaves
 from ...model.model import Model
 from ...model.variants import without_disease
 from ...solvers.steady import Steady, settle
 from ...system import survey
+from ...system.delays import written_past
 from ...system.dynamics import SystemDynamics
 from ...system.system import System
+from ...system.transit import Transit
 from ...system.values.program import Program
 from ..courses.cycles import limit_cycle
 from ..steady.families import depends_on_path
@@ -56,18 +60,28 @@ def source_of(model: Model, infected: str) -> str | None:
                 if flow.source not in model.infected:
                     return flow.source
                 trail.append(flow.source)
-    return None
+    # A delayed infection may be written as a death now, and a birth later.
+    lagged = delayed(flow.rate for flow in model.flows if flow.target in trail)
+    losing = {flow.source for flow in model.flows if set(leaves(flow.rate, "state")) & set(model.infected)}
+    names = (node.args[0].label for node in lagged)
+    return next((name for name in names if name in losing and name not in model.infected), None)
 
 
 def cured(system: System) -> np.ndarray:
-    """The initial state with the infected put back."""
+    """The initial state with the infected put back, and those who are in transit from their past."""
     state = system.initial.copy()
+    if system.has_delays:
+        past, is_healthy = written_past(system, system.initial), ~np.isin(system.names, system.model.infected)
+        # Those whom an infected compartment has yet to hand on are counted in it already.
+        flows = tuple(f for f in system.model.flows if not (f.source in system.model.infected and f.target))
+        uncounted = system.variant(replace(system.model, flows=flows))
+        state += Transit(uncounted, system.initial).beyond(past, lambda t: past(t) * is_healthy[:, None])
     for name in system.model.infected:
         row, source = system.names.index(name), source_of(system.model, name)
         if source is not None:
             state[system.names.index(source)] += state[row]
         state[row] = 0
-    return state
+    return np.maximum(state, 0)
 
 
 def require_disease_free_state(system: System) -> None:
@@ -141,6 +155,11 @@ def disease_free(system: System) -> DiseaseFree:
 
 
 def _host_cycle(settled: Settled) -> tuple[np.ndarray, float]:
+    if settled.system.has_delays:
+        raise ComputationError(
+            "Without the disease a delay makes the hosts oscillate, and R0 is not computed for such a cycle. "
+            "Use simulate to see whether a few infected spread."
+        )
     if settled.system.time_order == 1 and (cycle := limit_cycle(settled.system, settled.reached)):
         return cycle
     raise ComputationError(
@@ -151,7 +170,7 @@ def _host_cycle(settled: Settled) -> tuple[np.ndarray, float]:
 
 def _without_following(system: System, start: np.ndarray) -> Steady | None:
     """The steady state, where a theorem says that the start leads to it."""
-    if system.fluxes.nonlinear:
+    if system.fluxes.nonlinear or system.has_delays:
         return None
     if system.reactions.linearisation.is_constant:
         return settle(SystemDynamics(system), start, is_linear=True)

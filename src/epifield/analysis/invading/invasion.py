@@ -8,6 +8,7 @@ import numpy as np
 from ...errors import InputError, warn
 from ...model.formulas.expression import COMPARISONS, ZERO, Node, build, number, state, substitute, walk
 from ...model.model import Model
+from ...model.variants import linearised
 from ...system import conservation, survey
 from ...system.system import System
 from ...system.values.program import Program
@@ -15,6 +16,7 @@ from .disease_free import DiseaseFree, disease_free, require_disease_free_state
 from .moving_infected import check_movement
 from .next_generation import NextGeneration
 from .seasonal import Seasonal, periodic_disease_free
+from .seasonal_delays import DelayedSeasonal
 
 Invasion = NextGeneration | Seasonal
 
@@ -26,15 +28,17 @@ ENDLESS = 1e9
 
 def invasion(system: System, guess: np.ndarray | None = None, free: DiseaseFree | None = None) -> Invasion:
     """`guess` is the mode of a similar system, and `free` the disease-free state if it is known."""
-    if system.has_delays:
-        raise InputError("only simulate and fit allow for delays", "Use those.", system.model.origin)
     is_seasonal = system.is_periodic
     system = system.periodic if is_seasonal else system.frozen
     require_disease_free_state(system)
     free = free or (periodic_disease_free(system) if is_seasonal else disease_free(system))
     check_movement(system, free)
     system = _without_jumps(system, free)
-    return Seasonal(system, free) if free.period else NextGeneration(system, free, guess)
+    if not free.period:
+        return NextGeneration(system, free, guess)
+    if system.lags and any(system.variant(linearised(system.model, 1.0)).lags.values()):
+        return DelayedSeasonal(system, free)
+    return Seasonal(system, free)
 
 
 def _without_jumps(system: System, free: DiseaseFree) -> System:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import ComputationError
+from ...model.delays import ledgers
 from ...model.formulas.expression import ZERO, Node, build, leaves, number, rewrite, state, walk
 from ...model.model import Model
 from ...model.variants import split_infections
@@ -50,6 +51,8 @@ def link_effects(found: NextGeneration) -> LinkEffects:
     """It raises ComputationError, with the reason, where they are not known."""
     system, gradients = found.system, Gradients(list)
     _require_plain_use(system.model)
+    if ledgers(system.model) & set(system.model.infected):
+        raise ComputationError("an infected compartment is left after a delay")
     by_state = _of_infection(found, gradients)
     _of_disease_free_state(found, by_state, gradients)
     for name in list(gradients):

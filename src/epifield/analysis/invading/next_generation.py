@@ -7,19 +7,25 @@ from functools import cached_property
 import numpy as np
 
 from ...errors import ComputationError, InputError
+from ...model.delays import ledgers
+from ...model.model import Model
 from ...model.variants import split_infections
 from ...solvers.perron import perron_root
+from ...system.algebra.delayed import DelayedJacobian, delayed_jacobian
 from ...system.algebra.jacobian import TILTED, Jacobian, Linearisation
 from ...system.algebra.pencil import Pencil
 from ...system.survey import stacked
 from ...system.system import System
 from ..setup import discretise
 from .disease_free import DiseaseFree
+from .growth import delayed_growth, spectral_bound
 
 # On larger grids the mode of a grid four times as coarse is a cheap first guess.
 _GUESS_FROM = 100_000
 # Products of two modes that are known to nine digits of their largest values, and of all their values.
 _LEAST_OVERLAP = {False: 1e-5, True: 1e-250}
+# In one delay. It errs by this share, and its round-off by 1e-16 over it.
+_SLOW_GROWTH = 1e-8
 
 
 class NextGeneration:
@@ -123,14 +129,14 @@ class NextGeneration:
 
     @cached_property
     def growth(self) -> tuple[float, float, float]:
-        """The spectral bound of F − V, and its bracket. A shift σ above it makes 1/(σ − growth) a root."""
+        """The spectral bound of F − V, or with delays the rightmost root, and its bracket."""
+        system, scale = self.system, float(np.abs(self._transitions.averaged().diagonal()).min())
+        if system.has_delays:
+            infected = _with_delays(system, system.model.only(system.model.infected), self.disease_free.state)
+            moving = replace(infected.present, laws=self._transitions.laws)
+            return delayed_growth(infected._replace(present=moving), scale, self._root.vector)
         whole = self._transitions.plus(self._gains, 1.0)
-        ceiling = whole.ceiling()
-        scale = max(abs(ceiling), float(np.abs(self._transitions.averaged().diagonal()).min()))
-        shift = (min(ceiling, 0.0) if self.value < 1 else ceiling) + 1e-3 * scale
-        root = perron_root(Pencil(whole.identity(), whole, shift), self._root.vector)
-        low, high = (shift - 1 / bound if bound else -np.inf for bound in root.bounds)
-        return shift - 1 / root.value, low, high
+        return spectral_bound(whole, scale, self._root.vector, is_negative=self.value < 1)
 
     @cached_property
     def importance(self) -> np.ndarray:
@@ -182,9 +188,20 @@ class NextGeneration:
         return np.where(endless & (radius > 0), np.inf, radius)
 
 
+def _with_delays(system: System, infected: Model, state: np.ndarray) -> DelayedJacobian:
+    return delayed_jacobian(system.scope, infected.net_rates(), infected.compartments, system.lags, state)
+
+
 def _linearised_at(system: System, state: np.ndarray) -> tuple[Jacobian, Jacobian]:
     """F and −V."""
     names, laws = system.model.infected, system.laws(0.0)
+    if system.has_delays and ledgers(system.model) & set(names):
+        # Where people leave after a fixed time, F and V can both vanish. R0 is the limit of slow growth.
+        rate = _SLOW_GROWTH / max(system.lags.values())
+        gains, rest = (_with_delays(system, part, state).at(rate) for part in split_infections(system.model))
+        return gains, replace(
+            rest.plus(rest.identity(), -rate), laws=tuple(laws[r] for r in system.rows(names))
+        )
     new, old = (
         Linearisation(system.scope, part.net_rates(), names) for part in split_infections(system.model)
     )

@@ -1,6 +1,7 @@
 """R0 of a periodic system: the divisor of new infections at which one period's growth is 1."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -13,14 +14,18 @@ from ...system import survey
 from ...system.events import SAME_TIME, timetable
 from ...system.system import System
 from ...system.values.program import Program
-from ..courses.course import integrator, one_period, time_of_mismatch
+from ..courses.course import Run, integrator, one_period, time_of_mismatch
 from .disease_free import DYING_OUT, DiseaseFree, cured, disease_free
 
-_TOLERANCE = 1e-7
+TOLERANCE = 1e-7
 # The relative change over one period at which the disease-free course repeats, and how long to wait for it.
-_REPEATS, _MOST_PERIODS = 1e-9, 400
+_REPEATS, MOST_PERIODS = 1e-9, 400
 # Anderson's acceleration begins below this change, and draws on this many periods.
 _ACCELERATE_BELOW, _ANDERSON_DEPTH = 0.05, 12
+NEVER_REPEATS = (
+    "Without the disease the population does not settle into a state that repeats with the period, "
+    "so there is no R0. Use simulate to see whether a few infected spread."
+)
 
 
 def periodic_disease_free(system: System) -> DiseaseFree:
@@ -51,7 +56,9 @@ def periodic_disease_free(system: System) -> DiseaseFree:
             )
         return free._replace(period=period)
     state, rows = cured(system), system.rows(healthy.names)
-    state[rows] = _repeating_state(healthy, state[rows]) if rows else 0
+    # Hosts with delays need their past as well, so `DelayedSeasonal` follows them.
+    if rows and not any(healthy.lags.values()):
+        state[rows] = _repeating_state(healthy, state[rows])
     return DiseaseFree(state, healthy, rows, period=period)
 
 
@@ -99,7 +106,7 @@ def _repeating_state(system: System, state: np.ndarray) -> np.ndarray:
     changes: list[np.ndarray] = []
     start = state.max()
     faint = 1e3 * _REPEATS * start + 1e-300
-    for _ in range(_MOST_PERIODS):
+    for _ in range(MOST_PERIODS):
         later = one_period(system, state, _REPEATS)
         sizes = np.maximum(later.max(axis=1, keepdims=True), faint)
         change = (later - state) / sizes
@@ -124,10 +131,25 @@ def _repeating_state(system: System, state: np.ndarray) -> np.ndarray:
             # A fixed point that lies behind the course repels it.
             if np.vdot(leap / sizes + change, change) > 0:
                 state = system.with_totals_of(state, np.clip(state + leap, 0.5 * state, 2 * state))
-    raise ComputationError(
-        "Without the disease the population does not settle into a state that repeats with the period, "
-        "so there is no R0. Use simulate to see whether a few infected spread."
-    )
+    raise ComputationError(NEVER_REPEATS)
+
+
+def scaled_period(run: Run, first: int, end: float, on_scaling: Callable[[float], object] = float) -> float:
+    """Run to the end, dividing the rows from `first` on to keep them near 1. Give the divisor's logarithm."""
+    done, logarithm = False, 0.0
+    while not done:
+        done = run.advance(end, budget=run.steps + 20)
+        size = float(np.abs(run.state[first:]).max())
+        if size and not 1e-8 < size < 1e8:
+            saved = {name: value.copy() for name, value in run.checkpoint().items()}
+            saved["state"][first:] /= size
+            saved["peak"][first:] = np.abs(saved["state"][first:]).max(axis=1)
+            if "past" in saved:
+                saved["past"][:, first:] /= size
+            on_scaling(size)
+            run.resume(saved)
+            logarithm += math.log(size)
+    return logarithm
 
 
 class Seasonal:
@@ -139,10 +161,10 @@ class Seasonal:
         assert free.period is not None
         self.system, self.disease_free = system, free
         self._period, self._healthy = free.period, free.state[free.rows]
-        self.mode = np.ones((len(system.model.infected), system.space.size))
+        self.mode = self._first_mode()
         self._growths: dict[float, float] = {}
         rate = self._growth(1.0)
-        blur = (self._residual + 10 * _TOLERANCE) / self._period + 10 * _TOLERANCE * abs(rate)
+        blur = (self._residual + 10 * TOLERANCE) / self._period + 10 * TOLERANCE * abs(rate)
         self.growth = (rate, rate - blur, rate + blur) if rate > -math.inf else (rate, rate, rate)
         self._doubt = 0.0
         self.value = self._divisor(rate) if rate > -math.inf else 0.0
@@ -151,22 +173,16 @@ class Seasonal:
                 f"Many modes grow almost alike, so the seasonal R0 may be off by {self._doubt:.0e} of itself."
             )
 
+    def _first_mode(self) -> np.ndarray:
+        return np.ones((len(self.system.model.infected), self.system.space.size))
+
     def _propagate(self, linear: System, infected: np.ndarray) -> tuple[np.ndarray, float]:
         """One period later, as a vector and the logarithm of a factor: a season can overflow a float."""
-        first, logarithm = len(self._healthy), 0.0
+        first = len(self._healthy)
         run = integrator(
-            linear, np.vstack([self._healthy, infected.reshape(self.mode.shape)]), [self._period], _TOLERANCE
+            linear, np.vstack([self._healthy, infected.reshape(self.mode.shape)]), [self._period], TOLERANCE
         )
-        done = False
-        while not done:
-            done = run.advance(self._period, budget=run.steps + 20)
-            size = float(np.abs(run.state[first:]).max())
-            if size and not 1e-8 < size < 1e8:
-                saved = {name: value.copy() for name, value in run.checkpoint().items()}
-                saved["state"][first:] /= size
-                saved["peak"][first:] = np.abs(saved["state"][first:]).max(axis=1)
-                run.resume(saved)
-                logarithm += math.log(size)
+        logarithm = scaled_period(run, first, self._period)
         return run.state[first:].ravel(), logarithm
 
     def _growth(self, share: float) -> float:
@@ -192,7 +208,7 @@ class Seasonal:
         for ritz in arnoldi(period_map, self.mode.ravel() / units + 1e-5, list(range(1, 61))):
             best = int(ritz.values.real.argmax())
             multiplier, self._residual = ritz.values[best].real, ritz.residuals[best] / abs(ritz.values[best])
-            if self._residual < 10 * _TOLERANCE:
+            if self._residual < 10 * TOLERANCE:
                 break
         if not (multiplier > 0 and self._residual < 1e-2):
             raise ComputationError("The growth over one period did not converge. Try fewer cells.")
@@ -216,11 +232,11 @@ class Seasonal:
             # A little past where the secant crosses zero.
             factor = 1 - self._growth(far) / (slope * far) if slope > 0 else math.inf
             near, far = far, far * (min(1.1 * factor, 30) if far > 1 else min(max(0.9 * factor, 0.03), 0.9))
-        share = brentq(self._growth, near, far, xtol=1e-300, rtol=_TOLERANCE)
+        share = brentq(self._growth, near, far, xtol=1e-300, rtol=TOLERANCE)
         self._growths.pop(share, None)
         self._growth(share)
         slope = abs(self._growth(far) - self._growth(near)) / abs(far - near) * share * self._period
-        self._doubt = (self._residual + 10 * _TOLERANCE * max(1.0, slope)) / slope
+        self._doubt = (self._residual + 10 * TOLERANCE * max(1.0, slope)) / slope
         return 1 / share
 
     @cached_property

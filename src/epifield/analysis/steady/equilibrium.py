@@ -84,7 +84,8 @@ class Equilibrium(Result):
         self.kind = "endemic" if any(self.max[name] > 0 for name in system.model.infected) else "disease-free"
         self.eigenvalues: np.ndarray = found.eigenvalues[:_LEADING]
         self.stable = system.time_order < found.critical_order
-        self.stable_below_order = found.critical_order if 0 < found.critical_order < 1 else None
+        can_remember = 0 < found.critical_order < 1 and not system.has_delays
+        self.stable_below_order = found.critical_order if can_remember else None
         self.residual = _residual(settled.system, state)
         self.error: float | None = None
         self.notes = self._notes(system)

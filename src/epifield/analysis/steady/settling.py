@@ -16,6 +16,7 @@ from ...solvers.steady import newton_step, settle
 from ...system import survey
 from ...system.dynamics import SystemDynamics
 from ...system.system import System
+from ...system.transit import Transit, newton_change, with_transit_of
 from ...system.values.program import is_fixed
 from ..courses.course import integrator
 from ..setup import discretise
@@ -41,6 +42,8 @@ _SPIRAL_STEPS, _MOST_STEPS = 1000, 20_000
 _MOST_WORK = 1e9
 # Above this many cells a smooth model is followed on a coarser grid, and above the second number any model.
 _FOLLOWED_CELLS, _MOST_FOLLOWED_CELLS = 20_000, 300_000
+# With delays no step is much longer than the flows' time scale, so a course never lasts this many of them.
+_DELAYED_HORIZON = 1e6
 # Smooth means that the coarser grid gives each coefficient within this share of its range.
 _SMOOTH = 0.05
 
@@ -60,8 +63,6 @@ class Settled(NamedTuple):
 
 def steady_state(system: System, near: Settled | None = None, start: np.ndarray | None = None) -> Settled:
     """For a system whose rates do not change in time. `near` is the steady state of a similar one."""
-    if system.has_delays:
-        raise InputError("only simulate and fit allow for delays", "Use those.", system.model.origin)
     start = system.initial if start is None else start
     near = near or _on_coarser_grid(system, start)
     return (near and _polished(system, near, start)) or _followed(system, start)
@@ -93,6 +94,9 @@ class _Course:
         self._speed = survey.fastest_rate(system, start)
         self._newton_step = newton_step(SystemDynamics(system), self._speed)
         self._horizon = 1e6 * self._newton_step
+        self._longest = max(system.lags.values()) if system.has_delays else 0.0
+        if self._longest:
+            self._horizon = min(self._horizon, _DELAYED_HORIZON * max(self._longest, 1 / self._speed))
         # A rate that jumps can empty a compartment for good.
         if has_troughs and not SystemDynamics(system).layers.widths.size:
             names = [name for name, seeded in zip(system.names, system.seeded, strict=True) if seeded]
@@ -105,7 +109,7 @@ class _Course:
 
     def destination(self) -> Settled:
         saddle: Settled | None = None
-        target = 2 / self._speed
+        target = max(2 / self._speed, self._longest)
         while True:
             before = self._run.state
             is_last = not self._advance(target) or target >= self._horizon
@@ -161,16 +165,41 @@ class _Course:
         return reached
 
     def _newton(self, state: np.ndarray) -> np.ndarray:
-        return _finished(self._system, state, 300 * self._run.time, self._peak)
+        steady = _finished(self._system, state, 300 * self._run.time, self._peak)
+        return (
+            with_transit_of(self._system, steady, self._past, self._newton_step) if self._longest else steady
+        )
+
+    def _past(self, t: float) -> np.ndarray:
+        """The state at a time before now, as far as the delays see it."""
+        state, history = self._run.state.copy(), self._run.history
+        assert history is not None
+        state[history.rows] = history(self._run.time + t)
+        return state
+
+    def _aim(self, state: np.ndarray) -> np.ndarray:
+        """Where one step of Newton's method leads."""
+        system, step = self._system, self._newton_step
+        if self._longest:
+            return state + newton_change(system, state, Transit(system, state).beyond(self._past), step)[0]
+        solver = SystemDynamics(system).shifted_solver(0.0, state, 1 / step)
+        return state + solver.solve(system.rates(0.0, state), 1e-3)
+
+    def _has_calm_past(self) -> bool:
+        """A course can rest for a while, with a wave still on its way through a delay."""
+        if (history := self._run.history) is None:
+            return True
+        ages = np.array(history.times) - self._run.time
+        pasts = map(self._past, ages[ages >= -self._longest])
+        return all(_distance(past, self._run.state, self._peak) <= 3 * _NEAR for past in pasts)
 
     def _arrived(self, before: np.ndarray) -> Settled | None:
-        system, state, peak = self._system, self._run.state, self._peak
+        state, peak = self._run.state, self._peak
         is_moving = (np.abs(state - before).max(axis=1) > 3 * _NEAR * peak).any()
-        if is_moving or (state.sum(axis=1) > 2 * before.sum(axis=1)).any():
+        if is_moving or (state.sum(axis=1) > 2 * before.sum(axis=1)).any() or not self._has_calm_past():
             return None
         with suppress(ComputationError), np.errstate(all="ignore"):
-            solver = SystemDynamics(system).shifted_solver(0.0, state, 1 / self._newton_step)
-            aim = state + solver.solve(system.rates(0.0, state), 1e-3)
+            aim = self._aim(state)
             if not _distance(state, aim, peak) <= self._near:
                 return None
             steady = self._newton(state)

@@ -1,6 +1,7 @@
 """Whether a steady state is stable, with or without memory."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +13,14 @@ from ...solvers.spectrum import SOLVE_TOLERANCE, Spectrum, in_order, rightmost
 from ...space.grid import Grid
 from ...space.transform import transform_of
 from ...system import conservation, survey
+from ...system.algebra.delayed import DelayedJacobian
 from ...system.algebra.jacobian import TILTED, Jacobian, lump
 from ...system.algebra.linear import ShiftedSolver
 from ...system.algebra.pencil import Pencil
 from ...system.conservation import Group
 from ...system.survey import stacked
 from ...system.system import System
+from .roots import Roots
 
 # A real part below this share of the slowest flow, or of the eigenvalue itself, cannot be told from zero.
 _NEUTRAL = 1e-7
@@ -57,13 +60,16 @@ def stability(system: System, state: np.ndarray) -> Stability:
         return values, values[values.real > level]
 
     jacobian, only_waves_grow = system.jacobian(0.0, state), False
-    if not any(jacobian.laws) and (not jacobian.reaches or system.space.size == 1):
-        matrices = stacked(jacobian.lumped(), list(range(len(state))), system.space.size)
+    if system.has_delays and (lagging := system.delayed_jacobian(state)).lags:
+        spectrum, even = delayed_spectrum(lagging, speed, slow, system.groups, state)
+        only_waves_grow = even is not None and not len(cleaned(even)[1]) and not _leaks(jacobian)
+    elif (matrices := _by_cell(jacobian)) is not None:
         spectrum = Spectrum(in_order(_without_zeros(np.linalg.eigvals(matrices), len(system.groups))))
-    elif (by_mode := _dispersion_relation(jacobian)) is not None:
+    elif (matrices := _by_mode(jacobian)) is not None:
+        by_mode = np.linalg.eigvals(matrices)
         even = _without_zeros(by_mode[:1], len(system.groups)).ravel()
         spectrum = Spectrum(in_order(np.append(even, by_mode[1:])))
-        only_waves_grow = not len(cleaned(even)[1]) and not any(law and law.leaks for law in jacobian.laws)
+        only_waves_grow = not len(cleaned(even)[1]) and not _leaks(jacobian)
     elif jacobian.tilt > TILTED:
         spectrum = _tilted(system, jacobian, state, speed, slow)
     else:
@@ -73,15 +79,46 @@ def stability(system: System, state: np.ndarray) -> Stability:
     is_certain = spectrum.is_certain or bool((growing.imag == 0).any())
     zero = _NEUTRAL * min(slow, 1e3 * system.movement.slowest() or slow)
     has_zero = bool((np.abs(spectrum.leading) < zero).any())
-    return Stability(cleaned(spectrum.leading)[0], growing, is_certain, only_waves_grow, has_zero)
+    # Totals that count people in transit are known only by their zeros.
+    shown = spectrum.leading[np.abs(spectrum.leading) >= zero * system.has_delays]
+    return Stability(cleaned(shown)[0], growing, is_certain, only_waves_grow, has_zero)
 
 
 def _without_zeros(values: np.ndarray, count: int) -> np.ndarray:
     return np.take_along_axis(values, np.abs(values).argsort(axis=-1), axis=-1)[..., count:]
 
 
-def _dispersion_relation(jacobian: Jacobian) -> np.ndarray | None:
-    """With even coefficients, a row of eigenvalues for each of the grid's modes, the flattest first."""
+def _leaks(jacobian: Jacobian) -> bool:
+    return any(law and law.leaks for law in jacobian.laws)
+
+
+def delayed_spectrum(
+    jacobian: DelayedJacobian,
+    speed: float,
+    slow: float,
+    groups: Sequence[conservation.Group] = (),
+    state: np.ndarray | None = None,
+) -> tuple[Spectrum, np.ndarray | None]:
+    """The characteristic roots, and those of the flattest mode if the state is even."""
+    roots = Roots(jacobian, speed, slow)
+    if (values := roots.by_blocks(_by_cell)) is not None:
+        return roots.checked(Spectrum(in_order(_without_zeros(values, len(groups))))), None
+    if (values := roots.by_blocks(_by_mode)) is not None:
+        even = _without_zeros(values[0], len(groups))
+        return roots.checked(Spectrum(in_order(np.append(even, values[1:])))), even
+    projection = None if state is None else conservation.projection(groups, state)
+    return roots.coupled(projection, lambda values: _without_zeros(values, _count(groups))), None
+
+
+def _by_cell(jacobian: Jacobian) -> np.ndarray | None:
+    """Where cells do not act on each other, a matrix for each."""
+    count, cells = jacobian.shape
+    is_local = not any(jacobian.laws) and (not jacobian.reaches or cells == 1)
+    return stacked(jacobian.lumped(), list(range(count)), cells) if is_local else None
+
+
+def _by_mode(jacobian: Jacobian) -> np.ndarray | None:
+    """With even coefficients, a matrix for each of the grid's modes, the flattest first."""
     grid, count = jacobian.space, len(jacobian.laws)
     modes = [law.modes if law else None for law in jacobian.laws]
     exact = [own for own in modes if own and own.is_exact]
@@ -103,7 +140,7 @@ def _dispersion_relation(jacobian: Jacobian) -> np.ndarray | None:
     blocks = lump({key: np.mean(value) for key, value in jacobian.blocks.items()}, count, list(table[count:]))
     for row in range(count):
         blocks[row, row] = blocks.get((row, row), 0.0) + table[row]
-    return np.linalg.eigvals(stacked(blocks, list(range(count)), table.shape[1]))
+    return stacked(blocks, list(range(count)), table.shape[1])
 
 
 def _coupled(

@@ -53,8 +53,8 @@ def equations(scenario: Scenario, dimension: int) -> list[Line]:
 
 
 def definitions(scenario: Scenario, table: str) -> list[Line]:
-    """The entries of [parameters], [initial] or [measures]."""
-    start = fenced("<mn>0</mn>") if table == "initial" else ""
+    """The entries of [parameters], [initial], [history] or [measures]."""
+    start = {"initial": fenced("<mn>0</mn>"), "history": fenced("<mi>t</mi>")}.get(table, "")
     entries = _named(scenario.to_dict(), table)
     return [
         (_math(symbol(name).markup + start), _value(value, scenario._model))

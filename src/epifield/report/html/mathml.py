@@ -127,6 +127,10 @@ def _call(name: str, args: list[Math]) -> Math:
             return Math(fenced(first.markup, "|", "|"))
         case "floor":
             return Math(fenced(first.markup, "⌊", "⌋"))
+        case "delay" if len(args) == 2:
+            moment = fenced(row("<mi>t</mi>", sign("−"), args[1].within(SUM + 1).markup))
+            then = first.markup if first.level == ATOM else fenced(first.markup, "[", "]")
+            return Math(row(then, moment), POWER)
         case "integral":
             return integral(first.within(PRODUCT).markup)
         case "where":

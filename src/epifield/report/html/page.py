@@ -60,7 +60,8 @@ def page(run: Run, drawn: Mapping[str, bytes] | None = None) -> str:
         kernels=equations.kernels(scenario, dimension),
         events=events.listed(scenario, simulation),
         definitions={
-            name: equations.definitions(scenario, name) for name in ("parameters", "initial", "measures")
+            name: equations.definitions(scenario, name)
+            for name in ("parameters", "initial", "history", "measures")
         },
         has_memory="time_order" in scenario.to_dict()["model"],
         compartments=compartments(simulation),

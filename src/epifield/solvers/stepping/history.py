@@ -94,7 +94,7 @@ class History:
         return self._combined(_weights(nodes, max(t, times[0])), values)
 
     @staticmethod
-    def _combined(weights: Sequence[float], values: np.ndarray) -> np.ndarray:
+    def _combined(weights: Sequence[float] | np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.dot(weights, values.reshape(len(values), -1)).reshape(values.shape[1:])
 
     def _stencil(self, last: int, h: float) -> list[int]:
@@ -229,6 +229,10 @@ class History:
         self._overdrawn[rows] = debts[rows]
         state = np.where(rows[:, None], np.maximum(trial.state, 0), trial.state)
         return trial._replace(state=state, low=np.where(rows, 0.0, trial.low))
+
+    @property
+    def times(self) -> list[float]:
+        return self._times
 
     @property
     def kinks(self) -> list[float]:

@@ -1,0 +1,126 @@
+"""The seasonal R0 with delays, where one period maps the present and its past to the next."""
+
+import itertools
+import math
+
+import numpy as np
+from scipy.interpolate import BarycentricInterpolator
+
+from ...errors import ComputationError
+from ...model.delays import ledgers, present
+from ...model.formulas.expression import leaves
+from ...model.variants import linearised
+from ...solvers.stepping.history import History
+from ...system.delays import Past, written_past
+from ...system.system import System
+from ..courses.course import integrator
+from .disease_free import DiseaseFree
+from .seasonal import MOST_PERIODS, NEVER_REPEATS, TOLERANCE, Seasonal, scaled_period
+
+# A panel spans this many steps of a trial run, and has this many of Gauss's points: above those steps' order.
+_PANEL_STEPS, _PANEL_POINTS = 4, 8
+_GAUSS = (np.polynomial.legendre.leggauss(_PANEL_POINTS)[0] + 1) / 2
+_LAGRANGE = BarycentricInterpolator(_GAUSS, np.eye(_PANEL_POINTS))
+# The hosts repeat once a period changes them by less than this share.
+_REPEATS = 1e-8
+
+
+class DelayedSeasonal(Seasonal):
+    """While it is solved, each row of `mode` holds the present, and then the past at `_times`."""
+
+    def __init__(self, system: System, free: DiseaseFree) -> None:
+        super().__init__(system, free)
+        self.mode = self.mode[:, : system.space.size] / (self.mode[:, : system.space.size].max() or 1.0)
+
+    def _first_mode(self) -> np.ndarray:
+        model, cells = self.system.model, self.system.space.size
+        linear = self.system.variant(linearised(model, 1.0), is_signed=True)
+        self._longest = max(linear.lags.values())
+        counting = ledgers(model) & set(model.infected)
+        feeding = {
+            name
+            for flow in linear.model.all_flows
+            for name in leaves(flow.rate, "state")
+            if flow.target or flow.source != name
+        }
+        # One that only counts those in transit has a multiplier of its own, which tells nothing of growth.
+        self._counts = np.array([[name in feeding or name not in counting] for name in model.infected])
+        if (counting & feeding) - {f.source for f in self.system.active_flows if f.source in present(f.rate)}:
+            raise ComputationError(
+                "An infected compartment is left only after a fixed time, so it keeps any surplus for ever, "
+                "and there is no seasonal R0. Add deaths to it, or use simulate."
+            )
+        self._host_past = self._repeating_hosts(linear)
+        self._edges = self._panels(linear)
+        self._times = (self._edges[:-1, None] + np.diff(self._edges)[:, None] * _GAUSS).ravel()
+        return np.ones((len(model.infected), (1 + len(self._times)) * cells))
+
+    def _repeating_hosts(self, linear: System) -> Past:
+        """Follow the hosts until they have a past of their own. If they have delays, until they repeat."""
+        healthy, hosts = self.disease_free.healthy, self._healthy
+        nobody = np.zeros((len(self.system.model.infected), hosts.shape[1]))
+        is_open = healthy.is_periodic and any(healthy.lags.values())
+        past: Past = written_past(healthy, hosts) if is_open else lambda t: hosts
+        if not (healthy.is_periodic or self.disease_free.period != self.system.period):
+            return past
+        needed, calm = math.ceil(self._longest / self._period), 0
+        for _ in range(MOST_PERIODS + needed):
+            start = np.vstack([self._healthy, nobody])
+            run = integrator(
+                linear, start, [self._period], _REPEATS / 10, past=_beside(past, lambda t: nobody)
+            )
+            run.advance(self._period)
+            self._healthy, past = run.state[: len(hosts)], _later(run.history, self._period, len(hosts))
+            change = np.abs(run.state - start).max(axis=1)
+            calm = (
+                calm + 1 if not is_open or (change <= _REPEATS * np.abs(run.state).max(axis=1)).all() else 0
+            )
+            if calm >= needed:
+                return past
+        raise ComputationError(NEVER_REPEATS)
+
+    def _panels(self, linear: System) -> np.ndarray:
+        """Their edges, from the kinks and steps of a trial run."""
+        ones = np.ones((len(self.system.model.infected), self.system.space.size))
+        end = self._period * math.ceil(self._longest / self._period + (self._longest > self._period / 3))
+        run = integrator(
+            linear,
+            np.vstack([self._healthy, ones]),
+            [end],
+            TOLERANCE,
+            past=_beside(self._host_past, lambda t: ones),
+        )
+        scaled_period(run, len(self._healthy), end, lambda size: np.divide(ones, size, out=ones))
+        assert run.history is not None
+        starts = np.arange(0, end, self._period)
+        edges = np.concatenate([run.history.kinks, run.history.times[::_PANEL_STEPS], starts]) - end
+        edges = np.unique([-self._longest, *edges[(edges > -self._longest) & (edges < 0)], 0])
+        edges = edges[np.diff(edges, append=np.inf) > 1e-9 * self._longest]
+        edges[0] = -self._longest
+        return edges
+
+    def _propagate(self, linear: System, infected: np.ndarray) -> tuple[np.ndarray, float]:
+        first, cells, edges = len(self._healthy), self.system.space.size, self._edges
+        values = infected.reshape(len(self.mode), -1, cells).copy()
+
+        def past(t: float) -> np.ndarray:
+            panel = min(max(int(np.searchsorted(edges, t)) - 1, 0), len(edges) - 2)
+            weights = _LAGRANGE((t - edges[panel]) / (edges[panel + 1] - edges[panel]))
+            return weights @ values[:, 1 + panel * _PANEL_POINTS :][:, :_PANEL_POINTS]
+
+        start = np.vstack([self._healthy, values[:, 0]])
+        run = integrator(linear, start, [self._period], TOLERANCE, past=_beside(self._host_past, past))
+        logarithm = scaled_period(run, first, self._period, lambda size: np.divide(values, size, out=values))
+        assert run.history is not None
+        states = itertools.chain([run.state], map(run.history, self._period + self._times))
+        return (np.hstack([state[first:] for state in states]) * self._counts).ravel(), logarithm
+
+
+def _beside(hosts: Past, infected: Past) -> Past:
+    return lambda t: np.vstack([hosts(t), infected(t)])
+
+
+def _later(history: History | None, end: float, rows: int) -> Past:
+    """The first rows of a run's past, seen from its end."""
+    assert history is not None
+    return lambda t: history(end + t)[:rows]

@@ -1,0 +1,90 @@
+"""People in transit: those whom a delayed flow has yet to deliver.
+
+With u' = Σ g(u(t − τ)), the field u + Σ ∫ g over the last τ changes as if there were no delay. So where the
+flows balance, it is this field whose total is conserved, and it decides which steady state is reached.
+"""
+
+import numpy as np
+
+from ..errors import ComputationError
+from . import conservation, survey
+from .algebra.delayed import by_lag, held_at
+from .algebra.linear import ShiftedSolver
+from .delays import Past
+from .system import System
+from .values.program import Program
+
+# The relative error of the integrals, and the most intervals: a jump takes thirty.
+_QUADRATURE_ERROR, _MOST_INTERVALS = 1e-8, 200
+# Newton's method ends at the first relative change. Below the second, one that stops falling is round-off.
+_TOLERANCE, _NOISE, _MOST_STEPS = 1e-9, 1e-6, 40
+
+
+class Transit:
+    """The delayed rates as functions of the past, while the present is `state`."""
+
+    def __init__(self, system: System, state: np.ndarray) -> None:
+        self._state, scope = state, held_at(system.scope, state)
+        formulas = by_lag(system.model.net_rates(), system.lags)
+        self._programs = {lag: Program(scope, rates) for lag, rates in formulas.items() if lag}
+
+    def _rates(self, lag: float, past: np.ndarray, t: float = 0.0) -> np.ndarray:
+        """When this state, of the time t, arrives."""
+        values = self._programs[lag](t + lag, np.maximum(past, 0))
+        return np.array([np.broadcast_to(value, past.shape[1]) for value in values])
+
+    def beyond(self, past: Past, other: Past | None = None) -> np.ndarray:
+        """What is yet to arrive after one past, less that after another: by default, the present state."""
+        from scipy.integrate import quad_vec
+
+        total, sizes = np.zeros(self._state.shape), survey.sizes(self._state, 1e-6)[:, None]
+        for lag in self._programs:
+            steady = self._rates(lag, self._state)
+
+            def excess(t: float, lag: float = lag, steady: np.ndarray = steady) -> np.ndarray:
+                return (
+                    self._rates(lag, past(t), t) - (self._rates(lag, other(t), t) if other else steady)
+                ) / sizes
+
+            total += quad_vec(
+                excess, -lag, 0, _QUADRATURE_ERROR, _QUADRATURE_ERROR, "max", limit=_MOST_INTERVALS
+            )[0]
+        return total * sizes
+
+    def gained(self, state: np.ndarray) -> np.ndarray:
+        """The same for a past that is constant."""
+        gains = [lag * (self._rates(lag, state) - self._rates(lag, self._state)) for lag in self._programs]
+        return np.sum(gains, axis=0)
+
+
+def newton_change(
+    system: System, state: np.ndarray, missing: np.ndarray, step: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """One long implicit step, which adds `missing` to whatever is conserved, people in transit included.
+
+    Give the change, and what it adds to those in transit to first order.
+    """
+    jacobian = system.delayed_jacobian(state)
+    projection = conservation.projection(system.groups, state)
+    whole = jacobian.weighted(1 - np.array(jacobian.lags) / step)
+    solver = ShiftedSolver(whole, 1 / step, projection, survey.sizes(state))
+    change = solver.solve(system.rates(0.0, state) + missing / step, 1e-6)
+    carried = [lag * part.apply(change) for lag, part in zip(jacobian.lags, jacobian.delayed, strict=True)]
+    return change, np.sum(carried, axis=0)
+
+
+def with_transit_of(system: System, steady: np.ndarray, past: Past, step: float) -> np.ndarray:
+    """The steady state near this one that has the conserved totals of a course, whose past ends at 0."""
+    missing, last = past(0.0) - steady + Transit(system, steady).beyond(past), np.inf
+    is_alive = steady.any(axis=1, keepdims=True)
+    least = _NOISE * steady.max()
+    for _ in range(_MOST_STEPS):
+        change, carried = newton_change(system, steady, missing, step)
+        moved = np.maximum(steady + change, 0) * is_alive
+        missing = carried - Transit(system, steady).gained(moved) if is_alive.all() else carried * 0
+        size = (np.abs(moved - steady).max(axis=1) / np.maximum(moved.max(axis=1), least or 1)).max()
+        steady = moved
+        if size < _TOLERANCE or last / 2 < size < _NOISE:
+            return steady
+        last = size
+    raise ComputationError("No steady state was found that holds the people in transit. Use simulate.")
