@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from .delays import split_replays
+from .delays import ledgers, split_replays
 from .formulas.derivative import variation
 from .formulas.expression import ONE, TIME, ZERO, Node, build, leaves, number, state, substitute, total
 from .model import Flow, Model
@@ -94,6 +94,16 @@ def linearised(model: Model, share: float) -> Model:
         ),
         movement={**healthy.movement, **{name: carried(move) for name, move in old.movement.items()}},
     )
+
+
+def mere_counts(model: Model) -> set[str]:
+    """The infected compartments that only count those in transit, and act on no other when they are few.
+
+    Each has a rate of decay of its own, often 0, which tells nothing of the infection's growth.
+    """
+    flows = linearised(model, 1.0).all_flows
+    acting = {name for f in flows for name in leaves(f.rate, "state") if f.target or f.source != name}
+    return ledgers(model) & set(model.infected) - acting
 
 
 def with_reseeding(model: Model, names: Sequence[str], rate: float) -> Model:

@@ -18,6 +18,8 @@ Growth = tuple[float, float, float]
 _ROOT_ERROR = 1e-4
 # A root below this share of the fastest rate is the zero of a conserved total.
 _ZERO = 1e-7
+# Below this λτ, exp(−λτ) is near overflow.
+_LEAST_EXPONENT = -600
 
 
 def spectral_bound(whole: Jacobian, scale: float, guess: np.ndarray, is_negative: bool = False) -> Growth:
@@ -37,7 +39,7 @@ def _ceiling(jacobian: Jacobian) -> float:
     return float(np.linalg.eigvals(pulled.max(axis=2)).real.max())
 
 
-def delayed_growth(jacobian: DelayedJacobian, scale: float, guess: np.ndarray) -> Growth:
+def delayed_growth(jacobian: DelayedJacobian, scale: float, guess: np.ndarray, r0: float) -> Growth:
     """The real part of the rightmost characteristic root.
 
     If no delayed term is negative, that is the one real λ that equals the spectral bound of J(λ) (Kerscher
@@ -48,7 +50,7 @@ def delayed_growth(jacobian: DelayedJacobian, scale: float, guess: np.ndarray) -
     if not jacobian.lags:
         return spectral_bound(jacobian.present, scale, guess)
     if any(np.min(value) < 0 for part in jacobian.delayed for value in part.lumped().values()):
-        return _rightmost_root(jacobian)
+        return _rightmost_root(jacobian, r0)
     bounds: dict[float, Growth] = {}
 
     def excess(rate: float) -> float:
@@ -61,19 +63,19 @@ def delayed_growth(jacobian: DelayedJacobian, scale: float, guess: np.ndarray) -
     far = max(first, -1 / jacobian.lags[-1])
     while far > first and excess(far) < 0:
         near, far = far, max(first, far - 3 / jacobian.lags[-1], 2 * far)
-        if far * jacobian.lags[-1] < -600:
-            return _rightmost_root(jacobian)
+        if far * jacobian.lags[-1] < _LEAST_EXPONENT:
+            return _rightmost_root(jacobian, r0)
     rate = brentq(excess, near, far, xtol=1e-300, rtol=1e-10) if excess(near) * excess(far) < 0 else far
     excess(rate)
     return rate, min(rate, bounds[rate][1]), max(rate, bounds[rate][2])
 
 
-def _rightmost_root(jacobian: DelayedJacobian) -> Growth:
-    """A compartment that only counts those in transit has a root 0, which tells nothing of growth."""
+def _rightmost_root(jacobian: DelayedJacobian, r0: float) -> Growth:
+    """A compartment that is left only after a fixed time has a root 0, which hides a decline."""
     parts = (jacobian.present, *jacobian.delayed)
     speed = max(float(np.abs(value).max()) for part in parts for value in part.lumped().values())
     spectrum = delayed_spectrum(jacobian, speed, min(speed, 1 / jacobian.lags[-1]))[0]
-    roots = spectrum.leading[np.abs(spectrum.leading) > _ZERO * speed]
+    roots = spectrum.leading[np.abs(spectrum.leading) >= _ZERO * speed * (r0 < 1 - _ROOT_ERROR)]
     if not len(roots):
         raise ComputationError("The growth rate under the delay did not converge. Try fewer cells.")
     if not spectrum.is_certain:

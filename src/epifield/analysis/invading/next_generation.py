@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import ComputationError, InputError
 from ...model.delays import ledgers
 from ...model.model import Model
-from ...model.variants import split_infections
+from ...model.variants import mere_counts, split_infections
 from ...solvers.perron import perron_root
 from ...system.algebra.delayed import DelayedJacobian, delayed_jacobian
 from ...system.algebra.jacobian import TILTED, Jacobian, Linearisation
@@ -132,9 +132,13 @@ class NextGeneration:
         """The spectral bound of F − V, or with delays the rightmost root, and its bracket."""
         system, scale = self.system, float(np.abs(self._transitions.averaged().diagonal()).min())
         if system.has_delays:
-            infected = _with_delays(system, system.model.only(system.model.infected), self.disease_free.state)
-            moving = replace(infected.present, laws=self._transitions.laws)
-            return delayed_growth(infected._replace(present=moving), scale, self._root.vector)
+            names = tuple(name for name in system.model.infected if name not in mere_counts(system.model))
+            rows = [system.model.infected.index(name) for name in names]
+            infected = _with_delays(system, system.model.only(names), self.disease_free.state)
+            moving = replace(infected.present, laws=tuple(self._transitions.laws[row] for row in rows))
+            return delayed_growth(
+                infected._replace(present=moving), scale, self.mode[rows].ravel(), self.value
+            )
         whole = self._transitions.plus(self._gains, 1.0)
         return spectral_bound(whole, scale, self._root.vector, is_negative=self.value < 1)
 

@@ -4,12 +4,10 @@ import itertools
 import math
 
 import numpy as np
-from scipy.interpolate import BarycentricInterpolator
 
 from ...errors import ComputationError
 from ...model.delays import ledgers, present
-from ...model.formulas.expression import leaves
-from ...model.variants import linearised
+from ...model.variants import linearised, mere_counts
 from ...solvers.stepping.history import History
 from ...system.delays import Past, written_past
 from ...system.system import System
@@ -20,7 +18,8 @@ from .seasonal import MOST_PERIODS, NEVER_REPEATS, TOLERANCE, Seasonal, scaled_p
 # A panel spans this many steps of a trial run, and has this many of Gauss's points: above those steps' order.
 _PANEL_STEPS, _PANEL_POINTS = 4, 8
 _GAUSS = (np.polynomial.legendre.leggauss(_PANEL_POINTS)[0] + 1) / 2
-_LAGRANGE = BarycentricInterpolator(_GAUSS, np.eye(_PANEL_POINTS))
+# From the powers of the place in a panel, between −1 and 1, to the weights of its points.
+_LAGRANGE = np.linalg.inv(np.vander(2 * _GAUSS - 1, increasing=True))
 # The hosts repeat once a period changes them by less than this share.
 _REPEATS = 1e-8
 
@@ -36,16 +35,10 @@ class DelayedSeasonal(Seasonal):
         model, cells = self.system.model, self.system.space.size
         linear = self.system.variant(linearised(model, 1.0), is_signed=True)
         self._longest = max(linear.lags.values())
-        counting = ledgers(model) & set(model.infected)
-        feeding = {
-            name
-            for flow in linear.model.all_flows
-            for name in leaves(flow.rate, "state")
-            if flow.target or flow.source != name
-        }
-        # One that only counts those in transit has a multiplier of its own, which tells nothing of growth.
-        self._counts = np.array([[name in feeding or name not in counting] for name in model.infected])
-        if (counting & feeding) - {f.source for f in self.system.active_flows if f.source in present(f.rate)}:
+        idle = mere_counts(model)
+        self._counts = np.array([[name not in idle] for name in model.infected])
+        mortal = {flow.source for flow in self.system.active_flows if flow.source in present(flow.rate)}
+        if (ledgers(model) & set(model.infected)) - idle - mortal:
             raise ComputationError(
                 "An infected compartment is left only after a fixed time, so it keeps any surplus for ever, "
                 "and there is no seasonal R0. Add deaths to it, or use simulate."
@@ -105,7 +98,8 @@ class DelayedSeasonal(Seasonal):
 
         def past(t: float) -> np.ndarray:
             panel = min(max(int(np.searchsorted(edges, t)) - 1, 0), len(edges) - 2)
-            weights = _LAGRANGE((t - edges[panel]) / (edges[panel + 1] - edges[panel]))
+            place = 2 * (t - edges[panel]) / (edges[panel + 1] - edges[panel]) - 1
+            weights = place ** np.arange(_PANEL_POINTS) @ _LAGRANGE
             return weights @ values[:, 1 + panel * _PANEL_POINTS :][:, :_PANEL_POINTS]
 
         start = np.vstack([self._healthy, values[:, 0]])

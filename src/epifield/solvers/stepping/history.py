@@ -70,11 +70,21 @@ class History:
         self._jumps: list[float] = []
         self._kinks: list[float] = []
         self._reach, self._overdrawn = math.inf, np.zeros(len(ledgers))
+        self._latest = math.nan, np.zeros(0)
         self._ahead: tuple[float, np.ndarray] | None = None
         self._pieces: dict[float, tuple[list[float], np.ndarray]] = {}
 
     def __call__(self, t: float) -> np.ndarray:
         """The kept rows at this time. At a jump, those after it."""
+        if t != self._latest[0]:
+            self._latest = t, self._at(t)
+        found = self._latest[1]
+        # Several compartments ask in turn. What lies in the step under way may change.
+        if not self._times or t >= self._times[-1] - self.lags[0] / 2:
+            self._latest = math.nan, found
+        return found
+
+    def _at(self, t: float) -> np.ndarray:
         times = self._times
         if t < 0 or not times:
             return self._before(min(t, 0.0))[self.rows]
@@ -256,7 +266,7 @@ class History:
         }
 
     def resume(self, saved: Mapping[str, np.ndarray]) -> None:
-        self._values, self._pieces = list(saved["past"]), {}
+        self._values, self._pieces, self._latest = list(saved["past"]), {}, (math.nan, np.zeros(0))
         self._times, self._is_kink = saved["past_times"].tolist(), saved["past_kinks"].tolist()
         self._jumps, self._kinks = saved["coming_jumps"].tolist(), saved["coming_kinks"].tolist()
         self._overdrawn, self._reach = saved["overdrawn"].copy(), float(saved["reach"])
