@@ -25,6 +25,7 @@ gallery: .venv/installed
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks
 	$(BIN)/python -m benchmarks.patches
+	$(BIN)/python -m benchmarks.delays
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

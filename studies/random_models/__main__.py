@@ -1,4 +1,4 @@
-"""python -m studies.random_models [COUNT [FIRST_SEED]]"""
+"""python -m studies.random_models [--delays] [COUNT [FIRST_SEED]]"""
 
 import sys
 import time
@@ -6,13 +6,14 @@ from collections import Counter
 
 from epifield.analysis.workers import run_tasks
 
+from .delays import delayed_trial
 from .trial import trial
 
 #: Warnings that are true of the model itself, and do not doubt the computation.
 FINDINGS = ("The population dies out", "The principal mode has collapsed", "has piled up")
 
 
-def main(count=2000, first=0):
+def main(count=2000, first=0, trial=trial):
     began, tally = time.monotonic(), Counter()
     for index, verdict in run_tasks(trial, range(first, first + count)):
         if isinstance(verdict, Exception):
@@ -33,4 +34,5 @@ def main(count=2000, first=0):
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    numbers = [int(word) for word in sys.argv[1:] if word != "--delays"]
+    sys.exit(main(*numbers, trial=delayed_trial if "--delays" in sys.argv else trial))

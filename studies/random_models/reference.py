@@ -31,7 +31,7 @@ class Dense:
         self.cells = cells if is_plane else cells[:1]
         axes = np.meshgrid(*[(np.arange(n) + 0.5) / n for n in self.cells], indexing="ij")
         self.size = axes[0].size
-        self.scope = {"cos": np.cos, "exp": np.exp, "where": np.where}
+        self.scope = {"cos": np.cos, "exp": np.exp, "where": np.where, "delay": lambda f, lag: f}
         self.scope |= {name: axis.ravel() for name, axis in zip("xy", axes, strict=False)}
         self.scope |= {name: self.field(text) for name, text in tables["parameters"].items()}
         self.start = np.array([self.field(tables["initial"][name]) for name in self.names])
@@ -120,9 +120,12 @@ class Dense:
                 return state
         raise Undecided
 
+    def in_transit(self):
+        return 0.0
+
     def invasion(self):
         """R0 and the growth rate."""
-        cured = self.start.copy()
+        cured = self.start + self.in_transit()
         cured[0] += cured[self.infected].sum(axis=0)
         cured[self.infected] = 0
         free = self.end(cured)

@@ -22,19 +22,19 @@ class Verdict(NamedTuple):
     unchecked: list[str]
 
 
-def _differ(name, found, expected, size=1.0):
+def differ(name, found, expected, size=1.0):
     is_off = not np.max(np.abs(found - expected)) <= _AGREEMENT * max(np.max(np.abs(expected)), size)
     return [f"{name} is {np.max(found):.7g}, and the reference has {np.max(expected):.7g}"] * is_off
 
 
-def _r0(scenario, dense, unchecked):
+def compare_r0(scenario, dense, unchecked):
     result = ef.r0(scenario)
     try:
         r0, growth, _ = dense.invasion()
     except Undecided:
         unchecked.append("R0")
         return []
-    return _differ("R0", result.value, r0) + _differ("the growth rate", result.growth_rate, growth)
+    return differ("R0", result.value, r0) + differ("the growth rate", result.growth_rate, growth)
 
 
 def _equilibrium(scenario, dense, unchecked):
@@ -49,7 +49,7 @@ def _equilibrium(scenario, dense, unchecked):
             is_stable = False
         unchecked.extend(["a broken symmetry"] * (not is_stable))
         return ["the equilibrium has lost the symmetry of the model"] * is_stable
-    wrong = _differ("the residual", dense.rates(state), 0.0, 1e-2)
+    wrong = differ("the residual", dense.rates(state), 0.0, 1e-2)
     values = dense.eigenvalues(state)
     # Conserved totals and families of states give zeros, which decide nothing.
     leading = values[np.abs(values) > 1e-7].real.max()
@@ -57,10 +57,10 @@ def _equilibrium(scenario, dense, unchecked):
         wrong.append(f"stable is {result.stable}, and the leading eigenvalue {leading:.3g}")
     shown = result.eigenvalues[np.abs(result.eigenvalues) > 1e-7]
     if len(shown):
-        wrong += _differ("the leading eigenvalue", shown[0].real, leading, 0.01)
-        wrong += _differ("an eigenvalue's error", np.abs(values - shown[0]).min(), 0.0, 10 * abs(shown[0]))
+        wrong += differ("the leading eigenvalue", shown[0].real, leading, 0.01)
+        wrong += differ("an eigenvalue's error", np.abs(values - shown[0]).min(), 0.0, 10 * abs(shown[0]))
     try:
-        return wrong + _differ("the equilibrium", state, dense.end(dense.start), 0.01)
+        return wrong + differ("the equilibrium", state, dense.end(dense.start), 0.01)
     except Undecided:
         unchecked.append("the equilibrium" if result.stable else "the centre of a cycle")
         return wrong
@@ -68,8 +68,12 @@ def _equilibrium(scenario, dense, unchecked):
 
 def trial(seed):
     tables = random_model(seed)
-    scenario, dense, verdict = ef.Scenario(**tables), Dense(tables), Verdict([], [], [])
-    for question in (_r0, _equilibrium):
+    return judge(ef.Scenario(**tables), Dense(tables), (compare_r0, _equilibrium))
+
+
+def judge(scenario, dense, questions):
+    verdict = Verdict([], [], [])
+    for question in questions:
         with warnings.catch_warnings(record=True) as given, np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", ef.EpifieldWarning)

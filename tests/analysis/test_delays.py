@@ -104,7 +104,8 @@ def test_an_erlang_chain_tends_to_the_delay():
         return ef.simulate(found.set({"time.save": [0, 12, 16, 20, 24]}))["I"].values
 
     exact = course(model(settings={"mu": 0}, history={"I": 0}))
-    assert order([np.abs(course(chain(n)) - exact).max() for n in (8, 16, 32)]) == pytest.approx(1, abs=0.1)
+    errors = [np.abs(course(chain(n)) - exact).max() for n in (15, 30, 60)]
+    assert order(errors) == pytest.approx(1, abs=0.15) and errors[-1] < 0.02 * exact.max()
 
 
 @pytest.mark.parametrize("law", LAWS)
@@ -224,6 +225,22 @@ def test_roots_in_space_make_the_characteristic_matrix_singular(cells, beta):
             [[0.05 * moves - 0.1 * one - by_s, -by_i], [z * by_s, 0.02 * moves - one + z * by_i]]
         )
         assert np.abs(np.linalg.eigvals(matrix) - root).min() < 1e-4
+
+
+def test_drift_with_a_delay():
+    """Even coefficients on a ring keep the state even, and each wave turns as it drifts."""
+    movement = {name: {"law": "fick", "rate": 0.05, "drift": 0.3} for name in "SI"}
+    ring, mixed = model(cells=12, edge="periodic", movement=movement), ef.equilibrium(model())
+    assert ef.r0(ring).growth_rate == pytest.approx(lambert_root(2, 1, 2).real)
+    assert ef.equilibrium(ring).eigenvalues[0] == pytest.approx(mixed.eigenvalues[0], rel=1e-5)
+
+
+def test_pulses_with_a_delay_against_the_growth_of_a_simulation():
+    pulses = {"events": [{"every": 3, "flows": ["S ->: 0.3*S", "I ->: 0.2*I"]}], "model.period": 3}
+    found = model(save=(0, 90, 93), settings=pulses | {"mu": 0.5})
+    at_threshold = found.set({"beta": 2 / ef.r0(found).value, "initial.I": 1e-12})
+    before, after = ef.simulate(at_threshold, tol=1e-7)["I"].values[1:]
+    assert after == pytest.approx(before, rel=1e-5)
 
 
 def test_a_delay_can_be_varied():

@@ -17,15 +17,19 @@ _LEAST_POINTS, _POINTS_PER_RADIAN = 12, 0.7
 _AGREEMENT = 1e-5
 
 
-def points_needed(decay: np.ndarray, strengths: np.ndarray, longest: float) -> tuple[int, float]:
+def points_needed(
+    decay: np.ndarray, strengths: np.ndarray, longest: float, swirl: float
+) -> tuple[int, float]:
     """For all roots with Re λ ≥ 0, and a bound on their frequency.
 
     `decay` is the least rate at which each compartment damps itself, and `strengths` bounds all other
     coefficients. Such a root needs strengths / |λ + decay| to have a spectral radius of 1 or more.
+    Movement may add the frequency `swirl`.
     """
     frequency = 1 / longest
     while np.abs(np.linalg.eigvals(strengths / np.hypot(frequency, decay)[:, None])).max() >= 1:
         frequency *= 1.2
+    frequency += swirl
     return _LEAST_POINTS + int(_POINTS_PER_RADIAN * frequency * longest), frequency
 
 

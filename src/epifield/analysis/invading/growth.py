@@ -1,6 +1,5 @@
 """The growth rate of a few infected, with or without delays."""
 
-from dataclasses import replace
 
 import numpy as np
 
@@ -24,19 +23,11 @@ _LEAST_EXPONENT = -600
 
 def spectral_bound(whole: Jacobian, scale: float, guess: np.ndarray, is_negative: bool = False) -> Growth:
     """A shift σ above it makes 1/(σ − bound) a Perron root. `scale` is a typical rate."""
-    ceiling = _ceiling(whole)
+    ceiling = whole.ceiling()
     shift = (min(ceiling, 0.0) if is_negative else ceiling) + 1e-3 * max(abs(ceiling), scale)
     root = perron_root(Pencil(whole.identity(), whole, shift), guess)
     low, high = (shift - 1 / bound if bound else -np.inf for bound in root.bounds)
     return shift - 1 / root.value, low, high
-
-
-def _ceiling(jacobian: Jacobian) -> float:
-    """A bound on the growth rate, from each coefficient at its greatest."""
-    count, cells = jacobian.shape
-    still = replace(jacobian, laws=(None,) * count)
-    pulled = np.array([still.adjoint(np.outer(unit, np.ones(cells))) for unit in np.eye(count)])
-    return float(np.linalg.eigvals(pulled.max(axis=2)).real.max())
 
 
 def delayed_growth(jacobian: DelayedJacobian, scale: float, guess: np.ndarray, r0: float) -> Growth:

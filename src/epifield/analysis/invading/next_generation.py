@@ -132,13 +132,15 @@ class NextGeneration:
         """The spectral bound of F − V, or with delays the rightmost root, and its bracket."""
         system, scale = self.system, float(np.abs(self._transitions.averaged().diagonal()).min())
         if system.has_delays:
-            names = tuple(name for name in system.model.infected if name not in mere_counts(system.model))
-            rows = [system.model.infected.index(name) for name in names]
-            infected = _with_delays(system, system.model.only(names), self.disease_free.state)
-            moving = replace(infected.present, laws=tuple(self._transitions.laws[row] for row in rows))
-            return delayed_growth(
-                infected._replace(present=moving), scale, self.mode[rows].ravel(), self.value
+            model, state, idle = system.model, self.disease_free.state, mere_counts(system.model)
+            rows = [row for row, name in enumerate(model.infected) if name not in idle]
+            present, lags, delayed = _with_delays(system, model.only(model.infected), state)
+            acting = DelayedJacobian(
+                _with_movement(system, present, state).among(rows),
+                lags,
+                tuple(j.among(rows) for j in delayed),
             )
+            return delayed_growth(acting, scale, self.mode[rows].ravel(), self.value)
         whole = self._transitions.plus(self._gains, 1.0)
         return spectral_bound(whole, scale, self._root.vector, is_negative=self.value < 1)
 
@@ -196,20 +198,22 @@ def _with_delays(system: System, infected: Model, state: np.ndarray) -> DelayedJ
     return delayed_jacobian(system.scope, infected.net_rates(), infected.compartments, system.lags, state)
 
 
+def _with_movement(system: System, reactions: Jacobian, state: np.ndarray) -> Jacobian:
+    names, laws = system.model.infected, system.laws(0.0)
+    moving = replace(reactions, laws=tuple(laws[row] for row in system.rows(names)))
+    return (
+        moving.plus(system.fluxes.linearised(0.0, state, names), 1.0) if system.fluxes.nonlinear else moving
+    )
+
+
 def _linearised_at(system: System, state: np.ndarray) -> tuple[Jacobian, Jacobian]:
     """F and −V."""
-    names, laws = system.model.infected, system.laws(0.0)
+    names, parts = system.model.infected, split_infections(system.model)
     if system.has_delays and ledgers(system.model) & set(names):
         # Where people leave after a fixed time, F and V can both vanish. R0 is the limit of slow growth.
         rate = _SLOW_GROWTH / max(system.lags.values())
-        gains, rest = (_with_delays(system, part, state).at(rate) for part in split_infections(system.model))
-        return gains, replace(
-            rest.plus(rest.identity(), -rate), laws=tuple(laws[r] for r in system.rows(names))
-        )
-    new, old = (
-        Linearisation(system.scope, part.net_rates(), names) for part in split_infections(system.model)
-    )
-    transitions = old.at(0.0, state, [laws[row] for row in system.rows(names)])
-    if system.fluxes.nonlinear:
-        transitions = transitions.plus(system.fluxes.linearised(0.0, state, names), 1.0)
-    return new.at(0.0, state), transitions
+        new, old = (_with_delays(system, part, state).at(rate) for part in parts)
+        old = old.plus(old.identity(), -rate)
+    else:
+        new, old = (Linearisation(system.scope, part.net_rates(), names).at(0.0, state) for part in parts)
+    return new, _with_movement(system, old, state)

@@ -27,9 +27,14 @@ Splitter = Callable[[Jacobian], np.ndarray | None]
 
 
 class Roots:
-    """`speed` and `slow` are the rates of the fastest and the slowest flows."""
+    """`speed` and `slow` are the rates of the fastest and the slowest flows.
 
-    def __init__(self, jacobian: DelayedJacobian, speed: float, slow: float) -> None:
+    Movement itself can make a mode oscillate at the frequency `swirl`, and grow at the rate `push`.
+    """
+
+    def __init__(
+        self, jacobian: DelayedJacobian, speed: float, slow: float, swirl: float, push: float
+    ) -> None:
         self._jacobian, self._slow = jacobian, slow
         self._shape = count, cells = jacobian.present.shape
 
@@ -42,8 +47,10 @@ class Roots:
         own = table(jacobian.present, np.max).diagonal()
         self._strengths = table(jacobian.present, lambda v: np.abs(v).max()) + lagged
         np.fill_diagonal(self._strengths, lagged.diagonal() + np.maximum(own, 0))
-        self._needed, frequency = points_needed(np.maximum(-own, 0), self._strengths, jacobian.lags[-1])
-        self._speed = max(speed, frequency)
+        self._needed, frequency = points_needed(
+            np.maximum(-own, 0), self._strengths, jacobian.lags[-1], swirl
+        )
+        self._speed, self._push = max(speed, frequency) + push, push
         columns = {j for part in jacobian.delayed for (_, j), value in part.blocks.items() if np.any(value)}
         self._used = np.isin(range(count), list(columns))
         self._past = Collocation(
@@ -66,16 +73,17 @@ class Roots:
         )
 
     def coupled(
-        self, projection: Projection | None, without_zeros: Callable[[np.ndarray], np.ndarray]
+        self, projection: Projection | None, eigenvalues: Callable[[np.ndarray], np.ndarray], seed: int = 0
     ) -> Spectrum:
+        """`eigenvalues` gives those of a whole matrix. Another `seed` gives other errors."""
         work = self._work(1, self._shape[1])
         if work > _DENSE_FIRST:
-            found = self._by_arnoldi(projection)
+            found = self._by_arnoldi(projection, seed)
             if (found.is_certain and len(found.leading)) or work > _DENSE_LAST:
                 return self.checked(found)
         present, *delayed = (part.dense[None] for part in (self._jacobian.present, *self._jacobian.delayed))
-        values = np.linalg.eigvals(self._past.matrices(present, delayed)[0])
-        return self.checked(Spectrum(in_order(without_zeros(values))))
+        values = eigenvalues(self._past.matrices(present, delayed)[0])
+        return self.checked(Spectrum(in_order(values)))
 
     def checked(self, found: Spectrum) -> Spectrum:
         """Without the eigenvalues that are no roots, and uncertain if fast ones may have been missed."""
@@ -83,7 +91,7 @@ class Roots:
         leading = leading[np.array([self._past.is_root(value) for value in leading], dtype=bool)]
         return Spectrum(leading, found.others, found.is_certain and self._past.points >= self._needed)
 
-    def _by_arnoldi(self, projection: Projection | None) -> Spectrum:
+    def _by_arnoldi(self, projection: Projection | None, seed: int) -> Spectrum:
         # Units in which the compartments act on each other alike: in others, Ritz values can be far off.
         strengths = np.maximum(self._strengths, 1e-9 * self._slow)
         balanced, (units, _) = matrix_balance(strengths, permute=False, separate=True)
@@ -101,6 +109,8 @@ class Roots:
                 shift, solver, [in_units(p.apply) for p in self._jacobian.delayed], used
             )
 
-        now = np.random.default_rng(0).standard_normal(len(used)) + 1
+        now = np.random.default_rng(seed).standard_normal(len(used)) + 1
         start = np.append(now, np.tile(now[used], self._past.points))
-        return rightmost(resolvent, start, self._speed, self._slow, ceiling=2 * balanced.sum(axis=0).max())
+        return rightmost(
+            resolvent, start, self._speed, self._slow, ceiling=2 * balanced.sum(axis=0).max() + self._push
+        )

@@ -61,7 +61,9 @@ def stability(system: System, state: np.ndarray) -> Stability:
 
     jacobian, only_waves_grow = system.jacobian(0.0, state), False
     if system.has_delays and (lagging := system.delayed_jacobian(state)).lags:
-        spectrum, even = delayed_spectrum(lagging, speed, slow, system.groups, state)
+        spectrum, even = delayed_spectrum(
+            lagging, speed, slow, system.groups, state, bool(system.fluxes.nonlinear)
+        )
         only_waves_grow = even is not None and not len(cleaned(even)[1]) and not _leaks(jacobian)
     elif (matrices := _by_cell(jacobian)) is not None:
         spectrum = Spectrum(in_order(_without_zeros(np.linalg.eigvals(matrices), len(system.groups))))
@@ -96,18 +98,24 @@ def delayed_spectrum(
     jacobian: DelayedJacobian,
     speed: float,
     slow: float,
-    groups: Sequence[conservation.Group] = (),
+    groups: Sequence[Group] = (),
     state: np.ndarray | None = None,
+    is_nonlinear: bool = False,
 ) -> tuple[Spectrum, np.ndarray | None]:
     """The characteristic roots, and those of the flattest mode if the state is even."""
-    roots = Roots(jacobian, speed, slow)
+    roots = Roots(jacobian, speed, slow, *_own_rates(jacobian.present, speed, is_nonlinear))
     if (values := roots.by_blocks(_by_cell)) is not None:
         return roots.checked(Spectrum(in_order(_without_zeros(values, len(groups))))), None
     if (values := roots.by_blocks(_by_mode)) is not None:
         even = _without_zeros(values[0], len(groups))
         return roots.checked(Spectrum(in_order(np.append(even, values[1:])))), even
     projection = None if state is None else conservation.projection(groups, state)
-    return roots.coupled(projection, lambda values: _without_zeros(values, _count(groups))), None
+    found = roots.coupled(projection, lambda matrix: _eigenvalues(matrix, groups, 0))
+    if jacobian.present.tilt > TILTED:
+        found = _agreed(
+            found, roots.coupled(projection, lambda matrix: _eigenvalues(matrix, groups, 1), 1), slow
+        )
+    return found, None
 
 
 def _by_cell(jacobian: Jacobian) -> np.ndarray | None:
@@ -171,12 +179,8 @@ def _coupled(
         solver = ShiftedSolver(jacobian, shift, projection, units)
         return lambda v: (solver.solve(v.reshape(state.shape) * sizes, SOLVE_TOLERANCE) / sizes).ravel()
 
-    # A wave that drifts with frequency ω is damped at ω² / 2 advection, which the reactions must outweigh.
-    frequency = max((min(law.swirl, math.sqrt(2 * law.advection * speed)) for law in laws), default=0.0)
-    # Taxis, and drift that comes in over a free edge, can make a mode grow with no help from the reactions.
-    own = [-float(np.min(law.loss)) for law in laws if law.tilt]
-    own += [law.bound for law in laws if system.fluxes.nonlinear]
-    fastest, ceiling = max([0.0, *own]), 2 * balanced.sum(axis=0).max()
+    frequency, fastest = _own_rates(jacobian, speed, bool(system.fluxes.nonlinear))
+    ceiling = 2 * balanced.sum(axis=0).max()
     start = np.random.default_rng(seed).standard_normal(state.size) + 1
     spectrum = rightmost(resolvent, start, speed + frequency + fastest, slow, ceiling + fastest)
     is_known = spectrum.is_certain and len(spectrum.leading)
@@ -188,13 +192,27 @@ def _coupled(
 
 
 def _dense(jacobian: Jacobian, groups: list[Group], seed: int) -> Spectrum:
+    return Spectrum(in_order(_eigenvalues(jacobian.dense, groups, seed)))
+
+
+def _eigenvalues(matrix: np.ndarray, groups: Sequence[Group], seed: int) -> np.ndarray:
     totals = sum(1 if group.pieces is None else int(group.pieces.max()) + 1 for group in groups)
-    matrix = jacobian.dense
     if seed:
         matrix = matrix + _DISTURBANCE * np.abs(matrix).max() * np.random.default_rng(seed).standard_normal(
             matrix.shape
         )
-    return Spectrum(in_order(_without_zeros(eigvals(matrix), totals)))
+    return _without_zeros(eigvals(matrix), totals)
+
+
+def _own_rates(jacobian: Jacobian, speed: float, is_nonlinear: bool) -> tuple[float, float]:
+    """How fast movement can make a growing mode oscillate, and how fast it can make one grow."""
+    laws = [law for law in jacobian.laws if law]
+    # A wave that drifts with frequency ω is damped at ω² / 2 advection, which the reactions must outweigh.
+    frequency = max((min(law.swirl, math.sqrt(2 * law.advection * speed)) for law in laws), default=0.0)
+    # Taxis, and drift that comes in over a free edge, can make a mode grow with no help from the reactions.
+    own = [-float(np.min(law.loss)) for law in laws if law.tilt]
+    own += [law.bound for law in laws if is_nonlinear]
+    return frequency, max([0.0, *own])
 
 
 def _tilted(system: System, jacobian: Jacobian, state: np.ndarray, speed: float, slow: float) -> Spectrum:
