@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from models import LAWS, centres, movement_matrix, moving, order, scenario
+from studies.random_models.delays import delayed_trial
 from scipy.optimize import brentq
 from scipy.special import lambertw
 
@@ -101,11 +102,11 @@ def test_an_erlang_chain_tends_to_the_delay():
         return model([*flows, "I ->: gamma*I"], " ".join(["S", *names]))
 
     def course(found):
-        return ef.simulate(found.set({"time.save": [0, 12, 16, 20, 24]}))["I"].values
+        return ef.simulate(found.set({"time.save": [0, 12, 16, 20, 24]}))["S"].values
 
     exact = course(model(settings={"mu": 0}, history={"I": 0}))
     errors = [np.abs(course(chain(n)) - exact).max() for n in (15, 30, 60)]
-    assert order(errors) == pytest.approx(1, abs=0.15) and errors[-1] < 0.02 * exact.max()
+    assert order(errors) == pytest.approx(1, abs=0.05) and errors[-1] < 3e-3
 
 
 @pytest.mark.parametrize("law", LAWS)
@@ -241,6 +242,11 @@ def test_pulses_with_a_delay_against_the_growth_of_a_simulation():
     at_threshold = found.set({"beta": 2 / ef.r0(found).value, "initial.I": 1e-12})
     before, after = ef.simulate(at_threshold, tol=1e-7)["I"].values[1:]
     assert after == pytest.approx(before, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_random_models_agree_with_the_method_of_steps_and_the_argument_principle(seed):
+    assert delayed_trial(seed).wrong == []
 
 
 def test_a_delay_can_be_varied():
