@@ -5,13 +5,13 @@ import math
 import numpy as np
 import pytest
 from models import LAWS, centres, movement_matrix, moving, order, scenario
-from studies.random_models.delays import delayed_trial
 from scipy.optimize import brentq
 from scipy.special import lambertw
 
 import epifield as ef
 from epifield.analysis.courses.course import integrator
 from epifield.analysis.setup import discretise
+from studies.random_models.delays import delayed_trial
 
 LATENT = ["-> S: mu", "S ->: mu*S + beta*S*I", "-> I: delay(beta*S*I, tau)", "I ->: gamma*I"]
 COUNTED = ["S -> E: beta*S*I", "E -> I: delay(beta*S*I, tau)", "I -> R: gamma*I"]
