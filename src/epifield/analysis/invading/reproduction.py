@@ -22,6 +22,7 @@ from .disease_free import inhabited
 from .invasion import ENDLESS, Invasion, host_infections, invasion
 from .links import LinkEffects, link_effects
 from .next_generation import NextGeneration
+from .strains import strain_numbers, unlisted_strains
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -109,6 +110,11 @@ class Reproduction(Result):
             notes.append("An event removes all the infected, so no chain of infection lasts.")
         elif self.value == 0 and not self._is_removed:
             notes.append("At the disease-free state, a few infected cause no new infections at all.")
+        notes += [
+            f"{name} spreads by contagion too, and is present in the state that is invaded. If it is another "
+            f"strain, this is an invasion number and not R0: list {name} under [model] infected to get both."
+            for name in unlisted_strains(self._found.system, free)
+        ]
         return notes + [f"Without the disease: {note}" for note in free.notes]
 
     def _doubts(self) -> list[str]:
@@ -184,6 +190,12 @@ class Reproduction(Result):
             return math.inf
 
     @cached_property
+    def strains(self) -> dict[str, dict[str, Any]]:
+        """Where the infected fall into independent strains: each one's `r0` and `invasion` number."""
+        with serial_blas():
+            return strain_numbers(self._found.system)
+
+    @cached_property
     def notes(self) -> list[str]:
         model, other = self._found.system.model, self.host_to_host
         if other is None or math.isclose(other, self._found.value, rel_tol=1e-6):
@@ -255,6 +267,8 @@ class Reproduction(Result):
         result["growth_bounds"] = self.growth_bounds
         if self.host_to_host is not None:
             result["host_to_host"] = self.host_to_host
+        if self.strains:
+            result["strains"] = self.strains
         if self.error is not None:
             result["error"] = self.error
         if self._tol is not None:

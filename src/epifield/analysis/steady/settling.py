@@ -223,9 +223,10 @@ class _Course:
             return None
         both = np.vstack([earlier, later])
         turns = np.abs(np.diff(both > (both.max(axis=0) + np.median(both, axis=0)) / 2, axis=0)).sum(axis=0)
-        swinging = (turns >= 4) & (np.ptp(later, axis=0) > 10 * _TOLERANCE)
         slack = 0.2 * _NEAR * np.ptp(both, axis=0) + 10 * _TOLERANCE
         is_fading = both.max(axis=0) < np.log(1e-300 + _FAINT**2 * np.max(self._totals, axis=0))
+        # What has died out still swings with the rest, at the level of its reseeding, but round no centre.
+        swinging = (turns >= 4) & (np.ptp(later, axis=0) > 10 * _TOLERANCE) & ~is_fading
         widens = later.max(axis=0) > earlier.max(axis=0) + slack
         if not swinging.any() or ((widens | (is_fading & (later[-1] > later[0] + 1))).any() and not is_last):
             return None

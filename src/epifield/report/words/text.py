@@ -134,6 +134,19 @@ def link_sentences(result: Reproduction) -> list[str]:
     return sentences
 
 
+def strain_table(result: Reproduction) -> Table:
+    rows = [
+        [" + ".join(s["compartments"]), s["r0"], "unknown" if np.isnan(s["invasion"]) else s["invasion"]]
+        for s in result.strains.values()
+    ]
+    return ["strain", "its own R0", "invasion number"], rows
+
+
+def strain_sentences(result: Reproduction) -> list[str]:
+    meaning = "A strain invades the steady state of all the others if its invasion number is above 1."
+    return [meaning, *(note for strain in result.strains.values() for note in strain["notes"])]
+
+
 def growth_rate(result: Reproduction) -> float:
     """It is zero where R0 is 1, whatever round-off makes of it."""
     return 0.0 if abs(result.value - 1) < _ROUND_OFF else result.growth_rate
@@ -206,6 +219,8 @@ def _(result: Reproduction) -> str:
         first = [f"{name} {share:.0%}" for name, share in shares.items() if share >= 0.005][:_SHOWN_LEADERS]
         lines += [f"  Greatest shares of R0: {', '.join(first)}."] * bool(first)
     lines += [f"  {sentence}" for sentence in link_sentences(result)]
+    if result.strains:
+        lines += [*table(*strain_table(result)), *(f"  {line}" for line in strain_sentences(result))]
     return "\n".join(lines + noted(result.notes))
 
 

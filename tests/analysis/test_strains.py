@@ -1,0 +1,56 @@
+"""Each strain's own R0, and its invasion number at the steady state of the others."""
+
+import pytest
+
+import epifield as ef
+from studies.random_models.generator import random_model
+
+SIS = ["S -> I: a*S*I", "S -> J: b*S*J", "I -> S: I", "J -> S: J"]
+
+
+def strains(flows, compartments="SIJ", infected="IJ", initial=None, **model):
+    return ef.Scenario(
+        model={"compartments": list(compartments), "infected": list(infected), "flows": flows, **model},
+        parameters={"a": 2, "b": 3},
+        initial=initial or {"S": 0.98, "I": 0.01, "J": 0.01},
+    )
+
+
+def numbers(scenario):
+    found = ef.r0(scenario).to_dict()["strains"]
+    return {name: pytest.approx((s["r0"], s["invasion"]), rel=1e-5) for name, s in found.items()}
+
+
+@pytest.mark.parametrize("initial", [None, {"S": 1}, {"S": 0.9, "J": 0.1}])
+def test_a_resident_leaves_the_inverse_of_its_r0_susceptible_however_it_is_seeded(initial):
+    assert numbers(strains(SIS, initial=initial)) == {"I": (2, 2 / 3), "J": (3, 3 / 2)}
+
+
+def test_superinfection_counts_for_the_invader_and_against_the_resident():
+    found = numbers(strains([*SIS, "J -> I: 1.5*I*J"]))
+    assert found == {"I": (2, 2 / 3 + 1.5 * 2 / 3), "J": (3, 1.5 / (1 + 1.5 / 2))}
+
+
+def test_a_strain_of_two_stages_goes_by_its_first_and_a_resident_may_die_out():
+    flows = ["S -> E: 0.5*S*I", "E -> I: E", "I -> S: I", *SIS[1::2]]
+    assert numbers(strains(flows, "SEIJ", "JIE")) == {"E": (0.5, 0.5 / 3), "J": (3, 3)}
+
+
+def test_seasons_that_both_strains_feel_alike_leave_the_ratio():
+    flows = [flow.replace("*S*", "*(1 + 0.5*cos(2*pi*t))*S*") for flow in SIS]
+    assert numbers(strains(flows, period=1)) == {"I": (2, 2 / 3), "J": (3, 3 / 2)}
+
+
+def test_mutation_makes_one_strain_of_two():
+    assert "strains" not in ef.r0(strains([*SIS, "I -> J: 0.01*I"])).to_dict()
+
+
+def test_a_strain_that_is_not_listed_as_infected_is_pointed_out():
+    result = ef.r0(strains(SIS, infected="I"))
+    assert result.value == pytest.approx(2 / 3)
+    assert "invasion number and not R0" in repr(result)
+
+
+def test_a_cycle_is_recognised_beside_a_strain_that_has_died_out():
+    result = ef.equilibrium(ef.Scenario(**random_model(185)))
+    assert (result.stable, result.notes, result.totals["I"]) == (False, [], 0)
