@@ -193,12 +193,23 @@ def test_the_operator_bounds_its_spectrum(seed):
     np.testing.assert_allclose(law.adjoint(values["gamma"]), law.dense.T @ values["gamma"], atol=1e-14)
     spectrum = linalg.eigvals(law.dense)
     assert spectrum.real.min() >= -law.bound and np.abs(spectrum.imag).max() <= law.swirl + 1e-9
+    assert (spectrum.imag**2 <= -2 * law.advection * spectrum.real + 1e-12).all()
     assert (law.swirl == 0) == is_reversible
 
 
 def test_a_ring_that_leans_one_way_is_not_reversible():
     onward = np.roll(np.eye(40), 1, axis=1)
     assert Links(1.01 * onward + onward.T).skew == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize("back", [0.1, 0])
+def test_a_long_chain_that_leans_one_way(back):
+    """It is similar to a symmetric chain, whose eigenvalues are well conditioned."""
+    matrix = np.eye(300, k=1) + back * np.eye(300, k=-1)
+    beta = 0.1 + 2 * np.exp(-((np.linspace(0, 1, 300) - 0.3) ** 2) / 0.02)
+    even = np.diag(0.2 + 0.2 * matrix.sum(axis=1)) - 0.2 * np.sqrt(matrix * matrix.T)
+    result = ef.r0(sis(matrix, {"beta": beta, "gamma": 0.2, "people": 100, "d_S": 0, "d_I": 0.2}))
+    assert result.value == pytest.approx(linalg.eigvalsh(np.diag(beta), even).max(), rel=1e-6)
 
 
 def test_fast_one_way_travel_round_a_ring():

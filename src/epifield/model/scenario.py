@@ -12,6 +12,7 @@ from .objects import as_lists, in_keys
 from .schema import FORMAT, TABLES, is_array, read_model
 
 PATH_KEYS = ("map", "table", "raster")
+_PLAIN = (int, float, str)
 _RIVALS = {
     ("time", "save"): ("end", "every"),
     ("time", "end"): ("save",),
@@ -106,7 +107,7 @@ class Scenario:
             if isinstance(value, Mapping):
                 return {name: plain(name, item) for name, item in value.items()}
             if isinstance(value, list | tuple | range):
-                return [plain(key, item) for item in value]
+                return [item if type(item) in _PLAIN else plain(key, item) for item in value]
             if hasattr(value, "dims") and is_array(value):
                 axes = {str(dim): value[dim].values.tolist() for dim in value.dims if dim in value.coords}
                 return {"values": value.transpose(*sorted(value.dims)).values.tolist(), **axes}

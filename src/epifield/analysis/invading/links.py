@@ -53,6 +53,8 @@ def link_effects(found: NextGeneration) -> LinkEffects:
     _require_plain_use(system.model)
     if ledgers(system.model) & set(system.model.infected):
         raise ComputationError("an infected compartment is left after a delay")
+    if not np.isfinite(found.importance).all():
+        raise ComputationError("travel is so one-sided that the mode and its adjoint hardly overlap")
     by_state = _of_infection(found, gradients)
     _of_disease_free_state(found, by_state, gradients)
     for name in list(gradients):

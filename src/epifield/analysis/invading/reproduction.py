@@ -160,6 +160,8 @@ class Reproduction(Result):
         names, links = self._space.regions, self._links[0]
         with serial_blas():
             share = self._found.share
+        if not np.isfinite(share).all():
+            return {}
         result: dict[str, Any] = {
             "share": {names[at]: share[at] for at in np.argsort(-share)[:_LISTED].tolist()}
         }

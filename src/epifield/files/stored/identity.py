@@ -78,7 +78,7 @@ def _replacing_paths(value: Any, replace: Callable[[str], object], key: str = ""
     if isinstance(value, Mapping):
         return {name: _replacing_paths(item, replace, name) for name, item in value.items()}
     if isinstance(value, list) and value and not isinstance(value[0], float):
-        return [_replacing_paths(item, replace, key) for item in value]
+        return [item if type(item) is int else _replacing_paths(item, replace, key) for item in value]
     is_path = isinstance(value, str | os.PathLike) and key.rpartition(".")[2] in PATH_KEYS
     return replace(os.fspath(value)) if is_path else value
 
@@ -88,7 +88,7 @@ def _canonical(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(name): _canonical(item) for name, item in value.items()}
     if isinstance(value, list) and value and not isinstance(value[0], float):
-        return [_canonical(item) for item in value]
+        return [float(item) if type(item) is int else _canonical(item) for item in value]
     if hasattr(value, "tolist"):
         return _canonical(value.tolist())
     return float(value) if type(value) is int else value

@@ -24,6 +24,8 @@ _BYTES_PER_LINK = 100
 _HUB = 8
 # Flows that balance to this share count as reversible.
 _BALANCED = 1e-10
+# The rise along a link with no way back is endless. This much makes a chain of a dozen count as tilted.
+_ONE_WAY = 2.0
 
 
 class Links(Coupling):
@@ -93,8 +95,7 @@ class Links(Coupling):
     @cached_property
     def sinks(self) -> np.ndarray:
         """Labels for the sets of patches that reach each other and no others. The rest have -1."""
-        classes = csgraph.connected_components(self.matrix, connection="strong")[1]
-        to, origin, _ = self.entries
+        classes, (to, origin, _) = self._classes, self.entries
         is_closed = ~np.isin(classes, classes[origin[classes[origin] != classes[to]]])
         labels = np.full(self.size, -1)
         labels[is_closed] = np.unique(classes[is_closed], return_inverse=True)[1]
@@ -125,20 +126,44 @@ class Links(Coupling):
         there, back = self.matrix, self.reverse.matrix
         if not (np.array_equal(there.indptr, back.indptr) and np.array_equal(there.indices, back.indices)):
             return False
-        if np.array_equal(there.data, back.data):
-            return True
-        rise = there.copy()
-        rise.data = np.log(there.data) - np.log(back.data)
-        roots = np.unique(self.pieces, return_index=True)[1]
-        parent = csgraph.dijkstra(
-            there, indices=roots, unweighted=True, min_only=True, return_predecessors=True
-        )[1]
+        to, origin, _ = self.entries
+        gaps = self._levels[to] - self._levels[origin] - np.log(there.data / back.data)
+        return bool(np.abs(gaps).max(initial=0) <= _BALANCED)
+
+    @cached_property
+    def tilt(self) -> float:
+        """By about how many powers of e one-sided travel tilts a mode across the network."""
+        return float(np.ptp(self._levels)) / 2
+
+    @cached_property
+    def _classes(self) -> np.ndarray:
+        return csgraph.connected_components(self.matrix, connection="strong")[1]
+
+    @cached_property
+    def _levels(self) -> np.ndarray:
+        """The logarithm of a population in which travel balances along a spanning tree.
+
+        A link that is one-way counts only if there is no way back at all.
+        """
+        to, origin, values = self.entries
+        if not len(values):
+            return np.zeros(self.size)
+        back = self.matrix[to, origin]
+        both, onward = back > 0, self._classes[to] != self._classes[origin]
+        starts = np.concatenate([origin[both], origin[onward], to[onward]])
+        ends = np.concatenate([to[both], to[onward], origin[onward]])
+        steps = np.append(np.log(values[both] / back[both]), np.repeat([_ONE_WAY, -_ONE_WAY], onward.sum()))
+        paths, rises = (
+            sparse.csr_array((data, (starts, ends)), self.matrix.shape)
+            for data in (np.ones(len(steps)), steps)
+        )
+        roots = np.unique(csgraph.connected_components(paths)[1], return_index=True)[1]
+        parent = csgraph.dijkstra(paths, indices=roots, min_only=True, return_predecessors=True)[1]
         parent[roots] = roots
-        level = rise[parent, np.arange(self.size)]
+        level = rises[parent, np.arange(self.size)]
         while (parent != parent[parent]).any():
             level, parent = level + level[parent], parent[parent]
-        to, origin, _ = self.entries
-        return bool(np.abs(level[to] - level[origin] - rise.data).max() <= _BALANCED)
+        return level
 
 
 def by_distance(patches: Patches, weight: Callable[[np.ndarray], np.ndarray], nearest: int | None) -> Links:

@@ -20,7 +20,7 @@ class Migration(Operator):
         # Gershgorin's discs, by columns, have their centres at -departures and pass through 0.
         radius = float(self._departures.max())
         self.bound, self.swirl = 2 * radius, min(radius, float(np.max(rate)) * self.links.skew)
-        self.is_sparse, self.band = self.links.is_sparse, self.links.band
+        self.is_sparse, self.band, self.tilt = self.links.is_sparse, self.links.band, self.links.tilt
 
     def apply(self, field: np.ndarray) -> np.ndarray:
         result = self.links.apply(self.rate * field)
@@ -37,6 +37,11 @@ class Migration(Operator):
     @property
     def loss(self) -> Field:
         return 0.0
+
+    @property
+    def advection(self) -> float:
+        """That of the whole disc: a slow one-way loop beside a fast link lies outside any flatter ellipse."""
+        return self.bound / 2 if self.swirl else 0.0
 
     @cached_property
     def _in_use(self) -> Links:
