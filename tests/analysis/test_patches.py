@@ -199,7 +199,7 @@ def test_the_operator_bounds_its_spectrum(seed):
 
 def test_a_ring_that_leans_one_way_is_not_reversible():
     onward = np.roll(np.eye(40), 1, axis=1)
-    assert Links(1.01 * onward + onward.T).skew == pytest.approx(0.01)
+    assert Links(onward + onward.T).is_reversible and not Links(1.01 * onward + onward.T).is_reversible
 
 
 @pytest.mark.parametrize("back", [0.1, 0])

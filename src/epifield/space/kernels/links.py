@@ -117,11 +117,7 @@ class Links(Coupling):
         return int(np.ceil(np.sqrt(np.mean(front**2))))
 
     @cached_property
-    def skew(self) -> float:
-        """A bound on the imaginary parts of the spectrum of M plus any real diagonal (Bendixson's)."""
-        return 0.0 if self._is_reversible() else float(abs(self.matrix - self.matrix.T).sum(axis=1).max() / 2)
-
-    def _is_reversible(self) -> bool:
+    def is_reversible(self) -> bool:
         """Whether some p > 0 has p[i] M[i, j] = p[j] M[j, i]. A spanning tree fixes p; all links test it."""
         there, back = self.matrix, self.reverse.matrix
         if not (np.array_equal(there.indptr, back.indptr) and np.array_equal(there.indices, back.indices)):

@@ -17,9 +17,10 @@ class Migration(Operator):
     def __init__(self, space: Space, rate: Field, kernel: Links) -> None:
         self.space, self.rate, self.links = space, rate, kernel.off_centre
         self._departures = rate * self.links.leaving
-        # Gershgorin's discs, by columns, have their centres at -departures and pass through 0.
+        # Gershgorin's discs, by columns, have their centres at -departures and pass through 0. No flatter
+        # ellipse would hold a slow one-way loop beside a fast link.
         radius = float(self._departures.max())
-        self.bound, self.swirl = 2 * radius, min(radius, float(np.max(rate)) * self.links.skew)
+        self.bound, self.swirl = 2 * radius, 0.0 if self.links.is_reversible else radius
         self.is_sparse, self.band, self.tilt = self.links.is_sparse, self.links.band, self.links.tilt
 
     def apply(self, field: np.ndarray) -> np.ndarray:
@@ -37,11 +38,6 @@ class Migration(Operator):
     @property
     def loss(self) -> Field:
         return 0.0
-
-    @property
-    def advection(self) -> float:
-        """That of the whole disc: a slow one-way loop beside a fast link lies outside any flatter ellipse."""
-        return self.bound / 2 if self.swirl else 0.0
 
     @cached_property
     def _in_use(self) -> Links:
