@@ -111,6 +111,12 @@ def test_a_patch_that_empties_is_named_if_r0_rests_on_it():
         assert ef.r0(sis([[0, 1], [0, 0]], values)).value == pytest.approx(2 / 0.3)
 
 
+def test_a_deserted_hot_spot_does_not_make_the_equilibrium_unstable():
+    values = {"beta": np.array([2, 0.4]), "gamma": 0.2, "people": 100, "d_S": 0.1, "d_I": 0.1}
+    steady = ef.equilibrium(sis([[0, 1], [0, 0]], values).set({"initial.I": {"values": [0, 1]}}))
+    assert steady.stable and steady.totals["I"] == pytest.approx(199 / 2)
+
+
 def test_a_dead_end_without_recovery_is_refused():
     values = {"beta": np.ones(2), "gamma": np.array([1.0, 0]), "people": 100, "d_S": 0, "d_I": 0.1}
     with pytest.raises(ef.InputError, match="nobody ever leaves I"):

@@ -1,6 +1,5 @@
 """The growth rate of a few infected, with or without delays."""
 
-
 import numpy as np
 
 from ...errors import ComputationError, warn

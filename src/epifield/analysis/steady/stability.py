@@ -24,6 +24,8 @@ from .roots import Roots
 
 # A real part below this share of the slowest flow, or of the eigenvalue itself, cannot be told from zero.
 _NEUTRAL = 1e-7
+# A patch is empty if it has less than this share of each compartment's largest number.
+_DESERTED = 1e-10
 # All eigenvalues cost no more than Arnoldi's few up to the first size, and seconds up to the second.
 _DENSE_FIRST, _DENSE_LAST = 200, 2500
 # A coefficient that varies by less than this share is even, as far as Newton's method can tell.
@@ -51,6 +53,9 @@ class Stability(NamedTuple):
 
 
 def stability(system: System, state: np.ndarray) -> Stability:
+    if system.space.is_network:
+        # A patch that people have left for good keeps a trace, in which a share such as I/N could still grow.
+        state = state * (state > _DESERTED * state.max(axis=1, keepdims=True)).any(axis=0)
     speed = survey.fastest_rate(system, state)
     slow = max(min(speed, survey.slowest_flow(system)), 1e-16 * speed)
 
