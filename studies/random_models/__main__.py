@@ -10,7 +10,12 @@ from .delays import delayed_trial
 from .trial import trial
 
 #: Warnings that are true of the model itself, and do not doubt the computation.
-FINDINGS = ("The population dies out", "The principal mode has collapsed", "has piled up")
+FINDINGS = (
+    "The population dies out",
+    "The principal mode has collapsed",
+    "has piled up",
+    "The grid does not resolve",
+)
 
 
 def main(count=2000, first=0, trial=trial):

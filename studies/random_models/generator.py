@@ -113,6 +113,36 @@ class _Draft:
                 entries[name] = {"law": law, "rate": self.between(1e-4, 1), "kernel": "K", "power": 0.6}
         return entries
 
+    def fluxes(self, tables):
+        """Give some compartments drift and edges, and let the susceptible respond to the infected."""
+        for name in tables["movement"]:
+            rate = self.between(0.003, 0.3)
+            kind = self.pick(
+                "drift",
+                "drift",
+                *(("taxis", "cross", "crowding", "pressure") if name == "S" else ("plain",) * 2),
+            )
+            if kind == "plain":
+                continue
+            entry = tables["movement"][name] = {
+                "law": "fokker-planck" if kind == "pressure" else "fick",
+                "rate": rate,
+            }
+            if kind == "drift":
+                speed = self.pick(-1, 1) * rate * self.between(0.3, 0.8 * self.cells[0])
+                entry["drift"] = f"{speed:.3g}*{self.pick(1, '(1 + x)/2')}"
+                conditions = ["reflecting", "reflecting", "absorbing", {"loss": self.between(0.01, 1)}]
+                conditions += [{"value": 1}, {"loss": 0.2, "inflow": 0.1}] * (name == "S")
+                sides = ("x_high", "x_low") if speed < 0 else ("x_low", "x_high")
+                edges = self.pick(*conditions), self.pick("free", *conditions)
+                tables.setdefault("edges", {})[name] = dict(zip(sides, edges, strict=True))
+            elif kind == "taxis":
+                entry["taxis"] = {"I": self.pick(-1, -1, 1) * rate * self.between(0.1, 1)}
+            elif kind == "cross":
+                entry["cross"] = {"I": f"{rate * self.between(0.1, 1):.3g}*S"}
+            else:
+                entry["rate"] = f"{rate}*(1 + {self.between(0.3, 10)}*{self.pick('I', 'S')})"
+
 
 def random_model(seed):
     draft = _Draft(seed)
@@ -133,4 +163,6 @@ def random_model(seed):
         tables["domain"] = {axis: [0, 1] for axis in "xy"[: len(draft.cells)]} | {"cells": list(draft.cells)}
         tables["kernels"] = {"K": {"shape": "gaussian", "scale": 0.2}}
         tables["movement"] = draft.movement()
+    if draft.cells in ((9,), (30,)) and draft.chance(0.4):
+        draft.fluxes(tables)
     return tables

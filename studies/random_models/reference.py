@@ -4,6 +4,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
 
+from .fluxes import is_flux, moved
+
 _STEP = 1e-30
 _TIMES = (300, 1000, 3000, 1e4, 3e4, 1e5, 1e6, 1e7)
 _MOST_EVALUATIONS = 25_000
@@ -41,6 +43,7 @@ class Dense:
             ends = [self.names.index(end.strip()) if end.strip() else None for end in route.split("->")]
             self.flows.append((*ends, compile(rate.strip().replace("^", "**"), "rate", "eval")))
         self.moves = self.movement(0.0)
+        self.carried = {name: entry for name, entry in tables.get("movement", {}).items() if is_flux(entry)}
 
     def field(self, text):
         return eval(str(text).replace("^", "**"), self.scope) + np.zeros(self.size)
@@ -54,7 +57,7 @@ class Dense:
         return np.array([self.law(entries.get(name), laplacian) for name in self.names])
 
     def law(self, entry, laplacian):
-        if entry is None:
+        if entry is None or is_flux(entry):
             return 0 * laplacian
         if entry["law"] == "jump":
             x, scale = self.scope["x"], self.tables["kernels"]["K"]["scale"]
@@ -76,8 +79,20 @@ class Dense:
                 result[target] += value
         return result
 
+    def fluxes(self, state):
+        scope, result = dict(zip(self.names, state, strict=True)), np.zeros_like(state)
+
+        def evaluate(formula):
+            return eval(str(formula), self.scope, scope) + 0 * state[0]
+
+        for name, entry in self.carried.items():
+            result[self.names.index(name)] = moved(
+                entry, self.tables.get("edges", {}).get(name), scope[name], evaluate
+            )
+        return result
+
     def rates(self, state):
-        return self.reactions(state) + np.einsum("kij,kj->ki", self.moves, state)
+        return self.reactions(state) + self.fluxes(state) + np.einsum("kij,kj->ki", self.moves, state)
 
     def derivatives(self, state, flows=None):
         units = np.eye(len(state))[:, :, None]
@@ -85,7 +100,12 @@ class Dense:
         return np.block([[np.diag(column[row]) for column in columns] for row in range(len(state))])
 
     def jacobian(self, state, wave=0.0):
-        return self.derivatives(state) + block_diag(*(self.movement(wave) if wave else self.moves))
+        whole = self.derivatives(state) + block_diag(*(self.movement(wave) if wave else self.moves))
+        if self.carried:
+            steps = np.eye(state.size).reshape(-1, *state.shape).swapaxes(0, 1)
+            columns = self.fluxes(state[:, None] + 1j * _STEP * steps).imag / _STEP
+            whole += columns.swapaxes(1, 2).reshape(whole.shape)
+        return whole
 
     def end(self, start):
         """Where the course comes to rest. Compartments that are empty and stay so are left out."""
