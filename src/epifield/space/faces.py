@@ -48,15 +48,15 @@ class Faces:
 
     An outer face points out of the domain, and its cell stands as both. `length` is from centre to centre, or
     to the edge. Values on the box's sides are extrapolated. On an outline's staircase that would gain
-    nothing.
+    nothing. With `edge_only`, the faces between cells are left out.
     """
 
-    def __init__(self, grid: Grid, open_borders: tuple[Border, ...]) -> None:
+    def __init__(self, grid: Grid, open_borders: tuple[Border, ...], edge_only: bool = False) -> None:
         self.grid = grid
         parts = []
         for axis in range(grid.dimension):
             ahead = grid.neighbours(grid.step(axis))
-            cells = np.flatnonzero((ahead >= 0) & (ahead != np.arange(grid.size)))
+            cells = np.flatnonzero((ahead >= 0) & (ahead != np.arange(grid.size)) & (not edge_only))
             parts.append((cells, ahead[cells], axis, 1))
         parts += [(borders(grid)[b], borders(grid)[b], b.axis, b.way) for b in open_borders]
         counts = [len(part[0]) for part in parts]

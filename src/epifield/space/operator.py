@@ -74,14 +74,16 @@ class Modes(NamedTuple):
 
 
 class Stencil(NamedTuple):
-    """∇·(conductivity ∇(weight u)) − leak weight u.
+    """Σ link × (w' − w) − leak × w, where w is weight × u in a cell and w' in its neighbour.
 
-    `faces[axis]` is the conductance from each cell of the box to the next one along that axis.
+    `faces[axis]` links each cell of the box to the next one along that axis. `returns[axis]` links that one
+    back to it, where drift makes the two differ.
     """
 
     faces: list[np.ndarray]
     weight: Field
     leak: np.ndarray | None
+    returns: list[np.ndarray] | None = None
 
 
 class Arrivals(NamedTuple):

@@ -14,12 +14,12 @@ from scipy import sparse
 
 from .faces import Faces, borders, faces_of
 from .grid import Grid, connected, with_edge
-from .operator import Coupling, Entries, Modes, Operator, Symmetric
+from .operator import Coupling, Entries, Modes, Operator, Stencil, Symmetric
 from .space import Field
 from .transform import transform_of
 
 # Beyond this Péclet number exp overflows, and nothing diffuses upstream.
-_UPWIND = 700.0
+UPWIND = 700.0
 # Below this one the slope of Bernoulli's function cancels, and two terms of its series are exact.
 _SERIES = 1e-4
 # The mean rate of diffusion preconditions one that varies by less than this factor, and a tilt below this.
@@ -72,11 +72,11 @@ class Transport(Operator):
         self._edge, self._dilution = edge, dilution
         self._least = least = left if left is right else np.minimum(left, right)
         reach = np.abs(velocity) * faces.length
-        self._peclet = np.divide(reach, least, out=_UPWIND * (reach > 0), where=reach < _UPWIND * least)
+        self._peclet = np.divide(reach, least, out=UPWIND * (reach > 0), where=reach < UPWIND * least)
         self._bernoulli = np.divide(
             self._peclet, np.expm1(self._peclet), out=np.ones(faces.size), where=self._peclet > 0
         )
-        self.conductance = least * self._bernoulli * (self._peclet < _UPWIND) / faces.length
+        self.conductance = least * self._bernoulli * (self._peclet < UPWIND) / faces.length
         self.forward, self.backward = np.maximum(velocity, 0), np.maximum(-velocity, 0)
         if left is not right:
             self.forward += (left - least) / faces.length
@@ -199,7 +199,7 @@ class Transport(Operator):
         if not (numbers := self._peclet[self.faces.inner]).size:
             return 0.0, 0
         face = int(numbers.argmax())
-        return math.inf if numbers[face] >= _UPWIND else float(numbers[face]), int(self.faces.left[face])
+        return math.inf if numbers[face] >= UPWIND else float(numbers[face]), int(self.faces.left[face])
 
     @cached_property
     def entries(self) -> Entries:
@@ -211,6 +211,19 @@ class Transport(Operator):
             np.concatenate([left, right, cells]),
             np.concatenate([*links, self.diagonal]),
         )
+
+    @cached_property
+    def stencil(self) -> Stencil:
+        faces, grid = self.faces, self.grid
+
+        def links(carried: np.ndarray) -> list[np.ndarray]:
+            fields = np.zeros((grid.dimension, grid.size))
+            values = (self.conductance + carried) / faces.width
+            fields[faces.axis[faces.inner], faces.left[faces.inner]] = values[faces.inner]
+            return list(grid.to_box(fields))
+
+        net = self.forward - self.backward
+        return Stencil(links(self.backward), 1.0, faces.summed(net, -net), links(self.forward))
 
     @cached_property
     def pieces(self) -> np.ndarray:

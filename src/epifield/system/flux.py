@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..model.formulas.expression import NONLOCAL, ONE, ZERO, Node, build, number, rewrite, state
 from ..model.movement import FREE, REFLECTING, Movement
-from ..space.faces import harmonic_mean
+from ..space.faces import Faces, harmonic_mean
 from ..space.laws import LAWS
 from ..space.space import Field
 from ..space.transport import Divergence, Transport
@@ -47,17 +47,18 @@ class Flux:
     a 0 is a barrier. The rest counts by its plain mean, so that a crowd can spread into empty land.
     """
 
-    def __init__(self, scope: Scope, name: str) -> None:
+    def __init__(self, scope: Scope, name: str, faces: Faces | None = None) -> None:
         assert scope.grid is not None
         self._scope, self.name, self._entry = scope, name, f"[movement] {name}"
         self.movement = move = scope.model.movement[name]
-        self.faces = faces = open_faces(scope, name, scope.grid)
+        self.faces = faces = faces or open_faces(scope, name, scope.grid)
         self.diffusion = diffusion_of(move)
         self.row = scope.model.compartments.index(name)
-        self._rate, response = move.rate if self.diffusion else ZERO, move.response
+        self.rate, response = move.rate if self.diffusion else ZERO, move.response
         if response is not ONE:
             sign = build("where", build("lt", move.rate, ZERO), number(-1), ONE)
-            self._rate, response = build("abs", move.rate), build("mul", sign, response)
+            self.rate, response = build("abs", move.rate), build("mul", sign, response)
+        self.response = response
         self._responses = [] if response is ONE else [[(faces.from_left, response)], self._beyond(response)]
         self._drift = [
             (_rows(faces.normal(axis), faces.mean), v) for axis, v in enumerate(move.drift) if v is not ZERO
@@ -68,7 +69,7 @@ class Flux:
         ]
         self._edges = {who: EdgeConditions(scope, who, faces) for who in (name, *self._potentials) if who}
         quantities = [*self._responses, self._drift, *(part for pair in self._gradients for part in pair)]
-        self._nodes = list(dict.fromkeys([self._rate, *(node for parts in quantities for _, node in parts)]))
+        self._nodes = list(dict.fromkeys([self.rate, *(node for parts in quantities for _, node in parts)]))
         self._program = Program(scope, self._nodes)
         self._linearisations: dict[tuple[Node, Sequence[str]], Linearisation] = {}
         self._has_time, self._has_state = move.has_time, move.has_state
@@ -115,11 +116,7 @@ class Flux:
                 np.zeros(faces.size),
             )
 
-        when = f" at t = {t:.6g}" * self._has_time
-        for node, value in values.items():
-            if not node.has_state and (node.has_time or self._latest is None):
-                is_rate = node is self._rate and bool(self.diffusion)
-                self._scope.checked(value, self._entry + ".rate" * is_rate, 0 if is_rate else -np.inf, when)
+        self._check(t, values)
         gradients = [(on_faces(coefficient), on_faces(slope)) for coefficient, slope in self._gradients]
         for (_, slope), who in zip(gradients, self._potentials, strict=True):
             if who:
@@ -127,7 +124,7 @@ class Flux:
         count = len(self.movement.taxis)
         velocity = sum((c * slope for c, slope in gradients[:count]), on_faces(self._drift))
         cross = -reduce(np.add, (d * slope for d, slope in gradients[count:])) if gradients[count:] else None
-        left, right = rates = self._on_both_sides(values[self._rate])
+        left, right = rates = self._on_both_sides(values[self.rate])
         if responses := [on_faces(parts) for parts in self._responses]:
             here, there = np.maximum(responses, 0)
             left, right = (
@@ -140,6 +137,34 @@ class Flux:
         transport = Transport(faces, left, right, velocity, self._edges[self.name].at(t), dilution)
         self._latest = t, Frozen(transport, rates, responses, gradients, cross)
         return self._latest[1]
+
+    def _check(self, t: float, values: dict[Node, Field]) -> None:
+        when = f" at t = {t:.6g}" * self._has_time
+        for node, value in values.items():
+            if not node.has_state and (node.has_time or self._latest is None):
+                is_rate = node is self.rate and bool(self.diffusion)
+                self._scope.checked(value, self._entry + ".rate" * is_rate, 0 if is_rate else -np.inf, when)
+
+    @cached_property
+    def _timed(self) -> tuple[list[Node], Program]:
+        nodes = [node for node in self._nodes if node.has_time and not node.has_state]
+        return nodes, Program(self._scope, nodes)
+
+    def check(self, t: float) -> None:
+        """Refuse what `at` would, for one who works out the flux without it."""
+        nodes, program = self._timed
+        self._check(t, dict(zip(nodes, program(t), strict=True)))
+
+    @cached_property
+    def at_edge(self) -> "Flux | None":
+        """The flux through the open edge alone."""
+        grid, borders = self.faces.grid, tuple(self.faces.borders)
+        return Flux(self._scope, self.name, Faces(grid, borders, edge_only=True)) if borders else None
+
+    def rates(self, t: float, state: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """What it adds to its compartment. `seen` is the state as formulas see it."""
+        frozen = self.at(t, seen)
+        return frozen.transport.rates(state[self.row], frozen.cross)
 
     def _on_both_sides(self, rate: Field) -> tuple[np.ndarray, np.ndarray]:
         faces = self.faces
@@ -202,7 +227,7 @@ class Flux:
         for border in self.faces.borders:
             edge = move.edge(border.side)
             pushes = [*move.drift[border.axis : border.axis + 1], *(c for c, _ in (*move.taxis, *move.cross))]
-            crossing = {"flux": [edge.loss, edge.inflow], "free": pushes, "value": [self._rate, *pushes]}
+            crossing = {"flux": [edge.loss, edge.inflow], "free": pushes, "value": [self.rate, *pushes]}
             if not all(map(is_nothing, crossing[edge.kind])):
                 return False
         return True

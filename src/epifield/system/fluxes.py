@@ -58,8 +58,7 @@ class Fluxes:
             out[flux.row] += flux.at(t).transport.inflow
         seen = self._seen(state) if self.nonlinear else state
         for flux in self.nonlinear:
-            frozen = flux.at(t, seen)
-            out[flux.row] += frozen.transport.rates(state[flux.row], frozen.cross)
+            out[flux.row] += flux.rates(t, state, seen)
 
     def linearised(self, t: float, state: np.ndarray, names: Sequence[str] | None = None) -> Jacobian:
         """For all compartments, or among these."""

@@ -64,11 +64,22 @@ class Mover:
 
     def operator(self, t: float) -> Operator | None:
         """None if nobody moves."""
-        law = None if self.flux and self.flux.diffusion else self._of_law(t)
+        law = self.beside_flux(t)
         if self.flux is None or self.is_nonlinear:
             return law
         transport = self.flux.at(t).transport
         return both(law, transport if transport.bound > 0 else None)
+
+    def beside_flux(self, t: float) -> Operator | None:
+        """The law, unless the flux has taken it in."""
+        return None if self.flux and self.flux.diffusion else self._of_law(t)
+
+    @cached_property
+    def is_local(self) -> bool:
+        """Whether all of it is a stencil, or a flux between neighbours."""
+        if self.flux is not None:
+            return bool(self.flux.diffusion) or self._make(1.0) is None
+        return self.typical is None or self.typical.stencil is not None
 
     def _of_law(self, t: float) -> Operator | None:
         """Made anew only when its rate has changed."""
@@ -107,11 +118,9 @@ class LinearMovement:
 
     @property
     def has_stencils(self) -> bool:
-        """Whether somebody moves, and all who do are served by a stencil."""
-        if any(mover and mover.flux for mover in self.movers):
-            return False
-        laws = [law for mover in self.movers if mover and (law := mover.typical)]
-        return bool(laws) and all(law.stencil for law in laws)
+        """Whether somebody moves, and all who do go only to the next cells."""
+        movers = [mover for mover in self.movers if mover and (mover.flux or mover.typical)]
+        return bool(movers) and all(mover.is_local for mover in movers)
 
     def operators(self, t: float) -> list[Operator | None]:
         return [mover.operator(t) if mover else None for mover in self.movers]

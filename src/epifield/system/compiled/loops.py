@@ -1,4 +1,4 @@
-"""Loops that fuse reactions, diffusion and a stepper's sums. They know no model, so each compiles once.
+"""Loops that fuse reactions, movement and a stepper's sums. They know no model, so each compiles once.
 
 A field is a stack of slabs: the rows of a 2-D box, or the planes of a 3-D one. Work on a slab is finished
 while it is in cache. Arrays are passed as addresses, which keeps reference counting out of the loops, and
@@ -19,11 +19,13 @@ from .cache import cached
 
 # The plan's header. Its inputs and laws follow.
 REACT, COUNT, INPUTS, SLABS, WIDTH, SIZE, WRAPS, MASK, HEADER = range(9)
-# One law: addresses, and for the conductances also the bytes from one slab to the next.
-ACROSS, ACROSS_PITCH, WEIGHT, LEAK, LINKS, FIRST_LINK = range(6)
-# Each link within a slab takes an offset, an address and a pitch.
-MOST_LINKS = 4
-LAW = FIRST_LINK + 3 * MOST_LINKS
+# One law: addresses, of which 0 means none, and then its links. The first link is across slabs.
+WEIGHT, LEAK, INFLOW, LINKS, FIRST_LINK = range(5)
+# One link, from each cell to that at an offset: its strength and that of the link back, the bytes from one
+# slab of those to the next, and the loop of a flux. If it goes round a periodic axis, the far cell is behind.
+OFFSET, STRENGTH, RETURN, PITCH, FLUX, IS_ROUND, LINK = range(7)
+MOST_LINKS = 5
+LAW = FIRST_LINK + LINK * MOST_LINKS
 
 # Smaller values become 0, since arithmetic near underflow is a hundred times slower.
 TINY = 1e-150
@@ -110,6 +112,14 @@ def _weighted(source: int, weight: int, target: int, width: int) -> int:
 
 
 @_loop
+def _add(target: int, factor: float, source: int, width: int) -> None:
+    _widest_vectors()
+    u, v = floats(source), floats(target)
+    for i in range(width):
+        v[i] += factor * u[i]
+
+
+@_loop
 def _diffuse(
     plan: int, law: int, slab: int, before: int, here: int, after: int, out: int, spare: int
 ) -> None:
@@ -131,15 +141,18 @@ def _diffuse(
             else _weighted(after, entry[WEIGHT] + 8 * width * later, spare + 16 * width, width)
         )
     a, u, b, gain = floats(before), floats(here), floats(after), floats(out)
+    across, nearest = integers(law + 8 * FIRST_LINK), integers(law + 8 * (FIRST_LINK + LINK))
     back, ahead = (
-        floats(entry[ACROSS] + entry[ACROSS_PITCH] * earlier),
-        floats(entry[ACROSS] + entry[ACROSS_PITCH] * slab),
+        floats(across[RETURN] + across[PITCH] * earlier),
+        floats(across[STRENGTH] + across[PITCH] * slab),
     )
-    # The first link joins next neighbours, and shares one pass with the flux across slabs.
-    nearest = entry[FIRST_LINK + 1] + entry[FIRST_LINK + 2] * slab
-    w = floats(nearest)
+    # The link between next neighbours shares one pass with that across slabs.
+    w, w_left = (
+        floats(nearest[STRENGTH] + nearest[PITCH] * slab),
+        floats(nearest[RETURN] + nearest[PITCH] * slab - 8),
+    )
     # At each end it reads one value past the slab, with weight 0: see `plan.padded`.
-    left, right, w_left = floats(here - 8), floats(here + 8), floats(nearest - 8)
+    left, right = floats(here - 8), floats(here + 8)
     for i in range(width):
         gain[i] += (
             back[i] * (a[i] - u[i])
@@ -147,18 +160,59 @@ def _diffuse(
             + w_left[i] * (left[i] - u[i])
             + w[i] * (right[i] - u[i])
         )
-    for link in range(1, entry[LINKS]):
-        offset = entry[FIRST_LINK + 3 * link]
-        w = floats(entry[FIRST_LINK + 3 * link + 1] + entry[FIRST_LINK + 3 * link + 2] * slab)
+    for number in range(2, entry[LINKS]):
+        link = integers(law + 8 * (FIRST_LINK + LINK * number))
+        offset, at = link[OFFSET], link[PITCH] * slab
+        w, w_back = floats(link[STRENGTH] + at), floats(link[RETURN] + at)
         far, far_gain = floats(here + 8 * offset), floats(out + 8 * offset)
         for i in range(width - offset):
             gain[i] += w[i] * (far[i] - u[i])
         for i in range(width - offset):
-            far_gain[i] -= w[i] * (far[i] - u[i])
+            far_gain[i] -= w_back[i] * (far[i] - u[i])
     if entry[LEAK]:
         w = floats(entry[LEAK] + 8 * width * slab)
         for i in range(width):
             gain[i] -= w[i] * u[i]
+    if entry[INFLOW]:
+        _add(out, 1.0, entry[INFLOW] + 8 * width * slab, width)
+
+
+@_loop
+def _face_rows(plan: int, rows: int, slab: int, values: int, pitch: int, offset: int) -> None:
+    """Point every other one of a flux's rows at the states and inputs on one side of its faces."""
+    head, row = integers(plan), integers(rows)
+    count = head[COUNT]
+    for k in range(count):
+        row[2 * k] = values + k * pitch + 8 * offset
+    for k in range(head[INPUTS]):
+        row[2 * (count + k)] = head[HEADER + 2 * k] + head[HEADER + 2 * k + 1] * slab + 8 * offset
+
+
+@_loop
+def _carry(
+    plan: int, law: int, slab: int, before: int, here: int, after: int, pitch: int, out: int, spare: int
+) -> None:
+    """Add what a compartment's compiled flux brings into one slab."""
+    head, rows = integers(plan), integers(spare + 8 * integers(plan)[WIDTH])
+    width, slabs = head[WIDTH], head[SLABS]
+    table, link = spare + 8 * width, integers(law + 8 * FIRST_LINK)
+    rows[0] = spare
+    for first, low, high, sign in ((slab - 1, before, here, 1.0), (slab, here, after, -1.0)):
+        if slabs > 1 and (head[WRAPS] or 0 <= first < slabs - 1):
+            rows[1] = link[STRENGTH] + link[PITCH] * (first % slabs)
+            _face_rows(plan, table + 16, first % slabs, low, pitch, 0)
+            _face_rows(plan, table + 24, (first + 1) % slabs, high, pitch, 0)
+            _call(link[FLUX], width, table)
+            _add(out, sign, spare, width)
+    for number in range(1, integers(law)[LINKS]):
+        link = integers(law + 8 * (FIRST_LINK + LINK * number))
+        left, right = (link[OFFSET], 0) if link[IS_ROUND] else (0, link[OFFSET])
+        rows[1], faces = link[STRENGTH] + link[PITCH] * slab, width - link[OFFSET]
+        _face_rows(plan, table + 16, slab, here, pitch, left)
+        _face_rows(plan, table + 24, slab, here, pitch, right)
+        _call(link[FLUX], faces, table)
+        _add(out + 8 * left, -1.0, spare, faces)
+        _add(out + 8 * right, 1.0, spare, faces)
 
 
 @_loop
@@ -170,9 +224,9 @@ def _slope(
     head, rows = integers(plan), integers(spare)
     count, inputs, width = head[COUNT], head[INPUTS], head[WIDTH]
     for row in range(count):
-        rows[row], rows[count + inputs + row] = here + row * pitch, out + row * out_pitch
+        rows[row], rows[count + row] = out + row * out_pitch, here + row * pitch
     for k in range(inputs):
-        rows[count + k] = head[HEADER + 2 * k] + head[HEADER + 2 * k + 1] * slab
+        rows[2 * count + k] = head[HEADER + 2 * k] + head[HEADER + 2 * k + 1] * slab
     _call(head[REACT], min(width, head[SIZE] - slab * width), spare)
     for row in range(count):
         law, at = plan + 8 * (HEADER + 2 * inputs + LAW * row), row * pitch
@@ -180,7 +234,9 @@ def _slope(
             keep, rate = floats(head[MASK] + 8 * width * slab), floats(out + row * out_pitch)
             for i in range(width):
                 rate[i] = rate[i] if keep[i] != 0.0 else 0.0
-        if integers(law)[LINKS]:
+        if integers(law)[FIRST_LINK + FLUX]:
+            _carry(plan, law, slab, before, here, after, pitch, out + row * out_pitch, spare)
+        elif integers(law)[LINKS]:
             _diffuse(plan, law, slab, before + at, here + at, after + at, out + row * out_pitch, spare)
 
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...space.grid import Grid
-from ...space.operator import Operator
+from ...space.laws.diffusion import Diffusion
+from ...space.operator import Operator, Stencil
 from ...space.space import Field
 from . import loops
 
@@ -43,6 +44,16 @@ class Plan(NamedTuple):
     owned: list[object]
 
 
+class Entry(NamedTuple):
+    """One compartment's movement in a plan, and the arrays that it points to."""
+
+    numbers: list[int]
+    owned: list[np.ndarray]
+
+
+STILL = Entry([0] * loops.LAW, [])
+
+
 class Layout:
     """How fields are cut into slabs: the grid's whole box for diffusion, or else just its cells in chunks."""
 
@@ -53,7 +64,7 @@ class Layout:
         self.width = _CHUNK if grid is None else self.size // (grid.shape[0] if grid.dimension > 1 else 1)
         self.slabs = -(-self.size // self.width)
         self._mask = None if self._kept is None else self.spread(np.ones(cells))
-        self._law_entry = lru_cache(maxsize=64)(self._describe)
+        self.of_operator = lru_cache(maxsize=64)(self._of_operator)
 
     def spread(self, fields: np.ndarray) -> np.ndarray:
         if self._kept is not None:
@@ -76,46 +87,56 @@ class Layout:
             else (padded(self.width, fill=value), 0)
         )
 
-    def plan(
-        self, react: int, sources: Sequence[tuple[np.ndarray, int]], laws: Sequence[Operator | None]
-    ) -> Plan:
+    def plan(self, react: int, sources: Sequence[tuple[np.ndarray, int]], laws: Sequence[Entry]) -> Plan:
         wraps = self._grid is not None and self._grid.periodic
         mask = 0 if self._mask is None else address(self._mask)
         numbers = [react, len(laws), len(sources), self.slabs, self.width, self.size, wraps, mask]
         for array, pitch in sources:
             numbers += [address(array), pitch]
-        entries = [self._law_entry(law) for law in laws]
-        table = np.array(numbers + [number for entry, _ in entries for number in entry], dtype=np.int64)
-        return Plan(address(table), [table, sources, entries])
+        table = np.array(numbers + [number for law in laws for number in law.numbers], dtype=np.int64)
+        return Plan(address(table), [table, sources, laws])
 
-    def _describe(self, operator: Operator | None) -> tuple[list[int], list[np.ndarray]]:
-        if operator is None or (law := operator.stencil) is None or self._grid is None:
-            return [0] * loops.LAW, []
+    def _of_operator(self, operator: Operator | None) -> Entry:
+        return STILL if operator is None or operator.stencil is None else self.of_stencil(operator.stencil)
+
+    def of_flux(self, by_axis: Sequence[int]) -> Entry:
+        """For a flux with these loops. The links of plain diffusion tell it which faces are open."""
+        assert self._grid is not None
+        return self.of_stencil(Stencil(Diffusion(self._grid, 1.0).faces, 1.0, None), by_axis=by_axis)
+
+    def of_stencil(self, law: Stencil, inflow: Field = 0.0, by_axis: Sequence[int] = (0, 0, 0)) -> Entry:
+        assert self._grid is not None
         grid, owned = self._grid, []
 
         def keep(array: np.ndarray) -> int:
             owned.append(padded(array.size, fill=array.ravel()))
             return address(owned[-1])
 
-        def conductance(face: np.ndarray) -> list[int]:
-            box = np.broadcast_to(face, grid.shape).reshape(self.slabs, self.width)
-            # An even conductance differs only in the last slab, whose outer face carries no flux anyway.
-            is_even = face.size < self.size
-            return [keep(box[0]), 0] if is_even else [keep(box), 8 * self.width]
+        def link(axis: int, offset: int, pair: list[np.ndarray], is_round: bool = False) -> list[int]:
+            boxes = [np.broadcast_to(face, grid.shape).reshape(self.slabs, self.width) for face in pair]
+            # No flux crosses the last slab's outer face anyway, unless the box wraps.
+            used = -1 if not (offset or is_round or grid.periodic) else None
+            is_even = all((box[:used] == box[0]).all() for box in boxes)
+            kept = [keep(box[0] if is_even else box) for box in boxes]
+            return [offset, kept[0], kept[-1], 0 if is_even else 8 * self.width, by_axis[axis], is_round]
 
-        links = []
+        pairs = (
+            [[face] for face in law.faces]
+            if law.returns is None
+            else zip(law.faces, law.returns, strict=True)
+        )
+        faces = list(map(list, pairs))
+        links = [link(0, 0, faces[0] if grid.dimension > 1 else [np.zeros(1)])]
         for axis in reversed(range(grid.dimension > 1, grid.dimension)):
-            offset, face = math.prod(grid.shape[axis + 1 :]), law.faces[axis]
-            is_last = grid.along(axis, np.arange(grid.shape[axis]) == grid.shape[axis] - 1)
-            links.append([offset, *conductance(face * ~is_last)])
+            offset, count = math.prod(grid.shape[axis + 1 :]), grid.shape[axis]
+            is_last = grid.along(axis, np.arange(count) == count - 1)
+            links.append(link(axis, offset, [face * ~is_last for face in faces[axis]]))
             if grid.periodic:
-                links.append(
-                    [offset * (grid.shape[axis] - 1), *conductance(np.roll(face * is_last, 1, axis))]
-                )
-        across = conductance(law.faces[0] if grid.dimension > 1 else np.zeros(1))
+                around = [np.roll(face * is_last, 1, axis) for face in reversed(faces[axis])]
+                links.append(link(axis, offset * (count - 1), around, is_round=True))
+        weight = keep(self.spread(np.asarray(law.weight))) if np.ndim(law.weight) else 0
         extras = [
-            keep(self.spread(np.asarray(field))) if np.ndim(field) else 0
-            for field in (law.weight, 0.0 if law.leak is None else law.leak)
+            keep(self.spread(np.asarray(field))) if np.any(field) else 0 for field in (law.leak, inflow)
         ]
-        entry = [*across, *extras, len(links), *(number for link in links for number in link)]
-        return entry + [0] * (loops.LAW - len(entry)), owned
+        numbers = [weight, *extras, len(links), *(number for each in links for number in each)]
+        return Entry(numbers + [0] * (loops.LAW - len(numbers)), owned)

@@ -7,14 +7,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ...model.formulas.expression import leaves
+from ...model.formulas.expression import Node, leaves
 from ...solvers.dynamics import Trial
 from ...space.operator import Operator
 from ...threads import cores, in_threads
+from ..flux import Flux
 from ..system import System
 from ..values.program import Program, is_fixed
 from . import loops
-from .plan import Layout, Plan, address, padded
+from .fluxes import compile_flux
+from .plan import STILL, Entry, Layout, Plan, address, padded
 from .reactions import compile_reactions
 
 # Handing work to a thread takes some 50 µs, which fewer values do not repay.
@@ -32,6 +34,11 @@ class _Sweeper:
     def __init__(self, system: System, as_box: bool) -> None:
         self.system, self.layout = system, Layout(system.space.size, system.grid if as_box else None)
         self._react, inputs = compile_reactions(system.model.net_rates(), system.names, system.is_signed)
+        self._movers = system.movement.movers if as_box else [None] * len(system.names)
+        fluxes = [mover.flux for mover in self._movers if mover and mover.flux]
+        #: The fluxes that the loops work out anew each time, between cells but not through the edge.
+        self.varying = [flux for flux in fluxes if flux.movement.has_state or flux.movement.has_time]
+        self._fluxes = {flux.row: self._entry(flux, inputs) for flux in fluxes}
         self._fixed = [
             self.layout.source(system.scope.fixed(node)) if is_fixed(node) else None for node in inputs
         ]
@@ -40,9 +47,16 @@ class _Sweeper:
         self._latest: tuple[float, Plan] | None = None
         parts = max(1, min(cores(), self.layout.slabs // 16))
         self.cuts = np.linspace(0, self.layout.slabs, parts + 1).astype(np.int64)
-        room = max(3 * self.layout.width, 2 * len(system.names) + len(inputs), 8)
+        room = 3 * self.layout.width + 2 * (len(system.names) + len(inputs)) + 8
         self._spare = [padded(room, fill=0.0) for _ in range(parts)]
         self.spares = np.array([address(array) for array in self._spare])
+
+    def _entry(self, flux: Flux, inputs: list[Node]) -> Entry:
+        if flux in self.varying:
+            axes = range(flux.faces.grid.dimension)
+            return self.layout.of_flux([compile_flux(self.system, flux, axis, inputs) for axis in axes])
+        transport = flux.at(0.0).transport
+        return self.layout.of_stencil(transport.stencil, transport.inflow)
 
     def plan(self, t: float, state: np.ndarray | None = None) -> Plan:
         system, now = self.system, t if self.system.has_time else 0.0
@@ -53,7 +67,12 @@ class _Sweeper:
                 )
             )
             sources = [source or self.layout.source(next(values)) for source in self._fixed]
-            laws = system.laws(t) if self.layout.is_box else [None] * len(system.names)
+            for flux in self.varying:
+                flux.check(t)
+            laws = [
+                self._fluxes.get(row) or (self.layout.of_operator(mover.operator(t)) if mover else STILL)
+                for row, mover in enumerate(self._movers)
+            ]
             self._latest = now, self.layout.plan(self._react, sources, laws)
         return self._latest[1]
 
@@ -118,8 +137,16 @@ class CompiledRates:
     def __init__(self, system: System, inside: Callable[[float], float] = float) -> None:
         """`inside` gives the time at which a fused step takes the rates of a stage."""
         self._system = system
-        self._box = _Sweeper(system, as_box=True) if system.movement.has_stencils else None
-        self.loops = None if self._box is None or self._box.needs_state else FusedSteps(self._box, inside)
+        movers = system.movement.movers
+        as_box = system.movement.has_stencils or any(mover and mover.flux for mover in movers)
+        self._box = box = _Sweeper(system, as_box=True) if as_box else None
+        # What the loops leave: laws that reach beyond the next cells, and varying fluxes through the edge.
+        self._others = [
+            (row, mover) for row, mover in enumerate(movers) if mover and not (box and mover.is_local)
+        ]
+        self._edges = [flux.at_edge for flux in (box.varying if box else ()) if flux.at_edge]
+        is_whole = box is not None and not (box.needs_state or self._others or self._edges)
+        self.loops = FusedSteps(box, inside) if box and is_whole else None
 
     @cached_property
     def _cells(self) -> _Sweeper:
@@ -129,17 +156,17 @@ class CompiledRates:
         return self._cells.slopes(t, state)
 
     def rates(self, t: float, state: np.ndarray) -> np.ndarray:
-        if self._box is not None:
-            return self._box.slopes(t, state)
-        result = self.reactions(t, state)
-        moving = [(row, law) for row, law in enumerate(self._system.laws(t)) if law is not None]
+        result = (self._box or self._cells).slopes(t, state)
+        moving = [(row, law) for row, mover in self._others if (law := mover.beside_flux(t))]
         in_threads(lambda item: _add_movement(result[item[0]], item[1], state[item[0]]), moving)
-        self._system.fluxes.add_rates(t, state, result)
+        seen = self._system.reactions.seen(state) if self._edges else state
+        for flux in self._edges:
+            result[flux.row] += flux.rates(t, state, seen)
         return result
 
 
 class FusedSteps:
-    """Whole steps in compiled code, for systems that only diffuse and react within cells."""
+    """Whole steps in compiled code, for systems that react within cells and move to the next ones."""
 
     def __init__(self, sweeper: _Sweeper, inside: Callable[[float], float]) -> None:
         self._sweeper, self._layout, self._inside = sweeper, sweeper.layout, inside

@@ -3,6 +3,9 @@
 Parameters and numbers are inputs of the loop, so no change of a value recompiles it.
 """
 
+import re
+from collections.abc import Callable
+
 from ...model.formulas.expression import FUNCTIONS, NONLOCAL, ZERO, Node, walk
 from .cache import load_loop
 
@@ -36,39 +39,63 @@ def _is_input(node: Node) -> bool:
     return not node.has_state or node.op in (*NONLOCAL, "limit", "delay", "past")
 
 
-def compile_reactions(rates: list[Node], names: tuple[str, ...], is_signed: bool) -> tuple[int, list[Node]]:
-    """The address of react(cells, rows), and its inputs. `rows` are the states, the inputs and the rates.
+class Writer:
+    """Formulas as lines of a loop's body. `place` gives the code of a compartment's or an input's value.
 
     The code holds none of the user's text: only operations, and names numbered here.
     """
-    inputs: list[Node] = []
-    lines: list[str] = []
-    variable: dict[Node, str] = {}
 
-    def use(node: Node) -> str:
+    def __init__(
+        self,
+        names: tuple[str, ...],
+        is_signed: bool,
+        inputs: list[Node],
+        place: Callable[[int], str],
+        prefix: str,
+    ) -> None:
+        self._names, self._is_signed, self._inputs = names, is_signed, inputs
+        self._place, self._prefix = place, prefix
+        self._variables: dict[Node, str] = {}
+        self.lines: list[str] = []
+
+    def value(self, formula: Node) -> str:
+        for node in walk([formula], _is_input):
+            if not _is_input(node) and node not in self._variables:
+                code = self._code(node)
+                self._variables[node] = f"{self._prefix}{len(self._variables)}"
+                self.lines.append(f"{self._variables[node]} = {code}")
+        return self._use(formula)
+
+    def _use(self, node: Node) -> str:
         if not _is_input(node):
-            return variable[node]
+            return self._variables[node]
+        inputs = self._inputs
         # Equal numbers in two places stay two inputs, or making them differ would change the code.
         if node.op == "number" or node not in inputs:
             inputs.append(node)
-        return f"row{len(names) + len(inputs) - 1 - inputs[::-1].index(node)}[i]"
+        return self._place(len(self._names) + len(inputs) - 1 - inputs[::-1].index(node))
 
-    for node in walk(rates, _is_input):
-        if _is_input(node):
-            continue
+    def _code(self, node: Node) -> str:
         if node.op == "state":
-            value = f"row{names.index(node.label)}[i]"
-            code = value if is_signed else f"0.0 if {value} < 0.0 else {value}"
-        elif node.op == "pow" and node.args[1].op == "number" and node.args[1].label in (2, 3):
-            code = " * ".join([use(node.args[0])] * int(node.args[1].label))
-        else:
-            code = _TEMPLATES[node.op].format(*map(use, node.args))
-        variable[node] = f"v{len(variable)}"
-        lines.append(f"{variable[node]} = {code}")
-    results = ["0.0" if rate is ZERO else use(rate) for rate in rates]
-    first = len(names) + len(inputs)
-    lines += [f"row{first + k}[i] = {result}" for k, result in enumerate(results)]
-    pointers = "\n".join(f"    row{k} = rows[{k}]" for k in range(first + len(rates)))
-    address = load_loop(pointers, "\n".join(f"        {line}" for line in lines)).address
+            value = self._place(self._names.index(node.label))
+            return value if self._is_signed else f"0.0 if {value} < 0.0 else {value}"
+        if node.op == "pow" and node.args[1].op == "number" and node.args[1].label in (2, 3):
+            return " * ".join([self._use(node.args[0])] * int(node.args[1].label))
+        return _TEMPLATES[node.op].format(*map(self._use, node.args))
+
+
+def compile_loop(lines: list[str]) -> int:
+    """The address of loop(cells, rows), whose lines call the value of rows[k] in a cell `row{k}[i]`."""
+    body = "\n".join(f"        {line}" for line in lines)
+    used = sorted({int(k) for k in re.findall(r"row(\d+)", body)})
+    address = load_loop("\n".join(f"    row{k} = rows[{k}]" for k in used), body).address
     assert address is not None
-    return address, inputs
+    return address
+
+
+def compile_reactions(rates: list[Node], names: tuple[str, ...], is_signed: bool) -> tuple[int, list[Node]]:
+    """The loop and its inputs. Its rows are the rates, the states and the inputs."""
+    inputs: list[Node] = []
+    writer = Writer(names, is_signed, inputs, lambda k: f"row{len(names) + k}[i]", "v")
+    results = ["0.0" if rate is ZERO else writer.value(rate) for rate in rates]
+    return compile_loop(writer.lines + [f"row{k}[i] = {result}" for k, result in enumerate(results)]), inputs
