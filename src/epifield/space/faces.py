@@ -29,6 +29,14 @@ def harmonic_mean(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return 2 * a * np.divide(b, a + b, out=np.zeros(a.shape), where=b > 0)
 
 
+def scaled_rows(factors: np.ndarray, matrix: sparse.csr_array) -> sparse.csr_array:
+    """The matrix with each row scaled."""
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    scaled = sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
+    scaled.eliminate_zeros()
+    return scaled
+
+
 @lru_cache(maxsize=4)
 def borders(grid: Grid) -> dict[Border, np.ndarray]:
     """The cells along each border that has any."""
@@ -123,9 +131,12 @@ class Faces:
         inverse = 1 / self.width[self.inner]
         return self._map(-inverse, inverse, one_sided / self.width[self.outer])
 
-    def normal(self, axis: int) -> np.ndarray:
-        """The component of each face's direction along an axis."""
-        return self._way * (self.axis == axis)
+    @cached_property
+    def components(self) -> list[sparse.csr_array]:
+        """For each axis, from a vector's component along it to what that adds across the faces."""
+        return [
+            scaled_rows(self._way * (self.axis == axis), self.mean) for axis in range(self.grid.dimension)
+        ]
 
     @cached_property
     def gain(self) -> sparse.csr_array:

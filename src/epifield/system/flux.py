@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..model.formulas.expression import NONLOCAL, ONE, ZERO, Node, build, number, rewrite, state
 from ..model.movement import FREE, REFLECTING, Movement
-from ..space.faces import Faces, harmonic_mean
+from ..space.faces import Faces, harmonic_mean, scaled_rows
 from ..space.laws import LAWS
 from ..space.space import Field
 from ..space.transport import Divergence, Transport
@@ -60,9 +60,7 @@ class Flux:
             self.rate, response = build("abs", move.rate), build("mul", sign, response)
         self.response = response
         self._responses = [] if response is ONE else [[(faces.from_left, response)], self._beyond(response)]
-        self._drift = [
-            (_rows(faces.normal(axis), faces.mean), v) for axis, v in enumerate(move.drift) if v is not ZERO
-        ]
+        self._drift = [(faces.components[axis], v) for axis, v in enumerate(move.drift) if v is not ZERO]
         self._gradients = [([(faces.mean, c)], self._slope(of)) for c, of in (*move.taxis, *move.cross)]
         self._potentials = [
             of.label if self._meets_edge(of) else None for _, of in (*move.taxis, *move.cross)
@@ -88,8 +86,8 @@ class Flux:
             if (there := _within_cells(formula, given)) is not formula:
                 chosen = np.zeros(faces.size)
                 chosen[part], plain[part] = 1, 0
-                parts.append((_rows(chosen, faces.from_right), there))
-        return [(_rows(plain, faces.from_right), formula), *parts]
+                parts.append((scaled_rows(chosen, faces.from_right), there))
+        return [(scaled_rows(plain, faces.from_right), formula), *parts]
 
     def _slope(self, potential: Node) -> OnFaces:
         """On the edge a compartment's own condition may give it, but for the part that `at` adds."""
@@ -103,7 +101,12 @@ class Flux:
             edge = move.edge(border.side)
             fixed[part] = edge.kind == "value"
             one_sided[part] = not (edge.kind == "value" or edge == FREE or (edge == REFLECTING and is_plain))
-        return [(_rows(one_sided, faces.slope) - _rows(fixed / faces.length, faces.from_left), potential)]
+        return [
+            (
+                scaled_rows(one_sided, faces.slope) - scaled_rows(fixed / faces.length, faces.from_left),
+                potential,
+            )
+        ]
 
     def at(self, t: float, densities: np.ndarray | None = None) -> Frozen:
         if self._latest is not None and not self._has_state and (not self._has_time or self._latest[0] == t):
@@ -200,7 +203,7 @@ class Flux:
         for effect, quantity in effects:
             for to, node in quantity:
                 if node.has_state and effect.any():
-                    matrices[node] = _rows(effect, to) + matrices.get(node, 0)
+                    matrices[node] = scaled_rows(effect, to) + matrices.get(node, 0)
         laws = tuple(frozen.transport if k == row else None for k in range(len(names)))
         result = Jacobian(self._scope.space, laws, {})
         for node, matrix in matrices.items():
@@ -231,14 +234,6 @@ class Flux:
             if not all(map(is_nothing, crossing[edge.kind])):
                 return False
         return True
-
-
-def _rows(factors: np.ndarray, matrix: sparse.csr_array) -> sparse.csr_array:
-    """The matrix with each row scaled."""
-    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
-    scaled = sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
-    scaled.eliminate_zeros()
-    return scaled
 
 
 def _within_cells(formula: Node, given: dict[Node, Node]) -> Node:

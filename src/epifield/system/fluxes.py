@@ -46,6 +46,8 @@ class Fluxes:
             for mover in movers
             if (flux := mover.flux) and not mover.is_nonlinear and flux.movement.is_fed
         ]
+        # A look at the spread is followed by one at the resolution, and each would cost a few fused steps.
+        self._inspected: tuple[float, np.ndarray, dict[Flux, tuple[float, int]]] | None = None
 
     def __bool__(self) -> bool:
         return bool(self.nonlinear or self._fed)
@@ -105,6 +107,7 @@ class Fluxes:
         frozen = [flux.at(t, seen).transport for flux in self.nonlinear]
         beside = max(law.bound if (law := laws[flux.row]) else 0.0 for flux in self.nonlinear)
         rates = self._forward(t, seen)
+        self._inspected = t, state, {f: each.peclet for f, each in zip(self.nonlinear, frozen, strict=True)}
         # The least circle through 0 that holds a complex eigenvalue has this diameter.
         reach = np.abs(rates) ** 2 / np.maximum(rates.real, 0.1 * np.abs(rates) + 1e-300)
         shortest_wave = sum(4 / step**2 for step in frozen[0].grid.spacing)
@@ -132,11 +135,13 @@ class Fluxes:
 
     def unresolved(self, t: float, state: np.ndarray) -> dict[str, str]:
         """For each compartment whose drift or taxis is too strong for the grid, a warning."""
-        found, seen = {}, self._seen(state) if self.nonlinear else None
-        if seen is not None:
-            self._forward(t, seen)
+        if self.nonlinear and not (
+            self._inspected and self._inspected[0] == t and self._inspected[1] is state
+        ):
+            self.spread(t, state)
+        found, known = {}, self._inspected[2] if self._inspected else {}
         for flux in (mover.flux for mover in self._movement.movers if mover and mover.flux):
-            number, cell = flux.at(t, seen).transport.peclet
+            number, cell = known.get(flux) or flux.at(t).transport.peclet
             if number > _RESOLVED:
                 found[flux.name] = _too_coarse(
                     flux, number, self._scope.space.at(cell) + f" at t = {t:.4g}" * (t > 0)

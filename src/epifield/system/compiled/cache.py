@@ -19,6 +19,8 @@ from numba.core.ccallback import CFunc
 _MODULE = """\
 import numpy as np
 
+FASTMATH = {flags}
+
 
 def react(cells, rows):
 {pointers}
@@ -68,10 +70,13 @@ def cached(compiled: Compiled, function: Callable[..., object]) -> Compiled:
     return compiled
 
 
-def load_loop(pointers: str, body: str) -> CFunc:
+def load_loop(pointers: str, body: str, may_contract: bool = False) -> CFunc:
+    """With `may_contract`, a product and a sum may be rounded as one."""
     # Callers hold only the loop's address, so two threads must get the one loop that is remembered.
     with _turn:
-        return _compile(_MODULE.format(pointers=pointers, body=body))
+        return _compile(
+            _MODULE.format(pointers=pointers, body=body, flags={"contract"} if may_contract else False)
+        )
 
 
 @cache
@@ -85,7 +90,8 @@ def _compile(source: str) -> CFunc:
             _write_whole(path, source)
     module = sys.modules[name] = ModuleType(name)
     exec(compile(source, path, "exec"), vars(module))
-    loop = cached(CFunc(module.react, _SIGNATURE, {}, {"error_model": "numpy"}), module.react)
+    options = {"error_model": "numpy", "fastmath": module.FASTMATH}
+    loop = cached(CFunc(module.react, _SIGNATURE, {}, options), module.react)
     loop.compile()
     return loop
 

@@ -18,6 +18,8 @@ from .reactions import Writer, compile_loop
 # The library's expm1 takes one value at a time. Ten terms at x / 2⁵ and five doublings vectorise, and
 # their error is round-off beside the flux: it grows with x, but diffusion's share falls as exp(−x).
 _TERMS, _DOUBLINGS = 10, 5
+# A Péclet number below this changes no digit of the conductance, and its powers would underflow.
+_STILL = 1e-17
 
 
 class _Face:
@@ -54,18 +56,27 @@ def _diffusion(face: _Face, flux: Flux) -> list[str]:
     return [*lines, f"least = {rate} * (0.5 * (near + far))"]
 
 
+def _estrin(coefficients: list[float]) -> str:
+    """A polynomial in x by halves, which unlike the steps of Horner's rule need not wait for each other."""
+    if len(coefficients) == 1:
+        return str(coefficients[0])
+    half, power = 1, "x"
+    while 2 * half < len(coefficients):
+        half, power = 2 * half, f"({power} * {power})"
+    return f"({_estrin(coefficients[:half])} + {power} * {_estrin(coefficients[half:])})"
+
+
 def _fitted(push: str) -> list[str]:
     """Lines that set `flux` by exponential fitting, for a velocity times the width."""
     return [
         f"push = {push}",
         "reach = abs(push)",
         f"is_upwind = reach >= {UPWIND} * least",
-        f"x = 0.0 if is_upwind else {0.5**_DOUBLINGS} * reach / least",
-        f"y = {1 / math.factorial(_TERMS)}",
-        *(f"y = y * x + {1 / math.factorial(k)}" for k in range(_TERMS - 1, 0, -1)),
-        "y = y * x",
+        f"is_still = reach <= {_STILL} * least",
+        f"x = 1.0 if is_upwind | is_still else {0.5**_DOUBLINGS} * reach / least",
+        f"y = x * ({_estrin([1 / math.factorial(k + 1) for k in range(_TERMS)])})",
         *["y = y * (y + 2.0)"] * _DOUBLINGS,
-        "conductance = 0.0 if is_upwind else reach / y if x > 1e-20 else least",
+        "conductance = 0.0 if is_upwind else least if is_still else reach / y",
         "flux = conductance * (here - there) + push * (here if push > 0.0 else there)",
     ]
 
@@ -83,4 +94,4 @@ def compile_flux(system: System, flux: Flux, axis: int, inputs: list[Node]) -> i
     lines += [f"flux -= {rise}" for rise in face.rises(move.cross)]
     # Beyond a mask the formulas may give no number.
     lines.append("row0[i] = row1[i] * flux if row1[i] != 0.0 else 0.0")
-    return compile_loop(face.left.lines + face.right.lines + lines)
+    return compile_loop(face.left.lines + face.right.lines + lines, may_contract=True)

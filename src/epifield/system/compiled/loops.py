@@ -104,6 +104,12 @@ def _widest_vectors(context: object) -> Intrinsic:
 
 
 @_loop
+def scratch(count: int, inputs: int, width: int) -> int:
+    """The numbers at the head of a thread's spare room. A slab for each stage and compartment follows."""
+    return 3 * width + 2 * (count + inputs) + 8
+
+
+@_loop
 def _weighted(source: int, weight: int, target: int, width: int) -> int:
     u, w, v = floats(source), floats(weight), floats(target)
     for i in range(width):
@@ -189,21 +195,29 @@ def _face_rows(plan: int, rows: int, slab: int, values: int, pitch: int, offset:
 
 
 @_loop
-def _carry(
-    plan: int, law: int, slab: int, before: int, here: int, after: int, pitch: int, out: int, spare: int
+def _carry_across(
+    plan: int, law: int, slab: int, low: int, high: int, pitch: int, flux: int, table: int
 ) -> None:
-    """Add what a compartment's compiled flux brings into one slab."""
-    head, rows = integers(plan), integers(spare + 8 * integers(plan)[WIDTH])
-    width, slabs = head[WIDTH], head[SLABS]
-    table, link = spare + 8 * width, integers(law + 8 * FIRST_LINK)
+    """A compartment's compiled flux from one slab to the next."""
+    head, rows, link = integers(plan), integers(table), integers(law + 8 * FIRST_LINK)
+    slabs = head[SLABS]
+    if slabs > 1 and (head[WRAPS] or 0 <= slab < slabs - 1):
+        rows[0], rows[1] = flux, link[STRENGTH] + link[PITCH] * (slab % slabs)
+        _face_rows(plan, table + 16, slab % slabs, low, pitch, 0)
+        _face_rows(plan, table + 24, (slab + 1) % slabs, high, pitch, 0)
+        _call(link[FLUX], head[WIDTH], table)
+    else:
+        for i in range(head[WIDTH]):
+            floats(flux)[i] = 0.0
+
+
+@_loop
+def _carry_within(plan: int, law: int, slab: int, here: int, pitch: int, out: int, spare: int) -> None:
+    """Add what a compartment's compiled flux moves within one slab."""
+    width = integers(plan)[WIDTH]
+    table = spare + 8 * width
+    rows = integers(table)
     rows[0] = spare
-    for first, low, high, sign in ((slab - 1, before, here, 1.0), (slab, here, after, -1.0)):
-        if slabs > 1 and (head[WRAPS] or 0 <= first < slabs - 1):
-            rows[1] = link[STRENGTH] + link[PITCH] * (first % slabs)
-            _face_rows(plan, table + 16, first % slabs, low, pitch, 0)
-            _face_rows(plan, table + 24, (first + 1) % slabs, high, pitch, 0)
-            _call(link[FLUX], width, table)
-            _add(out, sign, spare, width)
     for number in range(1, integers(law)[LINKS]):
         link = integers(law + 8 * (FIRST_LINK + LINK * number))
         left, right = (link[OFFSET], 0) if link[IS_ROUND] else (0, link[OFFSET])
@@ -217,9 +231,21 @@ def _carry(
 
 @_loop
 def _slope(
-    plan: int, slab: int, before: int, here: int, after: int, pitch: int, out: int, out_pitch: int, spare: int
+    plan: int,
+    slab: int,
+    slabs: tuple[int, int, int],
+    pitch: int,
+    out: int,
+    out_pitch: int,
+    spare: int,
+    stage: int,
+    is_first: bool,
 ) -> None:
-    """The rates on one slab. A pitch is the bytes from one compartment to the next."""
+    """The rates on the middle one of three slabs. A pitch is the bytes from one compartment to the next.
+
+    Unless it `is_first`, the last call for this `stage` left the flux from the slab before.
+    """
+    before, here, after = slabs
     _widest_vectors()
     head, rows = integers(plan), integers(spare)
     count, inputs, width = head[COUNT], head[INPUTS], head[WIDTH]
@@ -235,28 +261,30 @@ def _slope(
             for i in range(width):
                 rate[i] = rate[i] if keep[i] != 0.0 else 0.0
         if integers(law)[FIRST_LINK + FLUX]:
-            _carry(plan, law, slab, before, here, after, pitch, out + row * out_pitch, spare)
+            gain, flux = (
+                out + row * out_pitch,
+                spare + 8 * (scratch(count, inputs, width) + (stage * count + row) * width),
+            )
+            if is_first:
+                _carry_across(plan, law, slab - 1, before, here, pitch, flux, spare)
+            _add(gain, 1.0, flux, width)
+            _carry_across(plan, law, slab, here, after, pitch, flux, spare)
+            _add(gain, -1.0, flux, width)
+            _carry_within(plan, law, slab, here, pitch, gain, spare)
         elif integers(law)[LINKS]:
             _diffuse(plan, law, slab, before + at, here + at, after + at, out + row * out_pitch, spare)
 
 
 @_loop
-def _slope_of_field(plan: int, slab: int, state: int, out: int, out_pitch: int, spare: int) -> None:
+def _slope_of_field(
+    plan: int, slab: int, state: int, out: int, out_pitch: int, spare: int, is_first: bool
+) -> None:
     head = integers(plan)
     slabs, step = head[SLABS], 8 * head[WIDTH]
     earlier = (slab - 1) % slabs if head[WRAPS] else max(slab - 1, 0)
     later = (slab + 1) % slabs if head[WRAPS] else min(slab + 1, slabs - 1)
-    _slope(
-        plan,
-        slab,
-        state + earlier * step,
-        state + slab * step,
-        state + later * step,
-        8 * head[SIZE],
-        out,
-        out_pitch,
-        spare,
-    )
+    three = state + earlier * step, state + slab * step, state + later * step
+    _slope(plan, slab, three, 8 * head[SIZE], out, out_pitch, spare, 0, is_first)
 
 
 @_loop
@@ -264,7 +292,7 @@ def slopes(plan: int, state: int, out: int, spare: int, first: int, last: int) -
     """The rates on these slabs."""
     head = integers(plan)
     for slab in range(first, last):
-        _slope_of_field(plan, slab, state, out + 8 * head[WIDTH] * slab, 8 * head[SIZE], spare)
+        _slope_of_field(plan, slab, state, out + 8 * head[WIDTH] * slab, 8 * head[SIZE], spare, slab == first)
 
 
 @_loop
@@ -405,20 +433,23 @@ def runge_kutta(
             here, at = values + (slab & 3) * block, 8 * width * (slab % slabs)
             before = values + ((slab - 1) & 3) * block if wraps or slab > 0 else here
             after = values + ((slab + 1) & 3) * block if wraps or slab < slabs - 1 else here
+            out, out_pitch = (
+                (values + (4 + (slab & 7)) * block, pitch) if stage < 6 else (new_slope + at, field)
+            )
+            is_first = slab == first - halo + 1 or slab == 0
+            _slope(
+                plans[stage],
+                slab % slabs,
+                (before, here, after),
+                pitch,
+                out,
+                out_pitch,
+                spare,
+                stage,
+                is_first,
+            )
             if stage < 6:
-                _slope(
-                    plans[stage],
-                    slab % slabs,
-                    before,
-                    here,
-                    after,
-                    pitch,
-                    values + (4 + (slab & 7)) * block,
-                    pitch,
-                    spare,
-                )
                 continue
-            _slope(plans[stage], slab, before, here, after, pitch, new_slope + at, field, spare)
             for row in range(count):
                 terms[0] = slope + row * field + at
                 for j in range(1, 6):
@@ -438,7 +469,7 @@ def _chebyshev_stage(
     head, w = integers(plan), floats(weights)
     width, w0, w1, w2, w3, w4 = head[WIDTH], w[0], w[1], w[2], w[3], w[4]
     for slab in range(first, last):
-        _slope_of_field(plan, slab, latest, rates, 8 * width, spare)
+        _slope_of_field(plan, slab, latest, rates, 8 * width, spare, slab == first)
         for row in range(head[COUNT]):
             at = 8 * (row * head[SIZE] + slab * width)
             y1, y2, y0, f0 = floats(latest + at), floats(earlier + at), floats(state + at), floats(slope + at)

@@ -1,9 +1,11 @@
 """The table of addresses that tells the compiled loops about a system at one moment."""
 
 import math
+import zlib
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -64,6 +66,7 @@ class Layout:
         self.width = _CHUNK if grid is None else self.size // (grid.shape[0] if grid.dimension > 1 else 1)
         self.slabs = -(-self.size // self.width)
         self._mask = None if self._kept is None else self.spread(np.ones(cells))
+        self._shared: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
         self.of_operator = lru_cache(maxsize=64)(self._of_operator)
 
     def spread(self, fields: np.ndarray) -> np.ndarray:
@@ -109,7 +112,12 @@ class Layout:
         grid, owned = self._grid, []
 
         def keep(array: np.ndarray) -> int:
-            owned.append(padded(array.size, fill=array.ravel()))
+            # Compartments that move alike share their arrays, and so the cache.
+            flat = np.ascontiguousarray(array, dtype=float).ravel()
+            same = self._shared.get(key := zlib.crc32(flat.data))
+            if same is None or not np.array_equal(same, flat):
+                same = self._shared[key] = padded(flat.size, fill=flat)
+            owned.append(same)
             return address(owned[-1])
 
         def link(axis: int, offset: int, pair: list[np.ndarray], is_round: bool = False) -> list[int]:

@@ -47,7 +47,8 @@ class _Sweeper:
         self._latest: tuple[float, Plan] | None = None
         parts = max(1, min(cores(), self.layout.slabs // 16))
         self.cuts = np.linspace(0, self.layout.slabs, parts + 1).astype(np.int64)
-        room = 3 * self.layout.width + 2 * (len(system.names) + len(inputs)) + 8
+        count, width = len(system.names), self.layout.width
+        room = loops.scratch.py_func(count, len(inputs), width) + 7 * count * width * bool(self.varying)
         self._spare = [padded(room, fill=0.0) for _ in range(parts)]
         self.spares = np.array([address(array) for array in self._spare])
 

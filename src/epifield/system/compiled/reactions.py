@@ -84,11 +84,11 @@ class Writer:
         return _TEMPLATES[node.op].format(*map(self._use, node.args))
 
 
-def compile_loop(lines: list[str]) -> int:
+def compile_loop(lines: list[str], may_contract: bool = False) -> int:
     """The address of loop(cells, rows), whose lines call the value of rows[k] in a cell `row{k}[i]`."""
     body = "\n".join(f"        {line}" for line in lines)
     used = sorted({int(k) for k in re.findall(r"row(\d+)", body)})
-    address = load_loop("\n".join(f"    row{k} = rows[{k}]" for k in used), body).address
+    address = load_loop("\n".join(f"    row{k} = rows[{k}]" for k in used), body, may_contract).address
     assert address is not None
     return address
 
