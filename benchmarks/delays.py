@@ -93,8 +93,8 @@ def cpu_timed(work, *args):
 
 
 def plane():
-    """With a seed in one corner, which makes a front."""
-    settings = {"domain.y": [0, 1], "initial.I": "0.01*exp(-100*(x^2 + y^2))"}
+    """The example on a square, with a contact rate that varies along y as well."""
+    settings = {"domain.y": [0, 1], "beta": "1.2 + cos(pi*x)*cos(pi*y)"}
     return cpu_timed(ef.simulate, latency(256).set(settings))[0], peak_megabytes()
 
 

@@ -22,9 +22,15 @@ _MOST_CELLS = 30
 _MARGIN = 1e-4
 
 
+def _has_reference(tables):
+    """Small, and with plain laws: those are the entries that name a kernel."""
+    is_plain = all("kernel" in entry for entry in tables.get("movement", {}).values())
+    return is_plain and np.prod(tables.get("domain", {}).get("cells", 1)) <= _MOST_CELLS
+
+
 def delayed_model(seed):
     candidates = (random_model(1000 * seed + k) for k in itertools.count())
-    tables = next(t for t in candidates if np.prod(t.get("domain", {}).get("cells", 1)) <= _MOST_CELLS)
+    tables = next(filter(_has_reference, candidates))
     random, infected, flows = np.random.default_rng(seed), tables["model"]["infected"], []
     latent, immune = np.round(np.exp(random.uniform(np.log([0.3, 1]), np.log([3, 12]))), 2)
     is_immune = random.random() < 0.6

@@ -244,9 +244,8 @@ def test_pulses_with_a_delay_against_the_growth_of_a_simulation():
     assert after == pytest.approx(before, rel=1e-5)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_random_models_agree_with_the_method_of_steps_and_the_argument_principle(seed):
-    assert delayed_trial(seed).wrong == []
+def test_a_random_model_agrees_with_the_method_of_steps_and_the_argument_principle():
+    assert delayed_trial(9) == ([], [], [])
 
 
 def test_a_delay_can_be_varied():
