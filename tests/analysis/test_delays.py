@@ -105,8 +105,8 @@ def test_an_erlang_chain_tends_to_the_delay():
         return ef.simulate(found.set({"time.save": [0, 12, 16, 20, 24]}))["S"].values
 
     exact = course(model(settings={"mu": 0}, history={"I": 0}))
-    errors = [np.abs(course(chain(n)) - exact).max() for n in (15, 30, 60)]
-    assert order(errors) == pytest.approx(1, abs=0.05) and errors[-1] < 3e-3
+    errors = [np.abs(course(chain(n)) - exact).max() for n in (6, 12, 24)]
+    assert order(errors) == pytest.approx(1, abs=0.05) and errors[-1] < 0.15 / 24
 
 
 @pytest.mark.parametrize("law", LAWS)
