@@ -21,6 +21,7 @@ from .version import __version__ as __version__
 if TYPE_CHECKING:
     from .analysis.branching.branch import branch
     from .analysis.courses.simulation import simulate
+    from .analysis.cycle import cycle
     from .analysis.fitting.fit import fit
     from .analysis.fitting.rank import rank
     from .analysis.invading.reproduction import r0
@@ -38,6 +39,7 @@ _Result._presenter = _presenter
 # SciPy, xarray and Matplotlib take a second to import, so each waits until it is needed.
 _HOMES = {
     "branch": "analysis.branching.branch",
+    "cycle": "analysis.cycle",
     "equilibrium": "analysis.steady.equilibrium",
     "run": "jobs.main_job",
     "sweep": "jobs.sweep_job",
@@ -59,6 +61,7 @@ __all__ = [
     "Scenario",
     "animate",
     "branch",
+    "cycle",
     "equilibrium",
     "examples",
     "fit",

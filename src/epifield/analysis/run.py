@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..model.scenario import Scenario
 from .courses.simulation import simulation_dict
+from .cycle import Cycle
 from .invading.reproduction import Reproduction
 from .result import Result
 from .steady.equilibrium import Equilibrium
@@ -24,6 +25,17 @@ class Run(Result):
     simulation: "xr.Dataset"
     notes: list[str] = field(default_factory=list)
     folder: Path | None = None
+    cycle: Cycle | None = None
+
+    @property
+    def _is_cycle_instead(self) -> bool:
+        """With seasons or pulses, the state frozen at t = 0 can lie outside the real cycle."""
+        return self.cycle is not None and self.cycle.multiple is not None
+
+    def _shown(self) -> dict[str, Any]:
+        """The parts that words and figures give, by the stem of their files."""
+        steady = None if self._is_cycle_instead else self.equilibrium
+        return {"r0": self.r0, "equilibrium": steady, "cycle": self.cycle, "simulation": self.simulation}
 
     def to_dict(self) -> dict[str, Any]:
         # The simulation's notes are among the run's.
@@ -32,6 +44,7 @@ class Run(Result):
             "title": self.scenario.title,
             "r0": self.r0.to_dict(),
             "equilibrium": self.equilibrium and self.equilibrium.to_dict(),
+            "cycle": self.cycle and self.cycle.to_dict(),
             "simulation": course,
             "notes": self.notes,
             "folder": self.folder and str(self.folder),

@@ -22,6 +22,7 @@ COMMANDS = {
     "simulate": ("questions", "the course in time"),
     "threshold": ("questions", "the values of a parameter at which R0 = 1"),
     "branch": ("questions", "the steady states over a range of a parameter, and where they change"),
+    "cycle": ("questions", "the periodic solution that the start leads to, its period and stability"),
     "sensitivity": ("questions", "how R0 and the equilibrium respond to each parameter"),
     "sweep": ("sweep", "results over a grid of settings"),
     "fit": ("fit", "estimate parameters from case counts, and rank scenarios"),

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..analysis.branching.branch import Branch
 from ..analysis.courses.simulation import simulation_dict
+from ..analysis.cycle import Cycle
 from ..analysis.fields import provenance
 from ..analysis.invading.reproduction import Reproduction
 from ..analysis.run import Run
@@ -45,7 +46,7 @@ def export(result: Any, folder: Path, scenario: Scenario | None = None) -> None:
 def _export_run(run: Run, folder: Path) -> None:
     from ..report.html.page import page, pictures
 
-    for part in (run.r0, run.equilibrium, run.simulation):
+    for part in (run.r0, run.equilibrium, run.cycle, run.simulation):
         if part is not None:
             _write_numbers(part, folder, run.scenario)
     write_json(folder / "run.json", run.scenario, run.to_dict())
@@ -68,6 +69,8 @@ def _write_numbers(result: Any, folder: Path, scenario: Scenario) -> None:
     write_json(folder / f"{stem}.json", scenario, as_json(result))
     if stem == "simulation":
         _write_course(result, folder, scenario)
+    elif isinstance(result, Cycle) and result.fields is not None:
+        write_netcdf(folder / "cycle.nc", result.fields)
     elif isinstance(result, Branch):
         _write_branches(folder / "branch.csv", result)
     elif isinstance(result, Reproduction | Equilibrium):

@@ -10,12 +10,13 @@ import numpy as np
 from ..analysis.accuracy import on_other_grid
 from ..analysis.courses.course import integrator, saved_times
 from ..analysis.courses.simulation import TOLERANCE, admit, simulate
+from ..analysis.cycle import Cycle, cycle_of, is_forced
 from ..analysis.invading.reproduction import Reproduction, invasion, r0
 from ..analysis.run import Run
 from ..analysis.setup import discretise
 from ..analysis.steady.equilibrium import Equilibrium, equilibrium, relative_error, summary
 from ..analysis.steady.settling import steady_state
-from ..errors import ComputationError, noting, warn
+from ..errors import ComputationError, EpifieldError, noting, warn
 from ..files.stored.folder import writing
 from ..files.stored.identity import Inputs
 from ..model.scenario import Scenario
@@ -70,7 +71,10 @@ def _run(scenario: Scenario, cumulative: str | Sequence[str], folder: Path | Non
         result = Run(scenario, reproduction, steady, simulation, folder=folder)
         with serial_blas():
             _estimate_errors(result, system)
-    said = reproduction.notes + (steady.notes if steady else [])
+            result.cycle = _cycle(result, system)
+    said = (
+        reproduction.notes + (steady.notes if steady else []) + (result.cycle.notes if result.cycle else [])
+    )
     result.notes = [note for note in dict.fromkeys(heard) if note not in said]
     return result
 
@@ -81,6 +85,20 @@ def _natural_end(reproduction: Reproduction, steady: Equilibrium | None) -> floa
     end = 10 / (max(rates[0], 0.1 * max(rates)) or 1.0)
     unit = 10.0 ** math.floor(math.log10(end))
     return math.ceil(end / unit) * unit
+
+
+def _cycle(result: Run, system: System) -> Cycle | None:
+    """That of seasons or pulses, or the one round an equilibrium."""
+    settled = result.equilibrium and result.equilibrium._settled
+    circles = settled and settled.circles and system.frozen is system
+    if system.time_order < 1 or not (is_forced(system) or circles):
+        return None
+    try:
+        found = cycle_of(result.scenario, system, settled)
+    except EpifieldError as error:
+        warn(f"No cycle is given: {error}")
+        return None
+    return found if found.period else None
 
 
 def _estimate_errors(result: Run, system: System) -> None:

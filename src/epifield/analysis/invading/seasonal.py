@@ -15,13 +15,14 @@ from ...system.events import SAME_TIME, timetable
 from ...system.system import System
 from ...system.values.program import Program
 from ..courses.course import Run, integrator, one_period, time_of_mismatch
+from ..courses.cycles import ANDERSON_DEPTH, anderson_leap
 from .disease_free import DYING_OUT, DiseaseFree, cured, disease_free
 
 TOLERANCE = 1e-7
 # The relative change over one period at which the disease-free course repeats, and how long to wait for it.
 _REPEATS, MOST_PERIODS = 1e-9, 400
-# Anderson's acceleration begins below this change, and draws on this many periods.
-_ACCELERATE_BELOW, _ANDERSON_DEPTH = 0.05, 12
+# Anderson's acceleration begins below this change.
+_ACCELERATE_BELOW = 0.05
 NEVER_REPEATS = (
     "Without the disease the population does not settle into a state that repeats with the period, "
     "so there is no R0. Use simulate to see whether a few infected spread."
@@ -38,13 +39,7 @@ def periodic_disease_free(system: System) -> DiseaseFree:
             "Set time_order to 1, or use simulate.",
             model.place("[model] period"),
         )
-    if (t := time_of_mismatch(system, period)) is not None:
-        raise InputError(
-            f"the rates at t = {t:.6g} are not those of one period later",
-            "Give the period with which every rate repeats, or write mod(t, period) for t."
-            + " A series repeats if it has the key period." * bool(model.series),
-            model.place("[model] period"),
-        )
+    require_repetition(system)
     _check_events(system, period)
     healthy = system.variant(without_disease(model))
     if not (healthy.has_time or any(event.flows or event.changes for event in healthy.model.events)):
@@ -62,10 +57,17 @@ def periodic_disease_free(system: System) -> DiseaseFree:
     return DiseaseFree(state, healthy, rows, period=period)
 
 
-def _check_events(system: System, period: float) -> None:
-    model = system.model
-    probe = np.full(system.shape, float(system.initial.max()) or 1.0)
-    probe[system.rows(model.infected)] = 0
+def require_repetition(system: System) -> None:
+    """Refuse rates and events that do not repeat with the period."""
+    model, period = system.model, system.period
+    assert period is not None
+    if (t := time_of_mismatch(system, period)) is not None:
+        raise InputError(
+            f"the rates at t = {t:.6g} are not those of one period later",
+            "Give the period with which every rate repeats, or write mod(t, period) for t."
+            + " A series repeats if it has the key period." * bool(model.series),
+            model.place("[model] period"),
+        )
     for event in model.events:
         assert event.every is not None
         turns = period / system.scope.number(event.every, f"{event.entry}, every", above=0)
@@ -75,6 +77,13 @@ def _check_events(system: System, period: float) -> None:
                 "Make [model] period a whole multiple of every.",
                 model.place(f"{event.entry}, every"),
             )
+
+
+def _check_events(system: System, period: float) -> None:
+    model = system.model
+    probe = np.full(system.shape, float(system.initial.max()) or 1.0)
+    probe[system.rows(model.infected)] = 0
+    for event in model.events:
         if delayed(flow.rate for flow in event.flows):
             raise InputError(
                 "R0 cannot follow an amount that is delayed",
@@ -119,15 +128,14 @@ def _repeating_state(system: System, state: np.ndarray) -> np.ndarray:
                 warn(DYING_OUT)
             return later
         images, changes = (
-            [*images[-_ANDERSON_DEPTH:], later],
-            [*changes[-_ANDERSON_DEPTH:], change.ravel()],
+            [*images[-ANDERSON_DEPTH:], later],
+            [*changes[-ANDERSON_DEPTH:], change.ravel()],
         )
         state = later
         if is_spreading or np.abs(change).max() >= _ACCELERATE_BELOW:
             images, changes = images[-1:], changes[-1:]
         elif len(images) > 1:
-            mix = np.linalg.lstsq(np.diff(changes, axis=0).T, changes[-1], rcond=1e-10)[0]
-            leap = -np.tensordot(mix, np.diff(images, axis=0), 1)
+            leap = anderson_leap(images, changes)
             # A fixed point that lies behind the course repels it.
             if np.vdot(leap / sizes + change, change) > 0:
                 state = system.with_totals_of(state, np.clip(state + leap, 0.5 * state, 2 * state))

@@ -19,6 +19,7 @@ _BESIDE_JSON = {
     "equilibrium": ("equilibrium.png", "equilibrium.nc"),
     "simulation": ("simulation.png", "simulation.csv", COURSE),
     "branch": ("branch.png", "branch.csv"),
+    "cycle": ("cycle.png", "cycle.nc"),
     "run": ("report.html",),
     "sweep": ("sweep.png", "sweep.csv", "sweep.nc", POINTS),
     "fit": ("fit.png", "fit.csv", "fit.toml"),
@@ -29,17 +30,22 @@ _DRAFT = re.compile(r"\.+(.+?)(?:\.\d+\.draft)+(\.\w+)")
 
 
 def _stems(kind: str) -> tuple[str, ...]:
-    return (kind, *_WITH_FIELDS) if kind == "run" else (kind,)
+    return (kind, *_WITH_FIELDS, "cycle") if kind == "run" else (kind,)
 
 
 def usual_names(kind: str) -> list[str]:
     """The files that every result of this kind has."""
-    return [n for stem in _stems(kind) for n in (f"{stem}.json", *_BESIDE_JSON.get(stem, [f"{stem}.png"]))]
+    return [name for stem in _stems(kind) if stem != "cycle" or kind == "cycle" for name in _files(stem)]
+
+
+def _files(stem: str) -> list[str]:
+    return [f"{stem}.json", *_BESIDE_JSON.get(stem, [f"{stem}.png"])]
 
 
 def names(kind: str) -> list[str]:
     """The files that a result of this kind may have."""
-    return usual_names(kind) + [s + end for s in _stems(kind) if s in _WITH_FIELDS for end in _ON_MAPS]
+    files = [name for stem in _stems(kind) for name in _files(stem)]
+    return files + [s + end for s in _stems(kind) if s in _WITH_FIELDS for end in _ON_MAPS]
 
 
 def ours(folder: Path, kind: str) -> set[str]:
@@ -47,7 +53,7 @@ def ours(folder: Path, kind: str) -> set[str]:
     found = set()
     for stem in _stems(kind):
         if _is_our_json(folder / f"{stem}.json"):
-            found |= {f"{stem}.json", *_BESIDE_JSON.get(stem, [f"{stem}.png"])}
+            found |= set(_files(stem))
             if stem in _WITH_FIELDS:
                 variables = _variables(folder / f"{stem}.nc")
                 found |= {stem + ending for ending, sign in _ON_MAPS.items() if sign in variables}

@@ -90,7 +90,7 @@ def _by_patch(simulation: "xr.Dataset") -> Block:
     return [partial(panel, draw) for draw in draws], columns, size
 
 
-def curve_panels(simulation: "xr.Dataset") -> list[Panel]:
+def curve_panels(simulation: "xr.Dataset", suffix: str = "") -> list[Panel]:
     """The totals, the infected alone if they would be lost among them, cumulative flows and measures."""
     simulation = simulation.isel(time=slice(None, None, -(-simulation.sizes["time"] // _MOST_POINTS)))
 
@@ -109,7 +109,9 @@ def curve_panels(simulation: "xr.Dataset") -> list[Panel]:
     if flows := series("cumulative"):
         groups.append(("Cumulative flows", {route.replace("->", "→"): v for route, v in flows.items()}))
     groups += [(name, {"": values}) for name, values in list(series("measures").items())[:_MOST_MEASURES]]
-    return [partial(_curves, simulation, title, lines, colour | {"": INK}) for title, lines in groups]
+    return [
+        partial(_curves, simulation, title + suffix, lines, colour | {"": INK}) for title, lines in groups
+    ]
 
 
 def time_values(simulation: "xr.Dataset") -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ...analysis.branching.branch import Branch
+from ...analysis.cycle import Cycle
 from ...analysis.fields import FORMAT
 from ...analysis.fitting.fit import Fit
 from ...analysis.fitting.rank import Ranking
@@ -19,6 +20,7 @@ from ...errors import InputError
 from . import maps, style
 from .branch_figures import draw_branch
 from .course_figures import curve_panels, draw_course
+from .cycle_figures import draw_cycle
 from .field_figures import draw_equilibrium, draw_risk, equilibrium_panels, field_names, heading, risk_blocks
 from .fit_figures import draw_fit, draw_ranking
 from .parameter_figures import draw_sensitivity, draw_threshold
@@ -65,6 +67,7 @@ def draw(result: Any) -> Figure:
 draw.register(Branch, draw_branch)
 draw.register(Threshold, draw_threshold)
 draw.register(Sensitivity, draw_sensitivity)
+draw.register(Cycle, draw_cycle)
 draw.register(Fit, draw_fit)
 draw.register(Ranking, draw_ranking)
 
@@ -86,7 +89,10 @@ def _overview(run: Run) -> Figure:
     risk = maps.sliced(run.r0.fields, run.r0.fields[field_names(run.r0.fields)[-1]])
     curves = curve_panels(run.simulation)[:3]
     blocks = [(curves, len(curves), style.PANEL), *risk_blocks(risk)]
-    if run.equilibrium is not None:
+    if run.cycle is not None and run.cycle.fields is not None:
+        totals = curve_panels(run.cycle.fields, " over the cycle")[:2]
+        blocks.append((totals, len(totals), style.PANEL))
+    if run.equilibrium is not None and not run._is_cycle_instead:
         fields = painted(run.equilibrium.fields)
         steady = equilibrium_panels(
             fields.sel(z=risk["z"]) if "z" in fields.dims else fields, " at equilibrium"

@@ -29,16 +29,17 @@ _PIXELS_PER_INCH = 100
 
 def pictures(run: Run) -> dict[str, bytes]:
     """The PNG figure of each part of a run, by the stem of its file."""
-    parts = {"r0": run.r0, "equilibrium": run.equilibrium, "simulation": run.simulation}
+    parts = {"r0": run.r0, "equilibrium": run.equilibrium, "cycle": run.cycle, "simulation": run.simulation}
     return {stem: style.render(plot(part), "png") for stem, part in parts.items() if part is not None}
 
 
 def page(run: Run, drawn: Mapping[str, bytes] | None = None) -> str:
     """`drawn` are the run's `pictures`, if they are at hand."""
-    scenario, steady, simulation = run.scenario, run.equilibrium, run.simulation
+    scenario, steady, simulation = run.scenario, run._shown()["equilibrium"], run.simulation
     dimension, source = len(maps.space(simulation)), scenario.to_toml(run.folder)
     notes = [*run.notes, *run.r0.notes]
     notes += [f"On the equilibrium: {note}" for note in (steady.notes if steady else []) if note not in notes]
+    notes += [f"On the cycle: {note}" for note in (run.cycle.notes if run.cycle else []) if note not in notes]
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("epifield.report.html"),
         autoescape=True,
@@ -51,6 +52,7 @@ def page(run: Run, drawn: Mapping[str, bytes] | None = None) -> str:
         run=run,
         text=text,
         notes=notes,
+        steady=steady,
         figures={stem: _figure(png) for stem, png in (drawn or pictures(run)).items()},
         dimension=dimension,
         has_patches=run.r0._space.is_network,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...analysis.branching.branch import Branch
+from ...analysis.cycle import Cycle
 from ...analysis.invading.reproduction import Reproduction
 from ...analysis.invading.threshold import Threshold
 from ...analysis.run import Run
@@ -14,6 +15,7 @@ from ...analysis.sensitivity import Sensitivity
 from ...analysis.steady.equilibrium import Equilibrium
 from ...system.survey import fastest_reaction
 from .branch_text import branch_lines
+from .cycle_text import cycle_details, cycle_table, cycle_verdict
 from .events import firings
 
 _SHOWN_TIMES = 11
@@ -65,7 +67,7 @@ def equilibrium_verdict(result: Equilibrium) -> str:
 
 def burnout(run: Run) -> str:
     """Why R0 can be above 1 beside a stable state without disease. Empty if that is not so."""
-    steady, totals = run.equilibrium, run.simulation["totals"]
+    steady, totals = run._shown()["equilibrium"], run.simulation["totals"]
     is_seeded = bool(totals.sel(compartment=list(run.scenario._model.infected)).any())
     if run.scenario._model.events:
         return ""
@@ -75,9 +77,12 @@ def burnout(run: Run) -> str:
 
 
 def outcome(run: Run) -> str:
+    if run.cycle is not None and run._is_cycle_instead:
+        return cycle_verdict(run.cycle)
     if run.equilibrium is None:
         return "No equilibrium was found."
-    return burnout(run) + equilibrium_verdict(run.equilibrium)
+    cycle = f" {cycle_verdict(run.cycle)}" if run.cycle else ""
+    return burnout(run) + equilibrium_verdict(run.equilibrium) + cycle
 
 
 def course_verdict(result: Any) -> str:
@@ -233,6 +238,12 @@ def _(result: Equilibrium) -> str:
 
 
 @describe.register
+def _(result: Cycle) -> str:
+    lines = [*table(*cycle_table(result)), f"  {cycle_details(result)}"] if result.period else []
+    return "\n".join([cycle_verdict(result), *lines, *noted(result.notes)])
+
+
+@describe.register
 def _(result: Threshold) -> str:
     if result.crossings:
         line = f"R0 = 1 at {result.parameter} = {', '.join(f'{value:.7g}' for value in result.crossings)}"
@@ -262,7 +273,7 @@ def _(result: Sensitivity) -> str:
 
 @describe.register
 def _(result: Run) -> str:
-    parts = [part for part in (result.r0, result.equilibrium, result.simulation) if part is not None]
+    parts = [part for part in result._shown().values() if part is not None]
     ending = [*(f"Note: {note}" for note in result.notes)]
     if result.folder is not None:
         ending.append(f"Report: {result.folder / 'report.html'} (figures and NetCDF files are beside it)")

@@ -1,0 +1,28 @@
+"""The figure of a cycle: one period of it, drawn as a simulation is."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ...analysis.cycle import Cycle
+from .course_figures import draw_course
+from .style import INK, arrange, wrapped
+
+
+def draw_cycle(result: Cycle) -> Figure:
+    title = result.scenario.title
+    if (fields := result.fields) is not None:
+        stability = "stable" if result.stable else "unstable"
+        return draw_course(
+            fields.assign_attrs(title=f"{title}\nCycle of period {result.period:.6g}, {stability}")
+        )
+
+    def reason(ax: Axes) -> None:
+        if result._followed:
+            ax.plot(np.arange(1, len(result._followed) + 1), result._followed, ".", color=INK, markersize=3)
+            ax.set(xlabel="turn", ylabel="total of the infected")
+        else:
+            ax.set_axis_off()
+            ax.text(0.5, 0.5, wrapped(result.notes[0], 5, 5), ha="center", va="center", color=INK)
+
+    return arrange(f"{title}\nNo cycle was found", ([reason], 1, (6.0, 3.0)))
