@@ -62,8 +62,8 @@ def cycle_of(scenario: Scenario, system: System, settled: Settled | None = None)
         turns = "periods" if system.is_periodic else "turns"
         warn(
             reason := f"The course was followed for {search.count} {turns}, to t = {search.time:.4g}, and "
-            f"did not come to repeat within {MOST_TURNS} of them. It may be chaotic, quasi-periodic, growing, "
-            "or slow to settle: look at it with simulate."
+            f"did not come to repeat within {MOST_TURNS} of them. It may be chaotic, quasi-periodic, "
+            "growing or slow to settle: look at it with simulate."
         )
         notes.insert(0, reason)
     return Cycle(scenario, system, orbit, notes, search.infected)
@@ -169,8 +169,8 @@ class Cycle(Result):
             self.notes.append("Nobody is infected at the start. Seed an infection to find an endemic cycle.")
         if abs(abs(orbit.multipliers[0]) - 1) < orbit.blur:
             doubts.append(
-                f"A multiplier has the size 1, within {orbit.blur:.0e}. So this is one of a family of cycles, "
-                "or on the verge of losing its stability, or very slow to attract."
+                f"A multiplier has the size 1, within {orbit.blur:.0e}. So this is one of a family of "
+                "cycles, or on the verge of losing its stability, or very slow to attract."
             )
         if not orbit.is_reached:
             doubts.append("The course came near this cycle, but had not reached it. Check with simulate.")

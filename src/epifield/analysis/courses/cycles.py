@@ -1,7 +1,7 @@
 """The cycle that a course winds onto, as a fixed point of a Poincaré map.
 
-Anderson's acceleration proposes a cycle. It counts once it attracts, and the course is so near that the map is
-all but linear between the two.
+Anderson's acceleration proposes a cycle. It counts once it attracts, and the course is so near that the map
+is all but linear between the two.
 """
 
 from collections import deque
