@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from .analysis.cycle import cycle
     from .analysis.fitting.fit import fit
     from .analysis.fitting.rank import rank
+    from .analysis.fronts.speed import speed
     from .analysis.invading.reproduction import r0
     from .analysis.invading.threshold import threshold
     from .analysis.sensitivity import sensitivity
@@ -50,6 +51,7 @@ _HOMES = {
     "r0": "analysis.invading.reproduction",
     "sensitivity": "analysis.sensitivity",
     "simulate": "analysis.courses.simulation",
+    "speed": "analysis.fronts.speed",
     "threshold": "analysis.invading.threshold",
 }
 
@@ -72,6 +74,7 @@ __all__ = [
     "run",
     "sensitivity",
     "simulate",
+    "speed",
     "sweep",
     "threshold",
 ]

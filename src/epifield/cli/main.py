@@ -23,6 +23,7 @@ COMMANDS = {
     "threshold": ("questions", "the values of a parameter at which R0 = 1"),
     "branch": ("questions", "the steady states over a range of a parameter, and where they change"),
     "cycle": ("questions", "the periodic solution that the start leads to, its period and stability"),
+    "speed": ("questions", "the speed of a front into the disease-free state"),
     "sensitivity": ("questions", "how R0 and the equilibrium respond to each parameter"),
     "sweep": ("sweep", "results over a grid of settings"),
     "fit": ("fit", "estimate parameters from case counts, and rank scenarios"),
@@ -34,8 +35,8 @@ COMMANDS = {
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options, allow_abbrev=False)
-        # Before Python 3.14, argparse takes -1e-3 for an option.
-        self._negative_number_matcher = re.compile(r"^-\.?\d")
+        # Before Python 3.14, argparse takes -1e-3 for an option. Nor is the direction -x one.
+        self._negative_number_matcher = re.compile(r"^-(\.?\d|[xyz]$)")
 
     def error(self, message: str) -> NoReturn:
         raise InputError(message, f"See '{self.prog} --help'.")

@@ -17,6 +17,11 @@ _TOLERANCES = {
 }
 
 
+class _Joined(argparse.Action):
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option: Any = None) -> None:
+        setattr(namespace, self.dest, " ".join(values))
+
+
 def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
     add_scenario_arguments(parser, resumable=command in ("run", "simulate"))
     if command in _TOLERANCES:
@@ -35,6 +40,17 @@ def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
         parser.add_argument(
             "--between", required=True, type=float, nargs=2, metavar=("A", "B"), help="its range"
         )
+    if command == "speed":
+        parser.add_argument(
+            "--direction",
+            nargs="+",
+            metavar="D",
+            action=_Joined,
+            help="an axis, or a vector such as -1 or 1,1",
+        )
+        parser.add_argument(
+            "--no-measure", dest="measure", action="store_false", help="do not simulate a front beside it"
+        )
     if command == "sensitivity":
         parser.add_argument("--vary", metavar="P,Q", help="only these parameters")
 
@@ -46,7 +62,7 @@ def execute(args: argparse.Namespace) -> Answer:
 
     options = {
         name: value
-        for name in ("tol", "cumulative", "vary", "between")
+        for name in ("tol", "cumulative", "vary", "between", "direction", "measure", "arrival")
         if (value := getattr(args, name, None)) is not None
     }
     if command == "run" and folder is None:

@@ -11,6 +11,7 @@ from ...analysis.cycle import Cycle
 from ...analysis.fields import FORMAT
 from ...analysis.fitting.fit import Fit
 from ...analysis.fitting.rank import Ranking
+from ...analysis.fronts.speed import Speed
 from ...analysis.invading.reproduction import Reproduction
 from ...analysis.invading.threshold import Threshold
 from ...analysis.run import Run
@@ -25,6 +26,7 @@ from .field_figures import draw_equilibrium, draw_risk, equilibrium_panels, fiel
 from .fit_figures import draw_fit, draw_ranking
 from .parameter_figures import draw_sensitivity, draw_threshold
 from .patch_maps import painted
+from .speed_figures import draw_speed
 
 
 def plot(result: Any, path: str | os.PathLike[str] | None = None) -> Figure:
@@ -68,6 +70,7 @@ draw.register(Branch, draw_branch)
 draw.register(Threshold, draw_threshold)
 draw.register(Sensitivity, draw_sensitivity)
 draw.register(Cycle, draw_cycle)
+draw.register(Speed, draw_speed)
 draw.register(Fit, draw_fit)
 draw.register(Ranking, draw_ranking)
 

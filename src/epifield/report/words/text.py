@@ -8,6 +8,7 @@ import numpy as np
 
 from ...analysis.branching.branch import Branch
 from ...analysis.cycle import Cycle
+from ...analysis.fronts.speed import Speed
 from ...analysis.invading.reproduction import Reproduction
 from ...analysis.invading.threshold import Threshold
 from ...analysis.run import Run
@@ -17,6 +18,7 @@ from ...system.survey import fastest_reaction
 from .branch_text import branch_lines
 from .cycle_text import cycle_details, cycle_table, cycle_verdict
 from .events import firings
+from .speed_text import speed_lines
 
 _SHOWN_TIMES = 11
 _SHOWN_LEADERS = 3
@@ -241,6 +243,11 @@ def _(result: Equilibrium) -> str:
 def _(result: Cycle) -> str:
     lines = [*table(*cycle_table(result)), f"  {cycle_details(result)}"] if result.period else []
     return "\n".join([cycle_verdict(result), *lines, *noted(result.notes)])
+
+
+@describe.register
+def _(result: Speed) -> str:
+    return "\n".join(speed_lines(result) + noted(result.notes))
 
 
 @describe.register
