@@ -40,6 +40,10 @@ def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
         parser.add_argument(
             "--between", required=True, type=float, nargs=2, metavar=("A", "B"), help="its range"
         )
+    if command == "simulate":
+        parser.add_argument(
+            "--arrival", type=float, metavar="LEVEL", help="map when the infected first reach this density"
+        )
     if command == "speed":
         parser.add_argument(
             "--direction",

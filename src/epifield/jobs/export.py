@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..analysis.branching.branch import Branch
+from ..analysis.courses.arrivals import has_arrivals
 from ..analysis.courses.simulation import simulation_dict
 from ..analysis.cycle import Cycle
 from ..analysis.fields import provenance
@@ -82,6 +83,9 @@ def _write_numbers(result: Any, folder: Path, scenario: Scenario) -> None:
 def _write_course(result: Any, folder: Path, scenario: Scenario) -> None:
     _write_table(folder / "simulation.csv", result, ["time"], ("totals", "cumulative", "measures"))
     _write_regions(folder, "simulation", result)
+    if has_arrivals(result):
+        kept = [name for name, field in result.items() if "time" not in field.dims]
+        write_netcdf(folder / "simulation-arrival.nc", result[kept].assign_attrs(epifield_result="arrival"))
     if "crs" in result.variables:
         grid, last = discretise(scenario._model).grid, result.isel(time=-1)
         assert grid is not None

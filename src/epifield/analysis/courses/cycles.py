@@ -18,13 +18,13 @@ from ...system.system import System
 from .returns import NoReturnError, Point, Returns, Section
 
 #: The error allowed in a turn of the cycle itself. The course that leads there needs less care.
-TOLERANCE, _ROUGH = 1e-9, 1e-6
+TOLERANCE, _ROUGH = 1e-8, 1e-6
 #: The most turns that a cycle may have, as after period doubling.
 MOST_TURNS = 16
 #: Anderson's acceleration draws on this many turns.
 ANDERSON_DEPTH = 12
 # The relative change at which a cycle closes, and the most tries.
-_CLOSES, _MOST_TRIES = 1e-7, 40
+_CLOSES, _MOST_TRIES = 3e-7, 40
 # A course that returns within the first share is worth a proposal. Within the second it has arrived.
 _NEAR, _ARRIVED = 0.1, 1e-4
 # Half way to the cycle, the map may bend by this share of the course's own change.
@@ -32,12 +32,16 @@ _BEND = 0.02
 # A compartment that stays below this share of its peak is measured against that, and dies out at its square.
 _FAINT = 1e-4
 # How long the course is followed. On large grids, steps times values stay within the last.
-_MOST_RETURNS, _MOST_STEPS, _MOST_WORK = 600, 40_000, 1e9
+_MOST_RETURNS, _MOST_STEPS, _MOST_WORK = 600, 60_000, 1e9
+# Proposals wait while all steps are more than this many times those of the course.
+_PROPOSING = 2
 # The relative size of a disturbance, and the size that stands for a compartment that is empty.
-_NUDGE, _NEXT_TO_NOBODY = 1e-5, 1e-30
+_NUDGE, _NEXT_TO_NOBODY = 5e-5, 1e-30
 # The error of a multiplier from differences, and that where a past is interpolated.
 _BLUR, _DELAYED_BLUR = 3e-4, 5e-3
-_ARNOLDI_STEPS = (6, 9, 12, 16, 20, 25, 30, 40)
+# Up to this size all multipliers are found.
+_FULL_SPECTRUM = 12
+_ARNOLDI_STEPS = (5, 7, 9, 12, 16, 20, 25, 30, 40)
 
 
 class Orbit(NamedTuple):
@@ -73,32 +77,45 @@ class Search:
     def __init__(self, returns: Returns, start: Point) -> None:
         self._returns, self._point = returns, start
         self._peak = start.state.max(axis=1)
-        self._recent: deque[np.ndarray] = deque(maxlen=MOST_TURNS + 1)
+        self._recent: deque[np.ndarray] = deque(maxlen=2 * MOST_TURNS + 1)
         self._highs: deque[np.ndarray] = deque(maxlen=MOST_TURNS)
-        self.count, self.time = 0, 0.0
+        self._known: Orbit | None = None
+        self._last_gap, self.count, self.time = np.inf, 0, 0.0
         #: The total of the infected after each turn.
         self.infected: list[float] = []
 
     def orbit(self) -> Orbit | None:
         """None if the course does not repeat."""
         budget = max(_MOST_STEPS / 10, min(_MOST_STEPS, _MOST_WORK / self._point.state.size))
-        proposed: Orbit | None = None
         due, spent = 2.0, 0
         with suppress(NoReturnError):
             while self.count < _MOST_RETURNS and spent < budget:
                 spent += self._advance()
-                if self.count < due or not (turns := self._near_returns()):
-                    continue
-                due = 1.3 * self.count + 1
-                for k in turns:
+                is_affordable = self._returns.steps < _PROPOSING * spent + _MOST_STEPS / 10
+                if self.count >= due and is_affordable and (turns := self._near_returns()):
+                    due = 1.2 * self.count + 1
                     with quietly(), suppress(NoReturnError, ComputationError):
-                        is_known = proposed and proposed.turns == k and self._gap(proposed) < _NEAR
-                        if (orbit := proposed if is_known else self._proposal(k)) is None:
-                            continue
-                        if self._leads_to(orbit):
+                        if (orbit := self._confirmed(turns)) is not None:
                             return orbit
-                        proposed = orbit if orbit.is_stable else proposed
-        return proposed._replace(is_reached=False) if proposed and self._gap(proposed) < _NEAR else None
+        known = self._known
+        return known._replace(is_reached=False) if known and self._gap(known) < _NEAR else None
+
+    def _confirmed(self, turns: list[int]) -> Orbit | None:
+        """While the course closes in on a stable cycle that is known, no other is sought."""
+        if (known := self._known) is not None:
+            if self._leads_to(known):
+                return known
+            before, self._last_gap = self._last_gap, self._gap(known)
+            if self._last_gap < before:
+                return None
+        for k in turns:
+            if (orbit := self._proposal(k)) is not None and self._leads_to(orbit):
+                return orbit
+            if orbit is not None and orbit.is_stable:
+                self._known, self._last_gap = orbit, self._gap(orbit)
+                if self._last_gap < _NEAR:
+                    break
+        return None
 
     def _advance(self) -> int:
         before = self._returns.steps
@@ -117,8 +134,8 @@ class Search:
         fading = np.maximum(1, _FAINT * self._peak / np.maximum(high, survey.SMALLEST))
         return (survey.sizes(self._recent[-1], 0.0) * np.where(high > 0, fading, 1))[:, None]
 
-    def _change(self, turns: int) -> float:
-        return _norm((self._recent[-1] - self._recent[-1 - turns]) / self._sizes(turns))
+    def _change(self, turns: int, ago: int = 0) -> float:
+        return _norm((self._recent[-1 - ago] - self._recent[-1 - ago - turns]) / self._sizes(turns))
 
     def _gap(self, orbit: Orbit) -> float:
         return _norm((self._recent[-1] - self._returns.flat(orbit.point)) / self._sizes(orbit.turns))
@@ -132,7 +149,11 @@ class Search:
 
     def _near_returns(self) -> list[int]:
         """The fewest turns after which the course is near again, and a number that brings it much nearer."""
-        changes = {k: self._change(k) for k in range(1, len(self._recent))}
+        changes = {
+            # One near return after many turns is often chance.
+            k: max(self._change(k), self._change(k, k) if k > 1 else 0)
+            for k in range(1, max(len(self._recent) + 1, 4) // 2)
+        }
         near = [k for k in changes if changes[k] < _NEAR and not self._is_spreading(k, 1 + _NEAR)]
         return near[:1] + [k for k in near[1:] if changes[k] < _NEAR * changes[near[0]]][:1]
 
@@ -157,8 +178,8 @@ class Search:
         if not orbit.is_stable:
             # Only a course that lacks what would grow can stay there.
             return gap < _ARRIVED and self._change(turns) < 10 * _ROUGH and not self._is_spreading(turns, 1.0)
-        if not _ARRIVED < gap < _NEAR:
-            return gap < _NEAR
+        if not _ARRIVED < gap < _NEAR or len(self._recent) <= turns:
+            return gap <= _ARRIVED
         centre, before, now = returns.flat(orbit.point), self._recent[-1 - turns], self._recent[-1]
         image = returns(returns.nudged(orbit.point, (before - centre) / 2), _ROUGH, turns)
         bend = _norm((returns.flat(image) - (now + centre) / 2) / self._sizes(turns))
@@ -174,6 +195,8 @@ def _closed(returns: Returns, point: Point, turns: int, sizes: np.ndarray) -> Po
     images: list[np.ndarray] = []
     changes: list[np.ndarray] = []
     for _ in range(_MOST_TRIES):
+        if len(changes) > ANDERSON_DEPTH and min(map(_norm, changes)) > _norm(changes[0]) / 2:
+            break
         later = returns(point, TOLERANCE, turns)
         image = returns.flat(later)
         change = (image - returns.flat(point)) / sizes
@@ -213,7 +236,7 @@ def _multipliers(returns: Returns, point: Point, turns: int) -> tuple[np.ndarray
         if point.past is not None and returns.groups:
             order = order[np.abs(ritz.values[order] - 1) > blur]
         values, residuals = ritz.values[order], ritz.residuals[order]
-        if flat.size > _ARNOLDI_STEPS[2] and residuals[0] < blur * max(1, abs(values[0])):
+        if flat.size > _FULL_SPECTRUM and residuals[0] < blur * max(1, abs(values[0])):
             break
     is_known = (residuals < 10 * blur) & (np.abs(values) > 10 * blur)
     is_known[0] = True

@@ -20,6 +20,7 @@ from ...system.system import System
 from ...threads import serial_blas
 from ..fields import dataset, dates, finite, region_integrals
 from ..setup import discretise
+from .arrivals import Arrivals, arrival_summary, has_arrivals
 from .course import Run, check_tolerance, followed, integrator, saved_times
 from .events import EventDriver
 
@@ -36,6 +37,7 @@ def simulate(
     *,
     cumulative: str | Sequence[str] = (),
     tol: float = TOLERANCE,
+    arrival: float | None = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -44,7 +46,8 @@ def simulate(
 
     `cumulative` names flows to add up, such as "S -> I". `tol` is the error to aim for in time, relative to
     each compartment's largest value. With a folder `out`, the saved times stream to simulation.nc there,
-    and `resume` continues a run that was cut short.
+    and `resume` continues a run that was cut short. With a density `arrival`, the field `arrival_time` says
+    when the infected first reach it.
     """
     check_tolerance(tol, 1e-11)
     with at("cumulative"):
@@ -56,6 +59,7 @@ def simulate(
         system = discretise(with_counters(scenario._model, routes))
         times = saved_times(system)
         admit(system, len(times), in_memory=out is None)
+        arrivals = None if arrival is None else Arrivals(system, arrival, resume)
         run = integrator(system, system.initial, times, tol, system.time_order)
         recorder = Recorder(followed(run), routes)
         from ...files.stored.stream import InMemory, OnDisk
@@ -71,12 +75,16 @@ def simulate(
             def watch(t: float) -> None:
                 update(t)
                 store.keep_checkpoint()
+                if arrivals is not None:
+                    arrivals.note(t, run.state)
 
             for t in times[store.saved :]:
                 run.advance(t, watch)
+                if arrivals is not None:
+                    arrivals.note(t, run.state)
                 store.append(recorder.record(t, run.state, followed(run)))
             store.attrs = _fired(run)
-        return store.result()
+        return store.result() if arrivals is None else arrivals.added_to(store.result())
 
 
 def _fired(run: Run) -> dict[str, str]:
@@ -188,6 +196,8 @@ def simulation_dict(result: "xr.Dataset") -> dict[str, Any]:
         summary[name] = (
             {} if table is None else dict(zip(table[table.dims[1]].values, table.values.T, strict=True))
         )
+    if has_arrivals(result):
+        summary["arrival"] = arrival_summary(result)
     summary["events"] = json.loads(result.attrs.get("events", "[]"))
     summary["tolerance"] = result.attrs["tolerance"]
     if "error" in result.attrs:

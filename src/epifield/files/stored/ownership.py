@@ -13,6 +13,7 @@ COURSE, POINTS = "simulation.nc", "sweep-points.jsonl"
 RESUMED_FROM = {"run": COURSE, "simulation": COURSE, "sweep": POINTS}
 
 _CHECKPOINT, _SPARE_CHECKPOINT = "checkpoint.npz", "epifield-checkpoint.npz"
+_ARRIVALS = "simulation-arrival.nc"
 _WITH_FIELDS = ("r0", "equilibrium", "simulation")
 _BESIDE_JSON = {
     "r0": ("r0.png", "r0.nc"),
@@ -45,6 +46,7 @@ def _files(stem: str) -> list[str]:
 def names(kind: str) -> list[str]:
     """The files that a result of this kind may have."""
     files = [name for stem in _stems(kind) for name in _files(stem)]
+    files += [_ARRIVALS] * (COURSE in files)
     return files + [s + end for s in _stems(kind) if s in _WITH_FIELDS for end in _ON_MAPS]
 
 
@@ -57,6 +59,8 @@ def ours(folder: Path, kind: str) -> set[str]:
             if stem in _WITH_FIELDS:
                 variables = _variables(folder / f"{stem}.nc")
                 found |= {stem + ending for ending, sign in _ON_MAPS.items() if sign in variables}
+    if _ARRIVALS in names(kind) and _variables(folder / _ARRIVALS):
+        found.add(_ARRIVALS)
     # A sweep takes all its names when it starts.
     return set(names(kind)) if kind == "sweep" and (folder / POINTS).exists() else found
 

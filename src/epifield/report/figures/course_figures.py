@@ -12,13 +12,14 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from ...analysis.courses.arrivals import ARRIVAL, has_arrivals
 from ...space.patches import PATCH
 from . import maps
 from .field_figures import heading
 from .frames import Frames, compartments, evenly, finished, infected, palette, read_frames, shown
 from .patch_figures import FEW_PATCHES, draw_bars, draw_curves, draw_heat_map
 from .patch_maps import has_places
-from .style import COLOURS, INK, PANEL, Block, Panel, arrange, caption, columns_for, legend, plain
+from .style import COLOURS, INK, PANEL, RED, Block, Panel, arrange, caption, columns_for, legend, plain
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -35,6 +36,7 @@ def draw_course(simulation: "xr.Dataset") -> Figure:
     planned, simulation = simulation.sizes.get("time", 1), finished(simulation)
     count, dimension = simulation.sizes["time"], len(maps.space(simulation))
     blocks: list[Block] = []
+    arrivals = arrival_blocks(simulation) if has_arrivals(simulation) else []
     if count > 1 or dimension == 0:
         curves = curve_panels(simulation)
         blocks.append((curves, columns_for(len(curves)), PANEL))
@@ -59,7 +61,22 @@ def draw_course(simulation: "xr.Dataset") -> Figure:
         panels = [partial(_snapshot, frames, n, scales[n], at) for n in scales for at in range(columns)]
         side, ratio = 2.1 if len(scales) < 7 else 1.5, maps.proportion(simulation)
         blocks.append((panels, columns, (side * min(1, 1 / ratio) + 0.4, side * min(1, ratio) + 0.2)))
-    return arrange(heading(simulation, *remarks), *blocks)
+    return arrange(heading(simulation, *remarks), *blocks, *arrivals)
+
+
+def arrival_blocks(simulation: "xr.Dataset") -> list[Block]:
+    times, title = simulation[ARRIVAL], f"When the infected first reach {simulation.attrs['arrival_level']:g}"
+    if not times.ndim or times.isnull().all():
+        return []
+    if PATCH in times.dims:
+        first = times.dropna(PATCH).sortby(times.dropna(PATCH))
+        return [([partial(draw_bars, first, title, RED)], 1, PANEL)]
+
+    def panel(ax: Axes) -> None:
+        maps.draw_field(ax, simulation, times, RED, "t")
+        caption(ax, title)
+
+    return [maps.block([panel], simulation)]
 
 
 def _by_patch(simulation: "xr.Dataset") -> Block:

@@ -20,7 +20,7 @@ from ...analysis.steady.equilibrium import Equilibrium
 from ...errors import InputError
 from . import maps, style
 from .branch_figures import draw_branch
-from .course_figures import curve_panels, draw_course
+from .course_figures import arrival_blocks, curve_panels, draw_course
 from .cycle_figures import draw_cycle
 from .field_figures import draw_equilibrium, draw_risk, equilibrium_panels, field_names, heading, risk_blocks
 from .fit_figures import draw_fit, draw_ranking
@@ -56,6 +56,8 @@ def draw(result: Any) -> Figure:
             return draw_equilibrium(result)
         case "simulation":
             return draw_course(result)
+        case "arrival":
+            return style.arrange(result.attrs["title"], *arrival_blocks(result))
         case "sweep":
             from . import sweep_figures
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...analysis.branching.branch import Branch
+from ...analysis.courses.arrivals import arrival_summary, has_arrivals
 from ...analysis.cycle import Cycle
 from ...analysis.fronts.speed import Speed
 from ...analysis.invading.reproduction import Reproduction
@@ -207,11 +208,21 @@ def course_table(result: Any) -> Table:
     return header, [list(row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 
 
+def _arrivals(result: Any) -> list[str]:
+    if not has_arrivals(result):
+        return []
+    found = arrival_summary(result)
+    if not found["reached"]:
+        return [f"  The infected reach {found['level']:g} nowhere."]
+    when = f"from t = {found['first']:.6g} to {found['last']:.6g}"
+    return [f"  The infected reach {found['level']:g} in {found['reached']:.1%} of the domain, {when}."]
+
+
 @singledispatch
 def describe(result: Any) -> str:
     """A short summary. The plain case is a simulation, which is an xarray Dataset."""
     fired = [f"  Event {number} fired at t = {times}." for number, times in firings(result).items()]
-    return "\n".join([course_heading(result), *table(*course_table(result)), *fired])
+    return "\n".join([course_heading(result), *table(*course_table(result)), *fired, *_arrivals(result)])
 
 
 @describe.register
