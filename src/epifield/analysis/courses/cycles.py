@@ -154,7 +154,7 @@ class Search:
             k: max(self._change(k), self._change(k, k) if k > 1 else 0)
             for k in range(1, max(len(self._recent) + 1, 4) // 2)
         }
-        near = [k for k in changes if changes[k] < _NEAR and not self._is_spreading(k, 1 + _NEAR)]
+        near = [k for k in changes if changes[k] < _NEAR / k and not self._is_spreading(k, 1 + _NEAR)]
         return near[:1] + [k for k in near[1:] if changes[k] < _NEAR * changes[near[0]]][:1]
 
     def _proposal(self, turns: int) -> Orbit | None:
