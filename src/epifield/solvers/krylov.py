@@ -152,15 +152,17 @@ class Eigenproblem(NamedTuple):
     precondition: LinearMap
 
 
-def davidson(problem: Eigenproblem, start: np.ndarray, tolerance: float, most: int) -> Eigenpair:
+def davidson(
+    problem: Eigenproblem, start: np.ndarray, tolerance: float, most: int, basis: int = 0
+) -> Eigenpair:
     """The rightmost ρ and its v, by the generalised Davidson method (Morgan and Scott, SIAM J. Sci. Stat.
     Comput. 7, 1986), with loss(basis) as the test space.
 
     With an exact inverse of `loss` this is Arnoldi's method on gain ∘ loss⁻¹. But a rough one will do, so
-    there are no inner iterations.
+    there are no inner iterations. It restarts at `basis` vectors, or by default as memory allows.
     """
     gain, loss, precondition = problem
-    length = min(_basis_size(start.size, _DAVIDSON_STORAGE, _DAVIDSON_BASIS), start.size)
+    length = min(basis or _basis_size(start.size, _DAVIDSON_STORAGE, _DAVIDSON_BASIS), start.size)
     # The rows of `losses` are kept orthonormal, and the other two follow them.
     vectors, losses, gains = np.empty((3, length, start.size))
     projected, used, direction = np.zeros((length, length)), 0, start

@@ -11,8 +11,10 @@ from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from ..errors import ComputationError
+from .balancing import balanced_root
 from .krylov import Eigenpair, LinearMap, arnoldi
 
 # The relative residual of a proposal. The solves themselves are a hundred times better.
@@ -57,6 +59,9 @@ class Pencil(Protocol):
     def positive_inverse(self, share: float) -> LinearMap | None:
         """(V − share F)⁻¹, accurate in every entry of a positive vector. None unless that is an M-matrix."""
 
+    def large_matrices(self) -> tuple[sparse.csr_array, sparse.csr_array] | None:
+        """F and V, if they are sparse and far from normal, and elimination would be slow."""
+
     def gain(self, vector: np.ndarray) -> np.ndarray:
         """F v"""
 
@@ -79,6 +84,10 @@ class Root(NamedTuple):
 def perron_root(pencil: Pencil, start: np.ndarray | None = None) -> Root:
     """Krylov methods propose. Where the top of the spectrum is too crowded for them, Noda's iteration."""
     start = None if start is None else start / pencil.units
+    if (matrices := pencil.large_matrices()) is not None and (
+        found := balanced_root(*matrices, np.ones(pencil.size) if start is None else start, ITERATED_MARGIN)
+    ):
+        return _root(pencil, *found)
     if pencil.is_tilted and (guess := _by_arnoldi(pencil, start).value) > 0:
         return _by_pivots(pencil, guess)
     for _ in range(_PROPOSALS):

@@ -201,7 +201,7 @@ class Transport(Operator):
         face = int(numbers.argmax())
         return math.inf if numbers[face] >= UPWIND else float(numbers[face]), int(self.faces.left[face])
 
-    @cached_property
+    @property
     def entries(self) -> Entries:
         faces, inner, cells = self.faces, self.faces.inner, np.arange(self.grid.size)
         left, right = faces.left[inner], faces.right[inner]

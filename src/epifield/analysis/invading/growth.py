@@ -20,13 +20,19 @@ _ZERO = 1e-7
 _LEAST_EXPONENT = -600
 
 
-def spectral_bound(whole: Jacobian, scale: float, guess: np.ndarray, is_negative: bool = False) -> Growth:
-    """A shift σ above it makes 1/(σ − bound) a Perron root. `scale` is a typical rate."""
+def spectral_bound(whole: Jacobian, scale: float, guess: np.ndarray) -> Growth:
+    return growing_mode(whole, scale, guess)[0]
+
+
+def growing_mode(
+    whole: Jacobian, scale: float, guess: np.ndarray, is_negative: bool = False
+) -> tuple[Growth, np.ndarray]:
+    """A shift σ above the spectral bound makes 1/(σ − bound) a Perron root. `scale` is a typical rate."""
     ceiling = whole.ceiling()
     shift = (min(ceiling, 0.0) if is_negative else ceiling) + 1e-3 * max(abs(ceiling), scale)
     root = perron_root(Pencil(whole.identity(), whole, shift), guess)
     low, high = (shift - 1 / bound if bound else -np.inf for bound in root.bounds)
-    return shift - 1 / root.value, low, high
+    return (shift - 1 / root.value, low, high), root.vector
 
 
 def delayed_growth(jacobian: DelayedJacobian, scale: float, guess: np.ndarray, r0: float) -> Growth:

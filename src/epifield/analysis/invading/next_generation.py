@@ -18,10 +18,10 @@ from ...system.survey import stacked
 from ...system.system import System
 from ..setup import discretise
 from .disease_free import DiseaseFree
-from .growth import delayed_growth, spectral_bound
+from .growth import Growth, delayed_growth, growing_mode
 
-# On larger grids the mode of a grid four times as coarse is a cheap first guess.
-_GUESS_FROM = 100_000
+# On larger grids the mode of a grid four times as coarse is a cheap first guess. Drift needs one sooner.
+_GUESS_FROM, _TILTED_GUESS_FROM = 100_000, 40_000
 # Products of two modes that are known to nine digits of their largest values, and of all their values.
 _LEAST_OVERLAP = {False: 1e-5, True: 1e-250}
 # In one delay. It errs by this share, and its round-off by 1e-16 over it.
@@ -37,6 +37,7 @@ class NextGeneration:
         self._check()
         self._pencil = Pencil(self._gains, self._transitions)
         self._check_what_is_not_counted()
+        self._coarse: NextGeneration | None = None
         if guess is None or guess.shape != self._gains.shape:
             guess = self._first_guess()
         self._root = perron_root(self._pencil, None if guess is None else guess.ravel())
@@ -49,7 +50,7 @@ class NextGeneration:
             return np.tile(people, (len(self._gains.laws), 1))
         if (
             grid is None
-            or grid.size < _GUESS_FROM
+            or grid.size < (_TILTED_GUESS_FROM if self._transitions.tilt > TILTED else _GUESS_FROM)
             or grid.dimension < 2
             or grid.geography is not None
             or self.system.model.data
@@ -59,10 +60,23 @@ class NextGeneration:
             coarse = discretise(self.system.model, 0.25 * self.system.refinement)
             assert coarse.grid is not None
             state = coarse.grid.resample(self.disease_free.state, grid, order=0)
-            mode = NextGeneration(coarse, self.disease_free._replace(state=state)).mode
+            self._coarse = NextGeneration(coarse, self.disease_free._replace(state=state))
         except (InputError, ComputationError):
             return None
-        return grid.resample(mode, coarse.grid)
+        return self._refined(self._coarse.mode)
+
+    def _refined(self, mode: np.ndarray) -> np.ndarray:
+        """From the coarse grid. Drift makes a mode exponential, so then its logarithm is interpolated."""
+        assert self._coarse and self._coarse.system.grid and self.system.grid
+        grid, coarse = self.system.grid, self._coarse.system.grid
+        if self._transitions.tilt > TILTED and mode.min() > 0:
+            return np.exp(grid.resample(np.log(mode), coarse))
+        return grid.resample(mode, coarse)
+
+    @property
+    def _guide(self) -> "NextGeneration | None":
+        """Under strong drift one mode is no guess at another, but the same one on the coarse grid is."""
+        return self._coarse if self._transitions.tilt > TILTED else None
 
     def _check(self) -> None:
         model = self.system.model
@@ -130,7 +144,7 @@ class NextGeneration:
     @cached_property
     def growth(self) -> tuple[float, float, float]:
         """The spectral bound of F − V, or with delays the rightmost root, and its bracket."""
-        system, scale = self.system, float(np.abs(self._transitions.averaged().diagonal()).min())
+        system = self.system
         if system.has_delays:
             model, state, idle = system.model, self.disease_free.state, mere_counts(system.model)
             rows = [row for row, name in enumerate(model.infected) if name not in idle]
@@ -140,9 +154,30 @@ class NextGeneration:
                 lags,
                 tuple(j.among(rows) for j in delayed),
             )
-            return delayed_growth(acting, scale, self.mode[rows].ravel(), self.value)
-        whole = self._transitions.plus(self._gains, 1.0)
-        return spectral_bound(whole, scale, self._root.vector, is_negative=self.value < 1)
+            return delayed_growth(acting, self._scale, self.mode[rows].ravel(), self.value)
+        return self._growing[0]
+
+    @cached_property
+    def _growing(self) -> tuple[Growth, np.ndarray]:
+        """Without delays, the growth rate and its mode."""
+        whole, guide = self._transitions.plus(self._gains, 1.0), self._guide
+        guess = self.mode if guide is None else self._refined(guide._growing[1].reshape(guide.mode.shape))
+        return growing_mode(whole, self._scale, guess.ravel(), is_negative=self.value < 1)
+
+    @property
+    def _scale(self) -> float:
+        return float(np.abs(self._transitions.averaged().diagonal()).min())
+
+    @cached_property
+    def _adjoint(self) -> np.ndarray:
+        guess = self.mode if self._guide is None else self._refined(self._guide._adjoint)
+        if self._gains.reaches and self._guide is None:
+            guess = np.tile(np.abs(self._gains.reaches[0].apply(guess.sum(axis=0))), (len(guess), 1))
+        if self.system.space.is_network:
+            # Travel is not its own adjoint: that keeps an even field, where travel keeps the population.
+            guess = np.ones(guess.shape)
+        pencil = Pencil(self._gains, self._transitions, transposed=True)
+        return perron_root(pencil, guess.ravel() if guess.any() else None).vector.reshape(self.mode.shape)
 
     @cached_property
     def importance(self) -> np.ndarray:
@@ -150,16 +185,7 @@ class NextGeneration:
 
         It is NaN where drift has put the two modes too far apart for their product to be known.
         """
-        guess = self.mode
-        if self._gains.reaches:
-            guess = np.tile(np.abs(self._gains.reaches[0].apply(guess.sum(axis=0))), (len(guess), 1))
-        if self.system.space.is_network:
-            # Travel is not its own adjoint: that keeps an even field, where travel keeps the population.
-            guess = np.ones(guess.shape)
-        root = perron_root(
-            Pencil(self._gains, self._transitions, transposed=True), guess.ravel() if guess.any() else None
-        )
-        adjoint = root.vector.reshape(self.mode.shape)
+        adjoint = self._adjoint
         overlap = (adjoint * self._gains.apply(self.mode)).sum()
         if (
             self.value

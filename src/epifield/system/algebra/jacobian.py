@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy import sparse
 
 from ...model.formulas.derivative import partial
 from ...model.formulas.expression import NONLOCAL, ZERO, Node, state, walk
@@ -218,6 +219,13 @@ class Jacobian:
         parts.append((cells[:0], cells[:0], np.zeros(0)))
         rows, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))
         return rows, columns, values
+
+    def matrix(self) -> sparse.csr_array:
+        """The sparse part, compartment by compartment. Its entries are not kept, to spare memory."""
+        rows, columns, values = replace(self).entries
+        count, cells = self.shape
+        place = np.arange(count * cells, dtype=np.int32).reshape(count, cells).T.ravel()
+        return sparse.csr_array((values, (place[rows], place[columns])), shape=(count * cells,) * 2)
 
     @cached_property
     def dense(self) -> np.ndarray:

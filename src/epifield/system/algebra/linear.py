@@ -8,7 +8,7 @@ from ...errors import ComputationError
 from ...solvers.krylov import gmres
 from ...space.grid import Grid
 from ..conservation import Projection
-from . import by_modes, factorisations
+from . import by_modes, by_multigrid, factorisations
 from .jacobian import Jacobian
 
 # Unknowns up to which a dense factorisation beats a sparse one, iteration on a sparse part, any iteration,
@@ -50,11 +50,21 @@ def method_for(jacobian: Jacobian) -> str:
     if not laws and not jacobian.near_reaches:
         return "cells"
     if all(law.is_sparse for law in laws):
-        friendly = all(law.modes and law.modes.is_close for law in laws) and not jacobian.space.pieces.any()
-        limit = _ON_A_NETWORK if jacobian.space.is_network else _CHEAP if friendly else _AFFORDABLE
+        limit = (
+            _ON_A_NETWORK
+            if jacobian.space.is_network
+            else _CHEAP
+            if _has_close_modes(jacobian)
+            else _AFFORDABLE
+        )
         if sparse_work(jacobian, count) <= limit:
             return "sparse"
     return "dense" if count * cells <= _DENSE_SIZE else "transform"
+
+
+def _has_close_modes(jacobian: Jacobian) -> bool:
+    laws = [law for law in jacobian.laws if law is not None]
+    return all(law.modes and law.modes.is_close for law in laws) and not jacobian.space.pieces.any()
 
 
 def can_factorise(jacobian: Jacobian) -> bool:
@@ -124,7 +134,10 @@ class ShiftedSolver:
         self.is_direct = _is_exact(jacobian, method)
 
     def _two_sided(self) -> factorisations.Inverse:
-        """First within cells, then within modes: one of them is close whether movement is slow or fast."""
+        """First within cells, then within modes: one of them is close whether movement is slow or fast.
+
+        Where the box's modes are far from those of the movement, multigrid does for both.
+        """
         jacobian = self._jacobian
         by_cell = factorisations.pointwise(jacobian, self._shift, _DAMPING)
         laws, keep_tails = (
@@ -133,6 +146,9 @@ class ShiftedSolver:
         )
         if not isinstance(grid := jacobian.space, Grid) or not all(law.modes for law in laws):
             return by_cell
+        # Coarse grids would carry a trace of each thin row far ahead of its front.
+        if all(law.is_sparse for law in laws) and not (keep_tails or _has_close_modes(jacobian)):
+            return by_multigrid.in_turn(jacobian, self._shift)
         if shape_modes := next((law.shape_modes for law in laws if law.shape_modes), None):
             by_mode, is_exact = by_modes.of_shape(jacobian, grid, shape_modes, self._shift, keep_tails), True
         else:

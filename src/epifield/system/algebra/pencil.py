@@ -7,12 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from ...solvers.krylov import Eigenpair, Eigenproblem, LinearMap, davidson, lobpcg, positive_image
+from ...solvers.multigrid import v_cycle
 from ...solvers.perron import ITERATED_MARGIN, Refuted
 from ...space.operator import Operator, Symmetric
 from ...space.space import Field
 from .factorisations import m_matrix_lu
 from .jacobian import TILTED, Jacobian
-from .linear import ShiftedSolver, can_factorise, has_pivots, method_for
+from .linear import ShiftedSolver, can_factorise, has_pivots, method_for, sparse_work
 
 _TOLERANCE = 1e-11
 _MOST_ITERATIONS = 3000
@@ -23,6 +24,8 @@ _MOST_SYMMETRIC_ITERATIONS = 400
 _EVEN_PART = 1e-3
 # The iterations at which a preconditioner is built anew. Multigrid costs some twenty of them to build.
 _MULTIGRID_REBUILDS, _SPECTRAL_REBUILDS = (0, 12), (0, 3, 8, 20, 50, 120)
+# The work of a sparse factorisation beyond which a search by pivots, which takes several, is slow.
+_SLOW_ELIMINATION = 1e7
 
 
 class Pencil:
@@ -63,6 +66,18 @@ class Pencil:
     @cached_property
     def is_tilted(self) -> bool:
         return self.transitions.tilt > TILTED and has_pivots(self.transitions.plus(self.gains, 1.0))
+
+    def large_matrices(self) -> tuple[sparse.csr_array, sparse.csr_array] | None:
+        whole = self.transitions.plus(self.gains, 1.0)
+        is_large = sparse_work(whole, len(whole.laws)) > _SLOW_ELIMINATION
+        # On islands the mode is 0, which no unit can make even.
+        if not (whole.tilt > TILTED and is_large and whole.is_sparse) or whole.space.pieces.any():
+            return None
+        gains, moves = self.gains.matrix(), self.transitions.matrix()
+        if gains.min() < 0 or (moves.data < 0).sum() > (moves.diagonal() < 0).sum():
+            return None
+        losses = self._shift * sparse.eye_array(self.size, format="csr") - moves
+        return (gains.T.tocsr(), losses.T.tocsr()) if self._transposed else (gains, losses)
 
     def positive_inverse(self, share: float) -> LinearMap | None:
         inverse = m_matrix_lu(self.transitions.plus(self.gains, share), self._shift)
@@ -254,10 +269,7 @@ class _Preconditioner:
         return solve
 
     def _multigrid(self, potential: np.ndarray, felt: float) -> Callable[[np.ndarray], np.ndarray]:
-        import pyamg
-
         rows, columns, values = self._law.entries
         values = values / np.broadcast_to(self._weight, potential.shape)[columns]
-        matrix = sparse.csr_matrix((-values, (rows.astype(np.int32), columns.astype(np.int32))))
-        matrix = matrix + sparse.diags(potential + 1e-14 * matrix.diagonal(), format="csr")
-        return pyamg.ruge_stuben_solver(matrix, max_levels=30).aspreconditioner().matvec
+        matrix = sparse.csr_array((-values, (rows.astype(np.int32), columns.astype(np.int32))))
+        return v_cycle(matrix + sparse.diags_array(potential + 1e-14 * matrix.diagonal(), format="csr"))
