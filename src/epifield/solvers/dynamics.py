@@ -43,12 +43,17 @@ class Layers(NamedTuple):
     lead_limits: np.ndarray
 
 
-class Transform(Protocol):
+class Basis(Protocol):
     def forward(self, fields: np.ndarray) -> np.ndarray: ...
 
     def backward(self, modes: np.ndarray) -> np.ndarray: ...
 
+
+class Transform(Basis, Protocol):
     def drop_noise(self, field: np.ndarray) -> np.ndarray: ...
+
+    def leading(self, count: int) -> Basis | None:
+        """That of only the first modes along each axis, if it has one. Then all modes are orthonormal."""
 
 
 #: For each row that moves, a transform in which its movement is diagonal, and the eigenvalues.

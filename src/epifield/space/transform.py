@@ -43,6 +43,11 @@ class Transform:
         box = run(modes, s=self.grid.shape, workers=workers, overwrite_x=True, **self._options)
         return self.grid.from_box(box)
 
+    def leading(self, count: int) -> "Leading | None":
+        """The same for only the first modes along each axis. None where that is not offered."""
+        grid = self.grid
+        return None if grid.periodic or grid.mask is not None or grid.dimension < 2 else Leading(grid, count)
+
     def angles(self, axis: int) -> np.ndarray:
         """The phase by which each mode advances from one cell to the next."""
         cells = self.grid.shape[axis]
@@ -67,6 +72,26 @@ class Transform:
             values = fft.dct(quadrant, type=1, n=cells + 1, axis=axis)
             quadrant = values.take(np.rint(np.abs(self.angles(axis)) * cells / np.pi).astype(int), axis)
         return quadrant
+
+
+class Leading:
+    """A few modes along each axis, by products with their matrices: much less work than a whole transform."""
+
+    def __init__(self, grid: Grid, count: int) -> None:
+        run = fft.idct if grid.edge == "reflecting" else fft.idst
+        self._bases = [run(np.eye(min(count, cells), cells), norm="ortho") for cells in grid.shape]
+
+    def forward(self, fields: np.ndarray) -> np.ndarray:
+        modes = fields
+        # Each product uses up the first axis, and puts its modes last.
+        for basis in self._bases:
+            modes = modes.reshape(basis.shape[1], -1).T @ basis.T
+        return modes.reshape([len(basis) for basis in self._bases])
+
+    def backward(self, modes: np.ndarray) -> np.ndarray:
+        for basis in self._bases:
+            modes = modes.reshape(len(basis), -1).T @ basis
+        return modes.ravel()
 
 
 #: The same object for the same grid, so that its laws share the Laplacian's eigenvalues.

@@ -64,7 +64,7 @@ class Chooser:
     """Moves on from explicit steps when stability limits them, and returns if that does not pay."""
 
     def __init__(self, dynamics: Dynamics, tolerance: float) -> None:
-        self._dynamics = dynamics
+        self._dynamics, self._tolerance = dynamics, tolerance
         self._order_gain = _ORDER_GAIN * tolerance**-0.25
         # Each return to a milder method raises this, so that the choice does not flip to and fro.
         self._patience = _EVIDENCE
@@ -75,7 +75,7 @@ class Chooser:
         bound = self._dynamics.movement_bound(t)
         is_fast = bound > _MOVEMENT_DOMINATES * speed and bound * span > _MOVEMENT_SPAN
         if is_fast and (form := self._dynamics.diagonal_form(t, state)) is not None:
-            return Exponential(self._dynamics, form, state.shape[1])
+            return Exponential(self._dynamics, form, state.shape[1], self._tolerance)
         return Explicit(self._dynamics)
 
     def next(self, stepper: Stepper, estimate: StepEstimate) -> Stepper:
