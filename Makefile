@@ -23,7 +23,9 @@ gallery: .venv/installed
 	$(BIN)/python -m gallery
 
 bench: .venv/installed-bench
+	$(PIP) --no-deps devito
 	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.patches
 	$(BIN)/python -m benchmarks.delays
 

@@ -1,6 +1,6 @@
 """epifield beside its peers, each at its fastest setting that is accurate enough.
 
-python -m benchmarks [WORKLOAD ...] [--repeats N]
+python -m benchmarks [WORKLOAD ...] [--repeats N] [--peers plain|tuned] [--quick]
 """
 
 import argparse
@@ -14,7 +14,7 @@ import numpy as np
 import epifield as ef
 
 from .common import ROOT, header, machine, row, timed, workload
-from .peers import with_packages, with_scipy
+from .peers import tuned, with_fluxes, with_packages, with_scipy
 
 # Each ladder runs from fast to accurate, and is climbed until a setting is accurate enough.
 TOLERANCES = [1e-2, 5e-3, 3e-3, 1e-3, 4e-4, 1e-4, 1e-5]
@@ -33,11 +33,40 @@ PEERS = {
         "pycaputo trapezoid": [partial(with_packages.memory_pycaputo, steps, 2) for steps in (120, 235, 300)]
     },
     "r0": {"SciPy eigsh": [partial(with_scipy.r0, tol) for tol in (1e-2, 1e-3, 1e-4)]},
+    **{
+        name: {
+            "Diffrax Tsit5": [
+                partial(with_fluxes.by_diffrax, name, "Tsit5", steps) for steps in (232, 245, 270)
+            ],
+            "py-pde RK4": [partial(with_fluxes.by_py_pde, name, steps) for steps in (295, 310, 350)],
+        }
+        for name in ("drift", "taxis")
+    },
 }
+TUNED = {
+    "levy": {"ETDRK4": [partial(tuned.levy, steps) for steps in (15, 17, 20, 24, 32)]},
+    "stiff": {"CVODE with GMRES": [partial(tuned.stiff, rtol) for rtol in (5e-6, 1e-6, 2e-7)]},
+    "front": {"Devito RK4": [partial(tuned.front, steps) for steps in (600, 700)]},
+    "jump": {"RK23, transform kept": [partial(tuned.jump_by_kept_transform, rtol) for rtol in (1e-3, 1e-4)]},
+    "r0": {"LOBPCG with PyAMG": [partial(tuned.r0, tol) for tol in (1e-3, 3e-4, 1e-4, 1e-5)]},
+}
+KINDS = {"plain": PEERS, "tuned": TUNED}
 # Errors add up along a front, and at 3e-7 its steps would still be those that stability allows.
-TIGHT = {"front": 1e-10, "memory": 1e-9}
+TIGHT = {"front": 1e-10, "memory": 1e-9, "drift": 1e-8, "taxis": 1e-8}
 CURVES = ROOT / "build" / "benchmarks"
-TARGETS = {"levy": 100, "stiff": 30, "front": 5, "jump": 10, "memory": 100, "r0": 10}
+TARGETS = {
+    "plain": {
+        "levy": 100,
+        "stiff": 30,
+        "front": 5,
+        "jump": 10,
+        "memory": 100,
+        "r0": 10,
+        "drift": 5,
+        "taxis": 5,
+    },
+    "tuned": {"levy": 3, "stiff": 20, "front": 4, "jump": 3, "r0": 3},
+}
 
 
 class Point(NamedTuple):
@@ -52,7 +81,7 @@ def ours(name, tol):
         return lambda: ef.r0(scenario).value
 
     def solve():
-        result = ef.simulate(scenario, tol=tol)
+        result = ef.simulate(scenario) if tol is None else ef.simulate(scenario, tol=tol)
         return np.stack([result[compartment].values for compartment in result["compartment"].values], axis=1)
 
     return solve
@@ -71,13 +100,13 @@ def error_of(found, tight):
 
 
 def climb(ladder, tight, limit, whole=False):
-    """The points tried, and the first that is accurate enough with its solver."""
+    """The points tried, and the first that is accurate enough with its solver: failing that, the last."""
     points, chosen = [], None
     for make in ladder:
         seconds, found = timed(solve := make())
         points.append(
             Point(
-                ", ".join(f"{arg:.3g}" for arg in make.args if not isinstance(arg, str)),
+                ", ".join(f"{arg:.3g}" for arg in make.args if isinstance(arg, int | float)),
                 seconds,
                 error_of(found, tight),
             )
@@ -86,7 +115,7 @@ def climb(ladder, tight, limit, whole=False):
             chosen = points[-1], solve
             if not whole:
                 break
-    return points, chosen
+    return points, chosen or (points[-1], solve)
 
 
 def with_median(chosen, repeats):
@@ -96,42 +125,49 @@ def with_median(chosen, repeats):
     )
 
 
-def compare(name, repeats):
+def compare(name, repeats, kinds, is_quick):
     # The peers share no code with epifield, so their errors against this also vouch for it.
     tight = with_scipy.r0(1e-10)() if name == "r0" else ours(name, TIGHT.get(name, 3e-7))()
     limit = 1e-7 if name == "r0" else 1e-4
     ladder = [partial(ours, name, tol) for tol in (TOLERANCES[:1] if name == "r0" else TOLERANCES)]
     ladder[0]()()
-    curves = {}
-    curves["epifield"], chosen = climb(ladder, tight, limit, whole=True)
-    mine, rivals = with_median(chosen, max(repeats, 7)), {}
-    for peer, ladder in PEERS[name].items():
-        curves[peer], rivals[peer] = climb(ladder, tight, limit)
-    peer = min((peer for peer in rivals if rivals[peer]), key=lambda peer: rivals[peer][0].seconds)
-    best = with_median(rivals[peer], repeats)
-    ratio = best.seconds / mine.seconds
-    setting = "default" if name == "r0" else mine.setting
-    row(
-        f"`{name}`",
-        setting,
-        mine.seconds,
-        f"{mine.error:.0e}",
-        f"{peer} ({best.setting})",
-        best.seconds,
-        f"{best.error:.0e}",
-        f"{ratio:.0f}" if ratio > 20 else f"{ratio:.1f}",
-        TARGETS[name],
+    path = CURVES / f"{name}.json"
+    curves = json.loads(path.read_text())[0] if path.exists() else {}
+    curves["epifield"], chosen = climb(ladder, tight, limit, whole=not is_quick)
+    mine = with_median(chosen, 3 if is_quick else max(repeats, 7))
+    usual = (
+        mine if name == "r0" else with_median(climb([partial(ours, name, None)], tight, limit)[1], repeats)
     )
+    setting = "default" if name == "r0" else mine.setting
+    for kind in (kind for kind in kinds if name in KINDS[kind]):
+        rivals = {}
+        for peer, ladder in KINDS[kind][name].items():
+            curves[peer], rivals[peer] = climb(ladder, tight, limit)
+        peer = min(rivals, key=lambda peer: (rivals[peer][0].error > limit, rivals[peer][0].seconds))
+        best = with_median(rivals[peer], repeats)
+        ratio = best.seconds / mine.seconds
+        row(
+            f"`{name}`",
+            setting,
+            mine.seconds,
+            f"{mine.error:.0e}",
+            f"{usual.seconds:.3g} ({usual.error:.0e})",
+            f"{kind}: {peer} ({best.setting})",
+            best.seconds,
+            f"{best.error:.0e}" + " (too large)" * (best.error > limit),
+            f"{ratio:.0f}" if ratio > 20 else f"{ratio:.1f}",
+            TARGETS[kind][name],
+        )
     CURVES.mkdir(parents=True, exist_ok=True)
-    (CURVES / f"{name}.json").write_text(json.dumps([curves, limit]))
+    path.write_text(json.dumps([curves, limit]))
 
 
 def draw():
     """From the latest run of each workload."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 6), layout="constrained")
-    for axes, name in zip(figure.subplots(2, 3).flat, PEERS, strict=True):
+    figure = Figure(figsize=(13, 6), layout="constrained")
+    for axes, name in zip(figure.subplots(2, 4).flat, PEERS, strict=True):
         curves, limit = json.loads((CURVES / f"{name}.json").read_text())
         for label, points in curves.items():
             _, seconds, errors = zip(*points, strict=True)
@@ -146,12 +182,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", default=list(PEERS))
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--peers", choices=list(KINDS), help="only this kind of peer")
+    parser.add_argument("--quick", action="store_true", help="fewer runs of epifield, and no picture")
     args = parser.parse_args()
-    print(machine("diffrax", "jax", "py-pde", "pycaputo"))
-    header("Workload", "`tol`", "Seconds", "Error", "Peer (setting)", "Seconds", "Error", "Ratio", "Target")
+    print(machine("diffrax", "jax", "py-pde", "pycaputo", "devito", "scikit-sundae", "pyamg"))
+    own = "`tol`", "Seconds", "Error", "At the default `tol` (error)"
+    header("Workload", *own, "Peer (setting)", "Seconds", "Error", "Ratio", "Target")
     for name in args.workloads:
-        compare(name, args.repeats)
-    if all((CURVES / f"{name}.json").exists() for name in PEERS):
+        compare(name, args.repeats, [args.peers] if args.peers else list(KINDS), args.quick)
+    if not args.quick and all((CURVES / f"{name}.json").exists() for name in PEERS):
         draw()
 
 

@@ -1,7 +1,9 @@
 """Time and peak memory against the number of cells, for each law and question.
 
-python -m benchmarks.growth
+python -m benchmarks.growth [QUESTION ...] [LAW ...]
 """
+
+import sys
 
 import epifield as ef
 
@@ -42,8 +44,8 @@ def measure(question, law, cells):
 if __name__ == "__main__":
     print(machine())
     header("Question", "Law", *GRIDS)
-    for question in QUESTIONS:
-        for law in RATES:
+    for question in [name for name in QUESTIONS if name in sys.argv] or QUESTIONS:
+        for law in [name for name in RATES if name in sys.argv] or RATES:
             results = (
                 in_fresh_process("growth", "measure", question, law, cells) for cells in GRIDS.values()
             )

@@ -107,20 +107,24 @@ def stiff(rtol):
     return solve
 
 
-def jump(rtol):
+def _by_fftconvolve(kernel):
+    return lambda u: signal.fftconvolve(u, kernel, mode="same", axes=(1, 2))
+
+
+def jump(rtol, convolution=_by_fftconvolve):
     def solve():
         x, y, width = square(0, 1, 512)
         beta, alpha = 1.5 + np.cos(np.pi * x) * np.cos(np.pi * y), 1 + 0.5 * x
         # Five standard deviations are enough for the accuracy asked.
         line = np.exp(-0.5 * (np.arange(-52, 53) * width / 0.02) ** 2)
-        kernel = (np.outer(line, line) / line.sum() ** 2)[None]
-        inside = signal.fftconvolve(np.ones((1, 512, 512)), kernel, mode="same")
+        convolve = convolution((np.outer(line, line) / line.sum() ** 2)[None])
+        inside = convolve(np.ones((1, 512, 512)))
         rate = np.array([50, 12.5, 25])[:, None, None]
 
         def rates(t, flat):
             u = flat.reshape(3, 512, 512)
             S, I, R = u
-            out = rate * (signal.fftconvolve(u, kernel, mode="same", axes=(1, 2)) - inside * u)
+            out = rate * (convolve(u) - inside * u)
             new, recovered, waned = beta * S * I / (S + I + R), alpha * I, 0.4 * R
             out[0] += waned - new
             out[1] += new - recovered
