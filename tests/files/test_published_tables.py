@@ -77,6 +77,88 @@ def test_case_files(name, keys, edges, counts, phrase):
     check(observe(f"{name}.csv", LONG | keys), edges, counts, phrase, row=1)
 
 
+def labelled(*labels):
+    return "date,cases\n" + "".join(f"{label},{n}\n" for n, label in enumerate(labels, 1))
+
+
+MONTHS = labelled("2020-04", "2020-05")
+FROM_MONDAY = {"from": day(8), "every": 7}
+
+
+@pytest.mark.parametrize(
+    ("content", "keys", "edges", "counts", "phrase"),
+    [
+        (
+            labelled("2020-W10", "2020-W12", "2020-W14", "2020-W15"),
+            {},
+            range(0, 43, 7),
+            [1, nan, 2, nan, 3, 4],
+            "",
+        ),
+        (
+            labelled("2020-04", "2020-05", "2020-08", "2020-12"),
+            {"missing": 0},
+            [30, 60, 91, 152, 183, 274, 305],
+            [1, 2, 0, 3, 0, 4],
+            "",
+        ),
+        (
+            labelled("2020-04-30", "2020-05-31", "2020-08-31", "2020-12-31"),
+            {"missing": 0},
+            [30, 60, 91, 152, 183, 274, 305],
+            [1, 2, 0, 3, 0, 4],
+            "",
+        ),
+        (labelled("2020-W11", "2020-W13"), {}, [0, 14, 28], [1, 2], "If it covers only its own"),
+        (labelled("2020-W11"), {}, [7, 14], [1], ""),
+        (labelled("2020-W12", "2020-W13"), FROM_MONDAY, [7, 14, 21, 28], [nan, 1, 2], ""),
+        (labelled(2021, 2022), {"date_format": "%Y"}, [305, 670, 1035], [1, 2], ""),
+        (labelled(2020.11, 2020.12), {"weeks": "iso"}, [7, 14, 21], [1, 2], ""),
+        (MONTHS, {"date_format": "%Y-%m", "stamp": "start"}, [31, 61, 92], [1, 2], ""),
+        (MONTHS, {"date_format": "%Y-%m", "select": {"date": day(61)}}, [60, 91], [2], ""),
+        (
+            labelled("2020-04-01", "2020-05-01"),
+            {"date_format": "%Y-%m-01"},
+            [0, 31, 61],
+            [1, 2],
+            'stamp = "start"',
+        ),
+        (
+            "week_start" + daily([8, 15], [1, 2])[4:],
+            {"date": "week_start"},
+            [1, 8, 15],
+            [1, 2],
+            'stamp = "start"',
+        ),
+    ],
+)
+def test_a_count_covers_the_span_that_its_label_names(read, content, keys, edges, counts, phrase):
+    check(read(content, SERIES | keys), edges, counts, phrase, row=0)
+
+
+@pytest.mark.parametrize(
+    ("content", "keys", "words"),
+    [
+        ("year,quarter,cases\n2021,1,5\n2021,2,9\n", {"date": ["year", "quarter"]}, "'quarter' seems"),
+        ("year,biweek,cases\n2021,1,5\n2021,2,9\n", {"date": ["year", "biweek"]}, "'biweek' seems"),
+        (labelled("2020-11-6", "2020-12-6"), {"date_format": "%Y-%U-%w", "weeks": "cdc"}, "has a weekday"),
+        (labelled("2020-03-05", "2020-03"), {"count": 1}, "row 3.*stands for 31 days"),
+        (
+            "date,district\n2020-03-05,Leer\n2020-03-06,Aurich\n" + "2020-03-07,Emden\n" * 2,
+            LONG | {"count": 1},
+            "50%",
+        ),
+    ],
+)
+def test_what_would_be_misread_is_refused(read, content, keys, words):
+    with pytest.raises(InputError, match=words):
+        read(content, SERIES | keys)
+
+
+def test_headings_that_may_be_years_or_weeks(read):
+    assert "as model times" in read("district,202011,202012\nLeer,1,2\n", {"region": "district"}).notes[0]
+
+
 @pytest.mark.parametrize(
     ("name", "column"),
     [

@@ -21,6 +21,9 @@ from .suppressed import read_counts
 
 _DATE_REMEDY = 'Write dates as 2020-02-24, or describe them with date_format = "%d/%m/%Y", say.'
 _WEEK_HEADING = re.compile("week|wk|woche|^kw$|semaine|semana|settimana")
+_OTHER_SPANS = re.compile("quarter|qtr|quartal|trimest|semest|bi-?week|fortnight|dayofyear|^doy$")
+# Headings above this are more likely years, or years with weeks, than model times.
+_EARLIEST_YEAR = 1500
 _OTHER_FORMS = {
     "date": 'For a date in several columns, write date = ["year", "week"], say.',
     "count": "For a line list, in which each row is one case, write count = 1.",
@@ -68,7 +71,10 @@ def read_reports(
         series = table.regions(columns["region"], [*names, *beyond]).index[:, None]
     elif "count" not in spec:
         used, series = lookup.columns(table, [str(when), *parts])
+    labels = [table.sheet.header[table.index(at)] for at in used] if when is None else table.cells(when)
+    days = np.ones(times.shape) if start is None else table.days_named(labels).reshape(times.shape)
     if by_case:
+        _require_one_precision(table, str(when), days.ravel())
         moments, moment = calendar_of(times.ravel(), start, window, first_day, notes)
         counts = np.zeros((max(len(names), 1), len(moments)))
         np.add.at(counts, (series.ravel(), moment), 1)
@@ -76,13 +82,16 @@ def read_reports(
 
     values, slack = read_counts(table, used, notes)
     rows = np.arange(len(table))[:, None]
-    series, times, rows = (np.broadcast_to(part, values.shape).ravel() for part in (series, times, rows))
-    moments, moment = np.unique(times, return_inverse=True)
+    series, times, rows, days = (
+        np.broadcast_to(a, values.shape).ravel() for a in (series, times, rows, days)
+    )
+    moments, earliest, moment = np.unique(times, return_index=True, return_inverse=True)
     shape, cell = (max(len(names), 1), len(moments)), series * len(moments) + moment
     held = np.bincount(cell, minlength=shape[0] * shape[1]).reshape(shape)
     values = np.nan_to_num(values) if "missing" in spec else values
     sums, slack = (np.bincount(cell, part.ravel(), held.size).reshape(shape) for part in (values, slack))
     reports = Reports(table.name, names, moments, np.where(held, sums, np.nan), slack, held > 0, start)
+    reports = replace(reports, days=days[earliest] if days.min() > 1 else None)
     if "repeated" not in spec and (twice := first_repeat(cell.tolist())):
         first, second = (table.line(rows[entry]) for entry in twice)
         raise InputError(
@@ -101,6 +110,17 @@ def read_reports(
             f"Kept {counted(short, 'sum')} made of fewer rows than at other times, as if the rest were 0."
         )
     return reports
+
+
+def _require_one_precision(table: Table, column: str, days: np.ndarray) -> None:
+    """A case that is known only by its month would pass for one on the month's last day."""
+    if days.max() > 2 * days.min():
+        vague, exact = int(days.argmax()), int(days.argmin())
+        raise InputError(
+            f"{table.place(vague, column)}: '{table.texts(column)[vague]}' stands for {days[vague]:g} days, "
+            f"but '{table.texts(column)[exact]}' for {days[exact]:g}",
+            "Date all cases alike, or empty the cells of those whose day is not known.",
+        )
 
 
 def _open(
@@ -137,6 +157,11 @@ def _with_date(table: Table, parts: list[str]) -> tuple[Table, str]:
     form = table.date_format
     if form is None:
         # The headings tell which part is which.
+        for part in (part for part, key in zip(parts, keys, strict=True) if _OTHER_SPANS.search(key)):
+            raise InputError(
+                f"{table.name}: the column '{part}' seems to count neither weeks, months nor days of a month",
+                "Give a column with each period's last day, or say what the parts are with date_format.",
+            )
         if set(keys) <= set(_PARTS):
             cells = [cells[keys.index(key)] for key in _PARTS if key in keys]
             form = "%Y-%m" if set(keys) == {"year", "month"} else None
@@ -213,7 +238,7 @@ def row_times(
         raise InputError(
             f"{table.place(row, column)}: '{text[:60]}' is not a date",
             f'For model times write time = "{column}". If it is a spreadsheet\'s day, format it as a date. '
-            'If it is a year and a week, add weeks = "iso" or "cdc".'
+            'If it is a year and a week, add weeks = "iso" or "cdc"; for a year, date_format = "%Y".'
             if text.isdigit()
             else _DATE_REMEDY,
         )
@@ -235,7 +260,14 @@ def _time_columns(
                 raise InputError(f"{table.name}: the heading '{heading}' is not a date", _DATE_REMEDY)
         times = [None if date is None else days_since(start, date) for date in dates]
     else:
-        times, start = [read_number(text_of(heading).replace(",", "."), ".") for heading in header], None
+        times = [read_number(text_of(heading).replace(",", "."), ".") for heading in header]
+        first = min((time for time in times if time is not None), default=0)
+        if start is not None and first > _EARLIEST_YEAR:
+            notes.append(
+                f"Took headings such as '{text_of(first)}' as model times. If they are years, add "
+                'date_format = "%Y"; if years with weeks, weeks = "iso" or "cdc".'
+            )
+        start = None
     used = [at for at, time in enumerate(times) if time is not None]
     if not used:
         raise InputError(

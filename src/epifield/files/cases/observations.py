@@ -1,6 +1,7 @@
 """The [observed] table: reported cases, as counts by region and period."""
 
 import datetime
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -67,6 +68,11 @@ def read_observations(
         edges, counts, slack = from_counts(reports, window, stamp, gaps, notes)
         if "cumulative" not in spec and _never_falls(reports):
             notes.append("The counts hardly ever fall. If they are running totals, add cumulative = true.")
+    if not cumulative and "stamp" not in spec and _dated_at_start(reports, str(spec.get("date"))):
+        notes.append(
+            "The dates look like the first days of periods, but each count was taken for the period that "
+            'ends there. If it begins there, add stamp = "start"; stamp = "end" says that this is meant.'
+        )
     # The difference of two ranges may reach below 0, and no count does.
     excess = np.where(counts + slack >= 0, np.maximum(slack - counts, 0), 0) / 2
     counts, slack = counts + excess, slack - excess
@@ -171,6 +177,13 @@ def _moment(spec: Mapping[str, Any], key: str, start: datetime.datetime | None) 
             f"a date in {key} needs the date of t = 0", "Add it under [time]: start = 2020-02-24, say."
         )
     return days_since(start, date)
+
+
+def _dated_at_start(reports: Reports, heading: str) -> bool:
+    if reports.start is None or len(reports.times) < 2 or reports.step < 7:
+        return False
+    by_heading = re.search("start|begin|commenc", heading, re.IGNORECASE)
+    return bool(by_heading) or all(reports.date(time).day == 1 for time in reports.times)
 
 
 def _never_falls(reports: Reports) -> bool:

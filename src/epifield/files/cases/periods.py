@@ -35,11 +35,14 @@ class Reports:
     listed: np.ndarray
     start: datetime.datetime | None
     by_case: bool = False
+    # The length of each report's week, month or year, if it is dated by one.
+    days: np.ndarray | None = None
 
     def only(self, kept: slice | np.ndarray) -> "Reports":
         """At some of the times."""
         tables = {name: getattr(self, name)[:, kept] for name in ("counts", "slack", "listed")}
-        return replace(self, times=self.times[kept], **tables)
+        days = None if self.days is None else self.days[kept]
+        return replace(self, times=self.times[kept], days=days, **tables)
 
     def when(self, time: float) -> str:
         return f"t = {time:g}" if self.start is None else f"{self.date(time)}"
@@ -102,7 +105,7 @@ def from_totals(reports: Reports, window: Window, notes: list[str]) -> Periods:
 
 def from_counts(reports: Reports, window: Window, stamp: str, gaps: Gaps, notes: list[str]) -> Periods:
     """From the new cases of each report. A period needs all its reports, or with a backlog its two ends."""
-    reports = _near_window(reports, window)
+    reports = _checked_labels(_near_window(reports, window), gaps, notes)
     reports, window = _whole_weeks(
         reports, np.union1d(*_spans(reports, window, stamp, gaps)), window, stamp, notes
     )
@@ -135,6 +138,20 @@ def from_counts(reports: Reports, window: Window, stamp: str, gaps: Gaps, notes:
     return Periods(edges, *sums)
 
 
+def _checked_labels(reports: Reports, gaps: Gaps, notes: list[str]) -> Reports:
+    """Weeks of which none follows another may mark the ends of longer periods."""
+    if reports.days is None or len(reports.times) == 1:
+        return reports
+    if (np.diff(reports.times) <= _GAP * reports.days[1:]).any():
+        return reports
+    if gaps != "backlog":
+        notes.append(
+            "No two reports are for weeks, months or years in a row, so each was taken to cover the usual "
+            "time between them. If it covers only its own, add rows for the others."
+        )
+    return replace(reports, days=None)
+
+
 def _whole_weeks(
     reports: Reports, bounds: np.ndarray, window: Window, stamp: str, notes: list[str]
 ) -> tuple[Reports, Window]:
@@ -145,8 +162,15 @@ def _whole_weeks(
     if reports.start is None or len(bounds) < 2 or np.median(np.diff(bounds)) < 7:
         return reports, window
 
+    def is_bound(time: float) -> bool:
+        """Also of a week or a month that the table lacks."""
+        times = np.append(bounds, time)
+        by_month = any(all(reports.date(t + shift).day == 1 for t in times) for shift in (0, 1))
+        by_week = not ((times - time) % 7).any()
+        return bool(np.isclose(bounds, time).any()) or (time >= 0 and (by_week or by_month))
+
     def is_beside(time: float, day: int) -> bool:
-        return bool(np.isclose(bounds, time + day).any() and not np.isclose(bounds, time).any())
+        return is_bound(time + day) and not is_bound(time)
 
     if stamp == "end" and window.first is not None and is_beside(window.first, -1):
         if window.first >= 1:
@@ -170,14 +194,16 @@ def _near_window(reports: Reports, window: Window) -> Reports:
 def _spans(reports: Reports, window: Window, stamp: str, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
     """When the period of each report begins and ends."""
     times, backwards = reports.times, stamp == "end"
-    if len(times) == 1:
+    if reports.days is not None and (len(times) > 1 or window.every is None):
+        usual = reports.days
+    elif len(times) == 1:
         if window.every is None:
             raise InputError(
                 f"{reports.file} has one report only, which does not show how long a period is",
                 "Add every = 7, say.",
             )
         usual = np.array([window.every])
-    elif (months := _month_lengths(reports, backwards)) is not None:
+    elif (months := _month_lengths(reports, backwards, gaps)) is not None:
         usual = months
     else:
         usual = np.full(len(times), np.diff(times).min() if gaps == "zero" else reports.step)
@@ -196,9 +222,10 @@ def _spans(reports: Reports, window: Window, stamp: str, gaps: Gaps) -> tuple[np
     return begins, ends
 
 
-def _month_lengths(reports: Reports, backwards: bool) -> np.ndarray | None:
+def _month_lengths(reports: Reports, backwards: bool, gaps: Gaps) -> np.ndarray | None:
     """The days in each report's period, if the reports come by calendar month."""
-    if reports.start is None or not 28 <= reports.step <= 31:
+    step = np.diff(reports.times).min() if gaps == "zero" else reports.step
+    if reports.start is None or not 28 <= step <= 31:
         return None
     dates = [reports.date(time) for time in reports.times]
     month_ends = all((date + datetime.timedelta(1)).day == 1 for date in dates)

@@ -32,7 +32,8 @@ class Lookup:
         """The rows that have a region. Without columns of `counts`, each row is one case."""
         found = table.regions(column, [*self.regions, *self.beyond])
         if (found.index < 0).any():
-            self._account(table, found, _rough_cases(table, counts) if counts else np.ones((len(table), 1)))
+            cases = _rough_cases(table, counts) if counts else np.ones((len(table), 1))
+            self._account(table, found, cases, has_totals=bool(counts))
         return table.where(self._kept(table, found))
 
     def columns(self, table: Table, dates: Sequence[str]) -> tuple[list[int], np.ndarray]:
@@ -59,7 +60,7 @@ class Lookup:
             raise InputError(f"{table.name} has only regions that [domain] inside drops", "Loosen it.")
         return kept
 
-    def _account(self, table: Table, found: Match, cases: np.ndarray) -> None:
+    def _account(self, table: Table, found: Match, cases: np.ndarray, has_totals: bool = True) -> None:
         """`cases` has a row for each of the names in `found`."""
         names, owner = np.unique(found.names, return_inverse=True)
         held, stray = np.zeros(len(names)), np.zeros(len(names), dtype=bool)
@@ -68,7 +69,7 @@ class Lookup:
             np.maximum.at(held, owner, cases.max(axis=1))
         else:
             held = np.maximum(np.bincount(owner, cases.sum(axis=1)), 0)
-        if totals := _totals(names.tolist(), held, stray):
+        if totals := _totals(names.tolist(), held, stray & has_totals):
             self.notes.append(f"Left out {listing(totals)}, as the total of the regions.")
         counts = ~np.isin(names, totals)
         if not (stray & counts).any():

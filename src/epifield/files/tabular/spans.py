@@ -1,4 +1,4 @@
-"""Weeks and months, as labels for a span of days."""
+"""Weeks, months and years, as labels for a span of days."""
 
 import calendar
 import datetime
@@ -18,7 +18,9 @@ _WEEKS = (
     re.compile(rf"w(?:eek|k)?[- ]?{_NUMBER}[-/_., ]+{_YEAR}"),
 )
 _PAIRS = (re.compile(rf"{_YEAR}[-/_]{_NUMBER}"), re.compile(rf"{_NUMBER}[-/_]{_YEAR}"))
-_PACKED = re.compile(rf"{_YEAR}(?P<number>\d\d)(?:\.0)?")
+_PACKED = re.compile(rf"{_YEAR}\.?(?P<number>\d\d)(?:\.0)?")
+# A day, as a directive or as digits beside the month.
+_DAY = re.compile(r"%[djuwaAxc]|%[mbB]\W?\d|\d\W?%[mbB]")
 
 
 def looks_like_span(text: str) -> bool:
@@ -30,14 +32,19 @@ def month_span(year: int, month: int) -> Span:
 
 
 def names_span(date_format: str) -> bool:
-    """Whether the format has a week or a month, but no day."""
-    return bool(re.search("%[VWUmbB]", date_format)) and not re.search("%[djuwaAxc]", date_format)
+    """Whether the format has a week, a month or a year, but no day."""
+    return bool(re.search("%[VWUmbBYy]", date_format)) and not _DAY.search(date_format)
 
 
 def read_spans(
     texts: Collection[str], date_format: str | None, weeks: str | None, notes: list[str]
 ) -> dict[str, Span]:
     """The first and last days of those texts that name a week or a month. `notes` get what was assumed."""
+    if weeks == "cdc" and date_format and re.search("%[VWU]", date_format) and not names_span(date_format):
+        raise InputError(
+            f'date_format = "{date_format}" has a weekday, and so cannot count CDC weeks',
+            'Write the weekday as it stands in the table, as in "%Y-%U-6", or remove weeks.',
+        )
     spans = _formatted(texts, date_format, weeks, notes) if date_format and names_span(date_format) else {}
     rest = [text for text in texts if text not in spans]
     marked = {text: found for text in rest if (found := _found(text, _WEEKS))}
@@ -72,7 +79,8 @@ def _formatted(
                 first = datetime.datetime.strptime(text, date_format)
             except (ValueError, re.error):
                 continue
-            spans[text] = month_span(first.year, first.month)
+            last = first.month if re.search("%[mbB]", date_format) else 12
+            spans[text] = first.date(), month_span(first.year, last)[1]
         return spans
     parts = {"%Y": _YEAR, "%G": _YEAR, "%y": r"(?P<year>\d\d)", directive[0]: _NUMBER}
     pieces = [parts.get(piece) or re.escape(piece) for piece in re.split("(%.)", date_format)]

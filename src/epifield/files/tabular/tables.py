@@ -184,6 +184,11 @@ class Table:
             dates = read_dates(cells, self.date_format, first_day, self.weeks, notes)
         return [dates[cell] for cell in cells]
 
+    def days_named(self, cells: Sequence[Cell]) -> np.ndarray:
+        """How many days each cell stands for: 1 for a date, 7 for a week, and 0 for what is neither."""
+        ends = zip(self.dates(cells, first_day=True), self.dates(cells), strict=True)
+        return np.array([(last - first).days + 1.0 if first and last else 0.0 for first, last in ends])
+
 
 @contextmanager
 def _in_file(name: str) -> Iterator[None]:
@@ -239,7 +244,8 @@ def _matches(table: Table, column: str, values: list[Any]) -> np.ndarray:
         found = [keys[cell] == key for cell in cells]
         if looks_like_date(value) and (isinstance(value, datetime.date) or not any(found)):
             day = table.dates([value])[0]
-            found = [day is not None and date == day for date in table.dates(cells)]
+            ends = zip(table.dates(cells, first_day=True), table.dates(cells), strict=True)
+            found = [day is not None and day in span for span in ends]
         if not any(found):
             held = list(dict.fromkeys(map(text_of, keys)))
             raise InputError(
