@@ -56,6 +56,8 @@ def long_frame():
         {"matrix": sparse.coo_array(MATRIX)},
         pd.DataFrame(MATRIX),
         pd.DataFrame(MATRIX, NAMES, NAMES).iloc[::-1, [1, 0, 2]],
+        pd.DataFrame(MATRIX, NAMES, NAMES).iloc[::-1, [1, 0, 2]].stack().to_xarray(),
+        np.ma.masked_equal(np.where(MATRIX, MATRIX, 99), 99),
         {"table": long_frame(), **COLUMNS},
     ],
 )
@@ -69,6 +71,10 @@ def test_graphs():
     networkx = pytest.importorskip("networkx")
     graph = networkx.from_pandas_edgelist(long_frame(), "from", "to", "trips", networkx.DiGraph)
     np.testing.assert_array_equal(matrix_of(towns({"matrix": graph, "value": "trips"}, graph.nodes)), MATRIX)
+    with pytest.raises(ef.InputError, match='"value": "trips"'):
+        towns(graph)
+    graph.add_node("Isle")
+    assert not matrix_of(towns({"matrix": graph, "value": "trips"}, graph.nodes))[3].any()
     path = networkx.path_graph(3)
     np.testing.assert_array_equal(matrix_of(towns(path, path.nodes)), np.eye(3, k=1) + np.eye(3, k=-1))
 
@@ -95,6 +101,33 @@ def test_long_and_square_tables(table, text, keys):
 def test_a_gap_off_the_diagonal_is_reported(table):
     with pytest.warns(ef.EpifieldWarning, match="row 3, column 'Vale': took 1 cell"):
         assert matrix_of(towns(table(SQUARE.replace("0.5", "NA"))))[0, 2] == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "words"),
+    [
+        (LONG.replace("Vale", "Val"), COLUMNS | {"unmatched": "drop"}, 'aliases = { "Val" = "Vale" }'),
+        (LONG.replace("\nVale", "\nVal"), COLUMNS | {"unmatched": "drop"}, "no travel from 1 patch: 'Vale'"),
+        ("from,to,trips\nPort,Vale,1\n", COLUMNS, "no travel to or from 1 patch: 'Città'"),
+        (SQUARE.removesuffix("Vale,0,0,1\n"), {}, "no travel from 1 patch: 'Vale'"),
+        ("to/from" + SQUARE, {}, "taken for the origins"),
+        (LONG + "Port,Vale,3\n", COLUMNS | {"repeated": "mean"}, "from 1 to 2 rows"),
+    ],
+)
+def test_travel_that_may_be_misread_is_reported(table, text, keys, words):
+    with pytest.warns(ef.EpifieldWarning, match=words):
+        matrix_of(towns(table(text, **keys)))
+
+
+def test_labels_are_never_taken_for_positions(table):
+    assert (matrix_of(towns(pd.DataFrame(MATRIX).iloc[::-1, ::-1], [0, 1, 2])) == MATRIX).all()
+    initial = {"S": pd.Series([1, 2, 3])[::-1], "I": {"values": pd.Series([6, 4, 5], [2, 0, 1])}}
+    start = discretise(towns(patches=[0, 1, 2], initial=initial)._model).initial
+    assert start.tolist() == [[1, 2, 3], [4, 5, 6]]
+    with pytest.raises(ef.InputError, match="a set has no order"):
+        towns(patches=set(NAMES))
+    with pytest.raises(ef.InputError, match="both name the column"):
+        matrix_of(towns(table(LONG, **COLUMNS | {"to": "from"})))
 
 
 def test_kernels_of_distance_use_great_circles():

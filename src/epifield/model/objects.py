@@ -4,6 +4,7 @@ They are known by what they offer, so none of these libraries is imported.
 """
 
 from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,8 @@ def _is_graph(value: object) -> bool:
 
 
 def _is_unnamed(index: Any) -> bool:
-    return type(index).__name__ == "RangeIndex"
+    """A range that is reversed, or starts elsewhere, no longer gives positions."""
+    return type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
 
 
 def _texts(names: Iterable[object]) -> list[str]:
@@ -60,6 +62,8 @@ def _columns(table: Mapping[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _patches(given: Any) -> Any:
+    if isinstance(given, set | frozenset):
+        raise InputError("a set has no order, and matrices and values need one", "Give a list.")
     # The nodes of a graph are a mapping to their attributes.
     if isinstance(given, dict) and all(isinstance(value, dict) for value in given.values()):
         given = list(given)
@@ -77,8 +81,9 @@ def _patches(given: Any) -> Any:
 
 def _field(value: Any) -> Any:
     """A pandas column keeps the names in its index."""
-    if hasattr(value, "iloc") and value.ndim == 1 and not _is_unnamed(value.index):
-        return {"values": value.to_numpy(), "patch": _texts(value.index)}
+    column = value["values"] if isinstance(value, dict) and value.keys() == {"values"} else value
+    if hasattr(column, "iloc") and column.ndim == 1 and not _is_unnamed(column.index):
+        return {"values": column.to_numpy(), "patch": _texts(column.index)}
     return value
 
 
@@ -95,8 +100,12 @@ def _kernel(table: Any) -> Any:
     if _is_graph(given):
         rest = {key: value for key, value in table.items() if key != "value"}
         return rest | {"matrix": _graph(given, table.get("value"))}
+    if hasattr(given, "to_pandas") and getattr(given, "ndim", 0) == 2:
+        given = given.to_pandas()
     if _is_frame(given):
         return table | {"matrix": _square(given)}
+    if isinstance(given, np.ma.MaskedArray):
+        return table | {"matrix": given.filled(0)}
     if hasattr(given, "tocoo"):
         if given.ndim != 2 or given.shape[0] != given.shape[1]:
             raise InputError(
@@ -134,7 +143,13 @@ def _graph(graph: Any, attribute: str | None) -> dict[str, np.ndarray]:
             f"the edge from '{bare[0][0]}' to '{bare[0][1]}' has no '{attribute or 'weight'}'",
             "Give every edge one. The key value names another attribute.",
         )
-    totals: dict[tuple[str, str], Any] = {}
+    attributes = next(iter(graph.edges(data=True)))[2] if bare else {}
+    if others := [key for key, value in attributes.items() if isinstance(value, Real)]:
+        raise InputError(
+            f"the edges have no 'weight', but they have '{others[0]}'",
+            f'Write {{"matrix": graph, "value": "{others[0]}"}}, or give each edge a weight of 1.',
+        )
+    totals: dict[tuple[str, str], Any] = {(str(node),) * 2: 0 for node, n in graph.degree if not n}
     for start, end, weight in edges:
         for pair in dict.fromkeys([(start, end), (end, start)][: 2 - graph.is_directed()]):
             key, value = (str(pair[0]), str(pair[1])), 1 if weight is None else weight

@@ -1,6 +1,7 @@
 """Travel between patches, from a matrix, a list of links, or a long or square table."""
 
 import hashlib
+import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from ...model.model import Travel
 from ...space.kernels.links import Links
 from ...space.patches import Patches
 from ..cache import Cache, data_file, version
-from ..tabular.names import Match, match, read_aliases
+from ..tabular.names import Match, match, nearest, read_aliases
 from ..tabular.spelling import counted, listing, text_of
 from ..tabular.tables import TABLE_KEYS, column_name, read_table
 
@@ -37,7 +38,9 @@ def read_links(travel: Travel, patches: Patches, folder: Path) -> Links:
     return _LINKS.get(
         (patches, repr(source), digest.digest(), isinstance(matrix, Mapping) and tuple(matrix)),
         lambda notes: (
-            _listed(matrix, source, patches) if isinstance(matrix, Mapping) else _whole(matrix, patches)
+            _listed(matrix, source, patches, notes)
+            if isinstance(matrix, Mapping)
+            else _whole(matrix, patches)
         ),
     )
 
@@ -57,7 +60,7 @@ def _whole(matrix: np.ndarray, patches: Patches) -> Links:
     return _assembled(origins, destinations, matrix[origins, destinations], patches)
 
 
-def _listed(links: Mapping[str, Any], source: Mapping[str, Any], patches: Patches) -> Links:
+def _listed(links: Mapping[str, Any], source: Mapping[str, Any], patches: Patches, notes: list[str]) -> Links:
     ends = np.concatenate([links["from"], links["to"]])
     if "size" in links:
         _check_size((links["size"],) * 2, patches)
@@ -69,6 +72,7 @@ def _listed(links: Mapping[str, Any], source: Mapping[str, Any], patches: Patche
             list(map(text_of, ends.tolist())), patches.names, read_aliases(source.get("aliases", {}))
         )
         index = _matched(found, source, "the matrix", Match.strays)
+        notes += _absent(found, len(index) // 2, "the matrix")
     origins, destinations = index.reshape(2, -1)
     return _assembled(origins, destinations, links["value"], patches)
 
@@ -76,8 +80,11 @@ def _listed(links: Mapping[str, Any], source: Mapping[str, Any], patches: Patche
 def _long_table(source: Mapping[str, Any], patches: Patches, folder: Path, notes: list[str]) -> Links:
     start, end, value = (column_name(source, key) for key in _LINK_KEYS)
     table = read_table(source, folder, [start, end, value], patches.names)
+    if table.index(start) == table.index(end):
+        raise InputError(f"from and to both name the column '{start}'", "Name origins and destinations.")
     found = table.match(table.texts(start) + table.texts(end), patches.names)
     ends = _matched(found, source, table.name, table.strays).reshape(2, -1)
+    notes += _absent(found, len(table), table.name)
     is_inside = (ends[0] >= 0) & (ends[1] >= 0)
     table, ends = table.where(is_inside), ends[:, is_inside]
     values = table.numbers(value)
@@ -87,6 +94,13 @@ def _long_table(source: Mapping[str, Any], patches: Patches, folder: Path, notes
             f"the first being row {table.line(int(blank.argmax()))}."
         )
         table, ends, values = table.where(~blank), ends[:, ~blank], values[~blank]
+    if source.get("repeated") == "mean" and len(table):
+        rows = np.unique(ends[0] * patches.size + ends[1], return_counts=True)[1]
+        if rows.min() < rows.max():
+            notes.append(
+                f"{table.name}: links have from {rows.min()} to {rows.max()} rows, and each got the mean of "
+                'its own. If an absent row means no travel, use repeated = "sum" and divide the rate.'
+            )
     return _assembled(
         ends[0], ends[1], values, patches, source, lambda at: f"{table.name}, row {table.line(at)}"
     )
@@ -100,15 +114,21 @@ def _square_table(source: Mapping[str, Any], patches: Patches, folder: Path, not
     except InputError:
         table = read_table(source, folder, [], patches.names)
     headings = [text_of(heading) for heading in table.sheet.header[1:]]
-    found = table.match(headings + table.texts(0), patches.names)
-    if (found.index[: len(headings)] < 0).all():
+    found = table.match(table.texts(0) + headings, patches.names)
+    if (found.index[len(table) :] < 0).all():
         raise InputError(
             f"{table.name}: no heading names a patch; it has {listing(headings, most=3)}, "
             f"and the domain {listing(patches.names, most=3)}",
             "A square table has the origins in its first column, and the destinations in its header. "
             "For a row to each link, name the columns with from, to and value.",
         )
-    columns, rows = np.split(_matched(found, source, table.name, table.strays), [len(headings)])
+    rows, columns = np.split(_matched(found, source, table.name, table.strays), [len(table)])
+    notes += _absent(found, len(table), table.name, is_square=True)
+    if re.match(r"dest|to(?![a-z])", corner := text_of(table.sheet.header[0]), re.IGNORECASE):
+        notes.append(
+            f"{table.name}: the first column is headed '{corner}', but was taken for the origins. "
+            "If it holds the destinations, use the reverse of this kernel."
+        )
     table, kept = table.where(rows >= 0), np.flatnonzero(columns >= 0)
     values = table.block((kept + 1).tolist())
     if len(blank := np.argwhere(np.isnan(values) & (rows[rows >= 0, None] != columns[kept]))):
@@ -138,6 +158,28 @@ def _matched(
             'To leave out travel to and from other places, add unmatched = "drop".',
         )
     return found.index
+
+
+def _absent(found: Match, origins: int, what: str, is_square: bool = False) -> list[str]:
+    """Notes on the patches that are never named. The first so many names are origins.
+
+    A list of links may well have a patch at one end only, unless a dropped name could be its other end.
+    """
+    strays = list(dict.fromkeys(found.names[at] for at in np.flatnonzero(found.index < 0).tolist()))
+    leaves, arrives = (np.isin(range(len(found.known)), side) for side in np.split(found.index, [origins]))
+    lacking = {"to or from": ~leaves & ~arrives}
+    if is_square or strays:
+        lacking |= {"from": ~leaves & arrives, "to": leaves & ~arrives}
+    notes = []
+    for way, lacks in lacking.items():
+        if names := [found.known[at] for at in np.flatnonzero(lacks).tolist()]:
+            guess = nearest(names[0], strays)
+            notes.append(
+                f"{what} lists no travel {way} {counted(len(names), 'patch', 'patches')}: {listing(names)}. "
+                + (f'If they are the same, add aliases = {{ "{guess}" = "{names[0]}" }}. ' if guess else "")
+                + "An entry of 0 says that there is none."
+            )
+    return notes
 
 
 def _assembled(
