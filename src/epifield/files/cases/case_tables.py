@@ -72,9 +72,10 @@ def read_reports(
     elif "count" not in spec:
         used, series = lookup.columns(table, [str(when), *parts])
     labels = [table.sheet.header[table.index(at)] for at in used] if when is None else table.cells(when)
-    days = np.ones(times.shape) if start is None else table.days_named(labels).reshape(times.shape)
+    days: np.ndarray = np.ones(len(labels)) if start is None else table.days_named(labels)
+    days = days.reshape(times.shape)
     if by_case:
-        _require_one_precision(table, str(when), days.ravel())
+        _require_one_precision(table, str(when), days[:, 0])
         moments, moment = calendar_of(times.ravel(), start, window, first_day, notes)
         counts = np.zeros((max(len(names), 1), len(moments)))
         np.add.at(counts, (series.ravel(), moment), 1)
