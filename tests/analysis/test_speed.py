@@ -117,7 +117,7 @@ def test_jumps_through_a_periodic_medium_agree_with_a_simulated_front():
 
 
 def test_cooperation_pushes_the_front_to_the_speed_of_hadeler_and_rothe():
-    result = ef.speed(sis({"law": "fick", "rate": 1}, flows=["S -> I: S*I*(1 + 4.5*I)"]))
+    result = ef.speed(sis({"law": "fick", "rate": 1}, flows=["-> I: I*(1 - I)*(1 + 4.5*I)"]))
     assert (result.speed, result.pushed) == (pytest.approx(2), True)
     assert result.measured == pytest.approx(6.5 / 3, rel=3e-3)
 

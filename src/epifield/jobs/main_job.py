@@ -89,7 +89,7 @@ def _natural_end(reproduction: Reproduction, steady: Equilibrium | None) -> floa
 
 def _cycle(result: Run, system: System) -> Cycle | None:
     """That of seasons or pulses, or the one round an equilibrium."""
-    settled = result.equilibrium and result.equilibrium._settled
+    settled = result.equilibrium._settled if result.equilibrium else None
     circles = settled and settled.circles and system.frozen is system
     if system.time_order < 1 or not (is_forced(system) or circles):
         return None

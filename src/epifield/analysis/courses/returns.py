@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -53,8 +54,8 @@ class Returns(ABC):
     def __call__(self, point: Point, tolerance: float, times: int = 1) -> Point:
         took, high = 0.0, point.state.max(axis=1)
         for _ in range(times):
-            held = [point.past]
-            earlier = point.past and (lambda t, held=held: held[0](t))
+            held = [point.past] if point.past else []
+            earlier = partial(_held_past, held) if held else None
             run, state, span = self._turn(Point(point.state, earlier), tolerance)
             if span > 2 * self._longest:
                 # Or each past would keep all those before it alive.
@@ -78,6 +79,10 @@ class Returns(ABC):
             return point._replace(state=state)
         between = CubicSpline(self._ages, samples, axis=1)
         return point._replace(state=state, past=lambda t: past(t) + between(t))
+
+
+def _held_past(held: list[Past], t: float) -> np.ndarray:
+    return held[0](t)
 
 
 def _past_of(run: Run, end: float) -> Past | None:

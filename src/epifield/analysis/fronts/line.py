@@ -18,7 +18,7 @@ from ..courses.simulation import TOLERANCE
 from ..invading.disease_free import source_of
 from .dispersion import Dispersion
 
-# The run lasts so many e-folds of growth, or turns of the season, and is looked at so often.
+# The run lasts so many e-folds of growth, or periods in time or space, and is looked at so often.
 _E_FOLDS, _SEASONS, _LOOKS = 40, 12, 120
 # In units of the front's width: the cells, the seed, and the room that the leading edge needs.
 _CELL, _SEED, _ROOM = 0.2, 12, 45
@@ -40,14 +40,23 @@ class Front(NamedTuple):
     x: np.ndarray
     infected: np.ndarray
     positions: np.ndarray
+    #: The period of the medium in space, or 0.
+    spacing: float
 
     @property
     def speed(self) -> float:
         """From c t − k ln t + b, since a pulled front lags by a logarithm (Bramson, Mem. AMS 44, 1983)."""
         late = self.times > self.times[-1] / 3
-        t = self.times[late] / self.times[-1]
-        terms = np.column_stack([t, np.log(t), np.ones(len(t))])
-        return float(np.linalg.lstsq(terms, self.positions[late], rcond=None)[0][0] / self.times[-1])
+        times, positions = self.times[late], self.positions[late]
+        if self.spacing and abs(travel := positions[-1] - positions[0]) > 3 * self.spacing:
+            # It moves in jerks, which the mean time of passing the points of one period does not have.
+            way = np.sign(travel)
+            places = np.arange(way * positions[0], way * positions[-1], self.spacing / _CELLS_PER_PERIOD / 4)
+            passing = np.interp(places, np.maximum.accumulate(way * positions), times)
+            mean = np.full(4 * _CELLS_PER_PERIOD, 0.25 / _CELLS_PER_PERIOD)
+            times, positions = (np.convolve(row, mean, "valid") for row in (passing, way * places))
+        terms = np.column_stack([times / times[-1], np.log(times / times[-1]), np.ones(len(times))])
+        return float(np.linalg.lstsq(terms, positions, rcond=None)[0][0] / times[-1])
 
 
 class Line:
@@ -77,7 +86,11 @@ class Line:
         self._width = 1 / decay if 0 < decay < math.inf else self._natural_width(system, rate)
         self._is_heavy = bool(found.heavy)
         self._end = _E_FOLDS / rate
-        self._times = np.linspace(0, self._end, _LOOKS * (1 + self._is_heavy) + 1)[1:]
+        self._length = medium.period.shape[self._axis] * medium.period.spacing[self._axis]
+        if not medium.is_even and 0 < decay < math.inf:
+            self._end = max(self._end, _SEASONS * self._length / (sum(speeds) / 2))
+        looks = _LOOKS * (1 if medium.is_even and not self._is_heavy else 3)
+        self._times: np.ndarray = np.linspace(0, self._end, looks + 1)[1:]
         if system.is_periodic and system.period:
             turns = max(_SEASONS, math.ceil(self._end / system.period))
             self._times = system.period * np.arange(1, turns + 1)[:: math.ceil(turns / _LOOKS)]
@@ -136,9 +149,8 @@ class Line:
         medium, step = self._found.medium, _CELL * self._width / refinement
         each = 1
         if not medium.is_even:
-            length = medium.period.shape[self._axis] * medium.period.spacing[self._axis]
-            each = max(_CELLS_PER_PERIOD * refinement, math.ceil(length / step))
-            step = length / each
+            each = max(_CELLS_PER_PERIOD * refinement, math.ceil(self._length / step))
+            step = self._length / each
         behind, cells = self._room[1], sum(self._room) / step
         if self._is_heavy:
             behind, cells = _ACCELERATING_CELLS * step / 2, _ACCELERATING_CELLS
@@ -192,4 +204,4 @@ def _traced(times: np.ndarray, x: np.ndarray, infected: np.ndarray, each: int) -
         if (above := np.flatnonzero(row[:-1] > level)).size:
             last = above[-1]
             positions[k] = np.interp(-level, -row[last : last + 2], x[last : last + 2])
-    return Front(times, x, infected, positions)
+    return Front(times, x, infected, positions, each * (x[1] - x[0]) * (each > 1))
