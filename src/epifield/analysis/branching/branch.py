@@ -178,10 +178,15 @@ def _point(diagram: Diagram, found: Critical) -> CriticalPoint:
         found.branch,
         dict(zip(system.names, system.space.integrate(state).tolist(), strict=True)),
         found.direction,
-        abs(crossing.root.imag) if crossing.kind == "hopf" else None,
+        _frequency(crossing.root, system.time_order) if crossing.kind == "hopf" else None,
         found.wavenumber,
         [system.names[row] for row in crossing.rows] or None,
     )
+
+
+def _frequency(root: complex, order: float) -> float:
+    """With memory, an oscillation of frequency ω has the eigenvalue (iω)^α."""
+    return abs(root.imag) if order == 1 else abs(root) ** (1 / order)
 
 
 def _doubts(diagram: Diagram, system: System) -> list[str]:

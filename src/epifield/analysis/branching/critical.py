@@ -123,8 +123,9 @@ class Examination:
     def _changes(self, known: list[float]) -> list[Crossing]:
         found = []
         for crossing in self._roots(self._stability, self._positions, known):
-            kind = "hopf" if crossing.root.imag else "secondary" if self.path.is_pattern else "turing"
-            found.append(crossing._replace(kind=kind))
+            kind = "corner" if self.path.is_corner(crossing.position) else "turing"
+            kind = "secondary" if kind == "turing" and self.path.is_pattern else kind
+            found.append(crossing._replace(kind="hopf" if crossing.root.imag else kind))
         system = self._family.middle
         if self.path.corrector.is_even and system.space.size > 1 and not system.has_delays:
             # The even oscillation counts as well where waves already grow.

@@ -1,5 +1,6 @@
 """Pseudo-arclength continuation: from one steady state along its branch, through folds and corners."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -11,7 +12,7 @@ from ...errors import ComputationError
 from .corrector import Corrector, Vector
 
 # Steps, in units in which the range and each compartment's largest density are 1.
-_FIRST, _LONGEST, _SHORTEST, _GROWTH = 4e-3, 0.04, 1e-6, 1.8
+_FIRST, _LONGEST, _SHORTEST, _GROWTH = 4e-3, 0.04, 1e-7, 1.8
 _MOST_POINTS = 600
 # The most that a step may turn, in radians. More could be a leap onto another branch.
 _TURN = 0.25
@@ -20,7 +21,7 @@ _FLAT = 0.7
 # A step covers at most this share of the way to where a compartment dies out, and ends this near it.
 _TOWARDS_ZERO, _AT_ZERO = 0.8, 2e-4
 # A corner is looked round from this many shortest steps beyond it, and left with a step of this length.
-_BEYOND_CORNER, _FROM_CORNER = 10, 1e-4
+_BEYOND_CORNER, _FROM_CORNER = 10, 4e-6
 # A chord passes its arc within this share of its length, by `_TURN`.
 _SAG = 0.1
 
@@ -51,22 +52,27 @@ class Path:
 
     def at(self, position: float) -> Vector:
         index, share = int(position), position % 1
-        if not share:
-            return self.points[index].at
+        if not share or self.is_corner(position):
+            return self.points[round(position)].at
         if position not in self._between:
             first, second = self.points[index : index + 2]
             chord = second.at.plus(first.at, -1)
             guess = first.at.plus(chord, share)
             is_flat = min(abs(first.tangent.place), abs(second.tangent.place)) > _FLAT
-            if self.corrector.length(chord) > 2 * _FROM_CORNER:
-                guess = self.corrector.correct(guess, None if is_flat else chord)
-            self._between[position] = guess
+            self._between[position] = self.corrector.correct(guess, None if is_flat else chord)
         return self._between[position]
+
+    def is_corner(self, position: float) -> bool:
+        """Whether it lies within the short step round a corner."""
+        first, second = self.points[math.floor(position)], self.points[math.ceil(position)]
+        return 0 < self.corrector.length(second.at.plus(first.at, -1)) < 2 * _FROM_CORNER
 
     def slope(self, position: float) -> float:
         """How fast the setting changes along the branch."""
         nearest = self.points[round(position)].tangent
-        return (self.corrector.tangent(self.at(position), nearest) if position % 1 else nearest).place
+        if not position % 1 or self.is_corner(position):
+            return nearest.place
+        return self.corrector.tangent(self.at(position), nearest).place
 
     @property
     def line(self) -> list[Vector]:
@@ -86,7 +92,7 @@ def _on_chord(corrector: Corrector, first: Vector, second: Vector, point: Vector
     chord, offset = second.plus(first, -1), point.plus(first, -1)
     length = corrector.length(chord)
     share = np.clip(corrector.dot(offset, chord) / (length**2 or 1.0), 0, 1)
-    return corrector.length(offset.plus(chord, -share)) <= _SAG * length + _SHORTEST
+    return corrector.length(offset.plus(chord, -share)) <= _SAG * length + _FROM_CORNER
 
 
 def both_ways(corrector: Corrector, start: Vector) -> Path:

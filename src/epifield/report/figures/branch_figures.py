@@ -12,7 +12,7 @@ from ...analysis.branching.branch import Branch, Curve
 from ..words.branch_text import NAMES
 from .style import BLUE, COLOURS, INK, RED, arrange, legend, plain
 
-_MARKERS = {"transcritical": "s", "fold": "o", "hopf": "D", "turing": "^", "secondary": "x"}
+_MARKERS = {"transcritical": "s", "fold": "o", "hopf": "D", "turing": "^", "secondary": "x", "corner": "+"}
 _DASHED = (0, (4, 2.5))
 
 

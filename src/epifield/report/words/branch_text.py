@@ -10,6 +10,7 @@ NAMES = {
     "fold": "Fold",
     "hopf": "Hopf",
     "turing": "Turing",
+    "corner": "Corner",
     "secondary": "Secondary",
 }
 
