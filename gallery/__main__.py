@@ -5,7 +5,7 @@ import importlib
 import time
 import warnings
 
-PAPERS = ("levy", "cognitive", "memory", "budget", "jump")
+PAPERS = ("levy", "cognitive", "memory", "budget", "jump", "critical")
 
 
 def main() -> None:

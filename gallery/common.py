@@ -55,14 +55,14 @@ def level(ax: Axes, value: float, label: str, right: bool = True, below: bool = 
     )
 
 
-def save(figure: Figure, name: str) -> None:
+def save(figure: Figure, name: str, folder: Path = PAGES) -> None:
     """With a palette, which makes the file a third of the size."""
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=100)
     picture = (
         Image.open(content).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     )
-    picture.save(PAGES / "pictures" / f"{name}.png", optimize=True)
+    picture.save(folder / "pictures" / f"{name}.png", optimize=True)
 
 
 def write_table(page: str, name: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

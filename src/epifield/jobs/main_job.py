@@ -1,6 +1,5 @@
 """The main job: R0, the equilibrium and the simulation together, each with its grid error."""
 
-import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,7 +10,7 @@ from ..analysis.accuracy import on_other_grid
 from ..analysis.courses.course import integrator, saved_times
 from ..analysis.courses.simulation import TOLERANCE, admit, simulate
 from ..analysis.cycle import Cycle, cycle_of, is_forced
-from ..analysis.invading.reproduction import Reproduction, invasion, r0
+from ..analysis.invading.reproduction import invasion, r0
 from ..analysis.run import Run
 from ..analysis.setup import discretise
 from ..analysis.steady.equilibrium import Equilibrium, equilibrium, relative_error, summary
@@ -23,6 +22,7 @@ from ..model.scenario import Scenario
 from ..system.system import System
 from ..threads import serial_blas
 from . import export
+from .horizon import with_times
 
 # A slight shift in the timing of a steep curve is a large change, so the simulation is allowed more.
 _TOO_COARSE = {"R0": 0.02, "the equilibrium": 0.02, "the simulation": 0.05}
@@ -59,11 +59,8 @@ def _run(scenario: Scenario, cumulative: str | Sequence[str], folder: Path | Non
             steady = None
             warn(str(error))
         if not has_times:
-            end = _natural_end(reproduction, steady)
-            scenario = scenario.set({"time.end": end, "time.every": end / 20})
-            heard.append(
-                f"The scenario gives no times, so the simulation runs to t = {end:g}. Set them under [time]."
-            )
+            scenario, notes = with_times(scenario, reproduction, steady)
+            heard += notes
         simulation = simulate(scenario, cumulative=cumulative, out=folder)
         # A resumed simulation brings notes of its own.
         said_now = {" ".join(note.split()) for note in heard}
@@ -77,14 +74,6 @@ def _run(scenario: Scenario, cumulative: str | Sequence[str], folder: Path | Non
     )
     result.notes = [note for note in dict.fromkeys(heard) if note not in said]
     return result
-
-
-def _natural_end(reproduction: Reproduction, steady: Equilibrium | None) -> float:
-    """Some ten times the time in which the infection grows or fades e-fold, as a round number."""
-    rates = [abs(reproduction.growth_rate), *([] if steady is None else np.abs(steady.eigenvalues[:1]))]
-    end = 10 / (max(rates[0], 0.1 * max(rates)) or 1.0)
-    unit = 10.0 ** math.floor(math.log10(end))
-    return math.ceil(end / unit) * unit
 
 
 def _cycle(result: Run, system: System) -> Cycle | None:
@@ -121,7 +110,9 @@ def _estimate_errors(result: Run, system: System) -> None:
             rows.append(run.state.sum(axis=1) * other.space.cell_volume)
         return np.array(rows)
 
-    if (errors := on_other_grid(system, course, totals)) is not None:
+    # Its start may have been disturbed.
+    simulated = system if result.scenario is reproduction.scenario else discretise(result.scenario._model)
+    if (errors := on_other_grid(simulated, course, totals)) is not None:
         shares["the simulation"] = result.simulation.attrs["error"] = relative_error(
             totals.max(axis=0), errors.max(axis=0)
         )

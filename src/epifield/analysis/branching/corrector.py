@@ -4,30 +4,23 @@ One more equation, a plane across the branch, keeps the system regular at a fold
 Bifurcation Theory, 1977). Block elimination solves it, so that only the Jacobian itself is ever inverted.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import ComputationError
-from ...system import conservation, survey
-from ...system.algebra.linear import ShiftedSolver
-from ...system.system import System
+from ...system import survey
 from .family import Family
+from .inverse import Inverse
 
-Solve = Callable[[np.ndarray], np.ndarray]
-
-# The Jacobian is singular where totals are conserved, so it is shifted: by this share of the slowest rate,
-# and by more than the round-off of the fastest.
-_SHIFT, _ROUND_OFF = 1e-8, 1e-14
 # Convergence, relative to each row: the goal, and the noise at which a correction may stop shrinking.
 _TOLERANCE, _NOISE = 1e-9, 1e-6
 # A factorisation serves while corrections shrink by this factor.
 _CHORD, _MOST_ITERATIONS = 0.1, 16
-_LINEAR_TOLERANCE = 1e-6
 # The step of the difference quotient in the setting, as a share of the range: √(round-off), roughly.
-_DIFFERENCE = 1e-7
+# People in transit are known less exactly.
+_DIFFERENCE, _TRANSIT_DIFFERENCE = 1e-7, 1e-5
 # A density is negative beyond this share of its row.
 _NEGATIVE = 1e-7
 
@@ -70,8 +63,7 @@ class Corrector:
 
     def tangent(self, point: Vector, like: Vector | None = None) -> Vector:
         """Of length 1, and to the side of `like`, or else of higher values."""
-        solve = self.solver(point)
-        tangent = self.unit(Vector(self._drift(point, solve), 1.0))
+        tangent = self.unit(Vector(self._drift(point, self.inverse(point)), 1.0))
         if not np.isfinite(tangent.state).all():
             raise ComputationError("the rates have no finite derivative")
         return tangent if like is None or self.dot(tangent, like) >= 0 else tangent.times(-1)
@@ -85,9 +77,9 @@ class Corrector:
             system = self.family.at(point.place)
             point = point._replace(state=system.with_totals_of(system.initial, point.state))
             if is_stale:
-                solve = self.solver(point)
-                drift = None if normal is None else Vector(self._drift(point, solve), 1.0)
-            step = Vector(solve(system.rates(0.0, point.state)), 0.0)
+                inverse = self.inverse(point)
+                drift = None if normal is None else Vector(self._drift(point, inverse), 1.0)
+            step = Vector(inverse(inverse.residual(system, point.state)), 0.0)
             if normal is not None and drift is not None:
                 miss = self.dot(normal, point.plus(step).plus(guess, -1))
                 step = step.plus(drift, -miss / (self.dot(normal, drift) or np.nan))
@@ -112,65 +104,15 @@ class Corrector:
             raise ComputationError("the rates do not vanish")
         return point
 
-    def _drift(self, point: Vector, solve: Solve) -> np.ndarray:
+    def _drift(self, point: Vector, inverse: Inverse) -> np.ndarray:
         """The state's derivative by the place. Conserved totals follow the initial state's."""
-        step = _DIFFERENCE if point.place < 0.5 else -_DIFFERENCE
+        step = _TRANSIT_DIFFERENCE if self.family.conserves_transit else _DIFFERENCE
+        step = step if point.place < 0.5 else -step
         here, there = self.family.at(point.place), self.family.at(point.place + step)
         state, moved = (system.with_totals_of(system.initial, point.state) for system in (here, there))
-        return (moved - state + solve(there.rates(0.0, moved) - here.rates(0.0, state))) / step
+        change = inverse.residual(there, moved) - inverse.residual(here, state)
+        return (moved - state + inverse(change)) / step
 
-    def solver(self, point: Vector) -> Solve:
-        """−J⁻¹, on the changes that keep the conserved totals."""
-        system, rows = self.family.at(point.place), self.present
-        inverse = (_even_inverse if self.is_even else _inverse)(system, point.state, rows)
-
-        def solve(right: np.ndarray) -> np.ndarray:
-            result = np.zeros(right.shape)
-            result[rows] = inverse(right[rows])
-            for axis in self.mirrors:
-                assert system.grid is not None
-                box = system.grid.to_box(result)
-                result = system.grid.from_box(box + np.flip(box, axis + 1)) / 2
-            return result
-
-        return solve
-
-
-def _shift(system: System, state: np.ndarray) -> float:
-    speed = survey.fastest_rate(system, state)
-    slow = min(speed, survey.slowest_flow(system), system.movement.slowest() or speed)
-    return max(_SHIFT * slow, _ROUND_OFF * (speed + system.movement.bound(0.0)))
-
-
-def _groups(system: System, rows: list[int]) -> list[conservation.Group]:
-    groups = (g._replace(rows=[rows.index(row) for row in g.rows if row in rows]) for g in system.groups)
-    return [group for group in groups if group.rows]
-
-
-def _inverse(system: System, state: np.ndarray, rows: list[int]) -> Solve:
-    solver = ShiftedSolver(
-        system.jacobian(0.0, state).among(rows),
-        _shift(system, state),
-        conservation.projection(_groups(system, rows), state[rows]),
-        survey.sizes(state[rows]),
-        is_indefinite=True,
-    )
-    return lambda right: solver.solve(right, _LINEAR_TOLERANCE)
-
-
-def even_matrix(system: System, state: np.ndarray, rows: list[int]) -> np.ndarray:
-    """The Jacobian on even changes. A change in a conserved total is made to decay."""
-    jacobian, ones = system.jacobian(0.0, state).among(rows), np.ones(system.space.size)
-    matrix = np.array([jacobian.apply(np.outer(unit, ones)).mean(axis=1) for unit in np.eye(len(rows))]).T
-    for group in _groups(system, rows):
-        amounts = np.abs(state[rows][group.rows, :1]) + survey.SMALLEST
-        matrix[np.ix_(group.rows, group.rows)] -= survey.fastest_rate(system, state) * amounts / amounts.sum()
-    return matrix
-
-
-def _even_inverse(system: System, state: np.ndarray, rows: list[int]) -> Solve:
-    try:
-        inverse = np.linalg.inv(_shift(system, state) * np.eye(len(rows)) - even_matrix(system, state, rows))
-    except np.linalg.LinAlgError:
-        raise ComputationError("the Jacobian is singular") from None
-    return lambda right: inverse @ right.mean(axis=1, keepdims=True)
+    def inverse(self, point: Vector) -> Inverse:
+        system, has_transit = self.family.at(point.place), self.family.conserves_transit
+        return Inverse(system, point.state, self.present, self.is_even, self.mirrors, has_transit)

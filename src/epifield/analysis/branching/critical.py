@@ -19,7 +19,7 @@ from ...system import survey
 from ...system.algebra.pencil import Pencil
 from ...system.system import System
 from ..steady.stability import stability
-from .corrector import even_matrix
+from .inverse import even_matrix
 from .path import Path
 
 # Roots are found to this share of a step. At a fold the setting is stationary, so less is enough.
@@ -164,8 +164,9 @@ class Examination:
 
     def _even_stability(self, position: float) -> Verdict:
         system, state = self._system_and_state(position)
-        roots = np.linalg.eigvals(even_matrix(system, state, list(range(len(state))))).astype(complex)
         speed = survey.fastest_rate(system, state)
+        matrix = even_matrix(system.jacobian(0.0, state), system.groups, state, speed)
+        roots = np.linalg.eigvals(matrix).astype(complex)
         return _verdict(roots, roots[roots.real > _NEUTRAL * speed], system.time_order, speed)
 
     def _wave(self, rank: int, position: float) -> Verdict:

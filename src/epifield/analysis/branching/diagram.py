@@ -19,10 +19,12 @@ from .switching import Departure, departure, first_point
 MOST_BRANCHES = 24
 # Patterned branches from each Turing point on a line. In a plane each costs far more, so there is one.
 _PATTERNS_ON_A_LINE = 3
-# A pattern has faded at a Turing point if it ended this near, and its shape was this like the mode.
+# A branch has ended at a critical point if this near. A pattern's shape must also be this like the mode.
 _NEAR, _ALIKE = 0.01, 0.9
 # A branch along which the setting changes by less than this is neither forward nor backward.
 _UPRIGHT = 1e-7
+# A compartment that Newton's method brings down to this share of a seed's is empty.
+_EMPTIED = 1e-9
 
 
 class Critical(NamedTuple):
@@ -32,6 +34,7 @@ class Critical(NamedTuple):
     crossing: Crossing
     direction: str | None = None
     wavenumber: float | None = None
+    failure: str = ""
 
 
 class Diagram:
@@ -43,6 +46,7 @@ class Diagram:
         self.doubts: list[str] = []
         for guess in proposals(family):
             self._from_seed(guess)
+        self.critical = list(map(self._completed, self.critical))
 
     def _is_known(self, point: Vector) -> bool:
         return any(branch.path.holds(point) for branch in self.branches)
@@ -53,7 +57,11 @@ class Diagram:
             return
         corrector = Corrector(family, family.present(state), survey.sizes(state), family.is_even)
         with suppress(ComputationError):
-            if not self._is_known(start := corrector.correct(guess)):
+            start = corrector.correct(guess)
+            is_left = start.state.max(axis=1) > _EMPTIED * state.max(axis=1)
+            if (state.any(axis=1) & ~is_left).any():
+                self._from_seed(start._replace(state=start.state * is_left[:, None]))
+            elif not self._is_known(start):
                 self._add(both_ways(corrector, start))
 
     def _add(self, path: Path) -> None:
@@ -88,22 +96,35 @@ class Diagram:
             is_one = crossing.rows or (way.wavenumber and grid is not None and grid.mask is None)
             slopes = [self._follow(here, way, sign) for sign in ([1] if is_one else [1, -1])]
         except ComputationError as error:
-            self._explain(here, error)
-            return found
+            return found._replace(failure=str(error).rstrip("."))
+        return self._directed(found, slopes)
+
+    def _directed(self, found: Critical, slopes: list[float]) -> Critical:
+        path, crossing = self.branches[found.branch].path, found.crossing
         unstable_side = path.slope(round(crossing.position)) * (1 if crossing.rises else -1)
         if min(map(abs, slopes)) < _UPRIGHT:
             return found
         is_forward = all(slope * unstable_side > 0 for slope in slopes)
         return found._replace(direction="forward" if is_forward else "backward")
 
-    def _explain(self, here: Vector, error: ComputationError) -> None:
+    def _completed(self, found: Critical) -> Critical:
+        """A branch that could not be reached from a critical point may have been followed into it."""
+        if not found.failure:
+            return found
+        path = self.branches[found.branch].path
+        here = path.at(found.crossing.position)
+        for other in (branch.path for branch in self.branches):
+            for end, index, sign in zip(other.ends, (0, -1), (1, -1), strict=True):
+                if end.meets is not None and path.corrector.length(end.meets.plus(here, -1)) < _NEAR:
+                    return self._directed(found, [sign * other.points[index].tangent.place])
         where = self.family.describe(here.place)
         if depends_on_path(self.family.at(here.place), here.state):
             self.notes.append(
                 f"No branch leaves at {where}: an outbreak burns out, or its end depends on the start."
             )
         else:
-            self.doubts.append(f"The branch that leaves at {where} was not found: {str(error).rstrip('.')}.")
+            self.doubts.append(f"The branch that leaves at {where} was not found: {found.failure}.")
+        return found
 
     def _follow(self, here: Vector, way: Departure, sign: int) -> float:
         """Add the branch if it is new. Give how the setting changes as it sets out."""

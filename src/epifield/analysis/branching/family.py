@@ -11,7 +11,9 @@ from ...model.formulas.expression import number
 from ...model.scenario import Scenario
 from ...system import survey
 from ...system.system import System
+from ...system.transit import Transit
 from ..setup import discretise
+from ..steady.stability import stability
 
 # A rate of 0 cuts flows and links, and so changes what is conserved. A range stops this share short of it.
 _SHORT_OF_ZERO = 1e-6
@@ -65,7 +67,12 @@ class Family:
     @cached_property
     def is_even(self) -> bool:
         """Whether a state that is the same in every cell stays so."""
-        return all(_stays_even(self.at(place)) for place in (0.0, 0.5, 1.0))
+        return all(stays_even(self.at(place)) for place in (0.0, 0.5, 1.0))
+
+    @cached_property
+    def conserves_transit(self) -> bool:
+        """Whether a conserved total counts people whom a delay has yet to deliver. Its root is always 0."""
+        return self.middle.has_delays and stability(self.middle, _even_probe(self.middle)).has_zero
 
     def present(self, state: np.ndarray, joining: Sequence[int] = ()) -> list[int]:
         """The rows that have people or are `joining`, and all that those would fill."""
@@ -73,14 +80,21 @@ class Family:
         filled = probe.any(axis=1) | np.isin(range(len(state)), joining)
         while True:
             probe = probe + (filled * sizes)[:, None]
-            if not (fed := self.middle.rates(0.0, probe).any(axis=1) & ~filled).any():
+            fed = self.middle.rates(0.0, probe).any(axis=1)
+            if self.conserves_transit:
+                fed |= Transit(self.middle, probe).gained(0 * probe).any(axis=1)
+            if not (fed & ~filled).any():
                 return np.flatnonzero(filled).tolist()
             filled |= fed
 
 
-def _stays_even(system: System) -> bool:
+def _even_probe(system: System) -> np.ndarray:
     sizes = survey.sizes(system.initial) * np.random.default_rng(0).uniform(0.5, 1, len(system.names))
-    probe = system.with_totals_of(system.initial, np.outer(sizes, np.ones(system.space.size)))
+    return system.with_totals_of(system.initial, np.outer(sizes, np.ones(system.space.size)))
+
+
+def stays_even(system: System) -> bool:
+    probe = _even_probe(system)
     rates = system.rates(0.0, probe)
     speed = survey.fastest_rate(system, probe) + system.movement.bound(0.0)
     terms = np.abs(rates).max(axis=1) + speed * probe.max(axis=1)

@@ -24,6 +24,8 @@ _TOWARDS_ZERO, _AT_ZERO = 0.8, 2e-4
 _BEYOND_CORNER, _FROM_CORNER = 10, 4e-6
 # A chord passes its arc within this share of its length, by `_TURN`.
 _SAG = 0.1
+# A pattern is too steep once neighbouring cells differ by this share of its peak.
+_STEEP = 0.5
 
 
 class Point(NamedTuple):
@@ -116,6 +118,8 @@ def follow(corrector: Corrector, start: Point, is_pattern: bool = False) -> tupl
         tangent = corrector.unit(points[-1].tangent)
         if here.place == float(tangent.place > 0):
             return points, _OUT_OF_RANGE
+        if is_pattern and (spike := _spike(corrector, here)):
+            return points, End(spike, fails=True)
         room, end = _room(corrector, Point(here, tangent), is_pattern)
         if room < (_FIRST if is_pattern else _AT_ZERO):
             return points, end
@@ -128,6 +132,19 @@ def follow(corrector: Corrector, start: Point, is_pattern: bool = False) -> tupl
             return [*points, start], _CLOSED
         points.append(point)
     return points, End(f"it has not left the range after {_MOST_POINTS} steps", fails=True)
+
+
+def _spike(corrector: Corrector, point: Vector) -> str | None:
+    """A pattern that the grid does not resolve catches on its cells, and folds at each."""
+    system = corrector.family.middle
+    if (grid := system.grid) is None:
+        return None
+    for name, density in zip(system.names, point.state, strict=True):
+        box = grid.to_box(density, np.nan)
+        jumps = (np.nanmax(np.abs(np.diff(box, axis=axis)), initial=0) for axis in range(grid.dimension))
+        if max(jumps) > _STEEP * density.max():
+            return f"{name} has become too steep for the grid, so use more cells"
+    return None
 
 
 def _room(corrector: Corrector, point: Point, is_pattern: bool) -> tuple[float, End]:
@@ -144,7 +161,7 @@ def _room(corrector: Corrector, point: Point, is_pattern: bool) -> tuple[float, 
         return room, End("the pattern fades", there)
     is_gone = there.state.sum(axis=1) < _SAG * here.state.sum(axis=1)
     names = " and ".join(np.array(system.names)[is_gone])
-    return room, End(f"{names} falls to 0", there._replace(state=there.state * ~is_gone[:, None]))
+    return room, End(f"nobody is left in {names}", there._replace(state=there.state * ~is_gone[:, None]))
 
 
 def _next(corrector: Corrector, point: Point, step: float) -> tuple[Point, float]:

@@ -7,7 +7,9 @@ import numpy as np
 
 from ...errors import ComputationError, InputError
 from ...model.formulas import expression
+from ...solvers.steady import settle
 from ...system import survey
+from ...system.dynamics import SystemDynamics
 from ...system.system import System
 from ..invading.disease_free import cured, source_of
 from ..steady.settling import steady_state
@@ -53,7 +55,12 @@ def _proposals(family: Family, is_even: bool) -> Iterator[tuple[float, np.ndarra
     for place in _PLACES:
         system = family.at(place)
         with suppress(ComputationError):
-            if not (settled := steady_state(system, start=_evened(system.initial, is_even))).depends_on_path:
+            start = _evened(system.initial, is_even)
+            if system.has_delays:
+                # The steady states are the same without the delays, whose courses are slow to follow.
+                steady = settle(SystemDynamics(system), start)
+                yield place, steady.state * ~steady.vanished[:, None]
+            elif not (settled := steady_state(system, start=start)).depends_on_path:
                 yield place, settled.state
         for share in _PREVALENCES if system.model.infected else ():
             with suppress(ComputationError):
@@ -95,7 +102,8 @@ def _deflated(family: Family, start: Vector, is_even: bool) -> np.ndarray:
     corrector = Corrector(family, family.present(state), survey.sizes(state), is_even)
     for _ in range(_MOST_ITERATIONS):
         state = system.with_totals_of(system.initial, state)
-        step = corrector.solver(Vector(state, place))(system.rates(0.0, state))
+        inverse = corrector.inverse(Vector(state, place))
+        step = inverse(inverse.residual(system, state))
         if (np.abs(step).max(axis=1) <= _NEAR * state.max(axis=1)).all():
             return np.maximum(state + step, 0)
         step /= 1 + step[rows].sum() / state[rows].sum()

@@ -18,6 +18,8 @@ from .path import Path, Point
 _INVADER, _PATTERN = 1e-4, 5e-3
 # It shrinks tenfold, up to so many times, until the setting moves by less than this share of the range.
 _ATTEMPTS, _NEAR = 4, 2e-3
+# The others respond in proportion to invaders who are this share of the people.
+_FEW = 1e-6
 # Inverse iterations. The shift is all but the eigenvalue, so each gains many digits.
 _ITERATIONS = 3
 # A mode that varies by less than this share of itself is even.
@@ -43,20 +45,21 @@ def _invasion(old: Corrector, here: Vector, rows: list[int]) -> Departure:
     shape = invader(system, here.state, rows)[1]
     mode[rows] = shape.mean(axis=1, keepdims=True) if old.is_even else shape
     present = old.family.present(here.state, rows)
-    others = replace(old, present=[row for row in present if row not in rows])
-    if others.present:
-        mode += others.solver(here)(system.jacobian(0.0, here.state).apply(mode))
+    people = here.state.sum(axis=0).max() or system.initial.max()
+    mode *= _FEW * people / mode.max()
+    if others := [row for row in present if row not in rows]:
+        inverse = replace(old, present=others).inverse(here)
+        mode += inverse(inverse.residual(system, here.state + mode) - inverse.residual(system, here.state))
     # The mode as it would be once it had changed some compartment wholly.
     is_new = ~here.state.any(axis=1)
-    people = here.state.sum(axis=0).max() or system.initial.max()
     mode /= (np.abs(mode).max(axis=1) / np.where(is_new, people, old.scale)).max()
-    scale = np.where(is_new, survey.sizes(mode), old.scale)
+    scale = np.where(is_new, survey.sizes(mode, _FEW), old.scale)
     return Departure(replace(old, present=present, scale=scale), mode, False)
 
 
 def _neutral_mode(old: Corrector, here: Vector) -> Departure:
     corrector = replace(old, is_even=False)
-    solve, grid = corrector.solver(here), old.family.at(here.place).grid
+    solve, grid = corrector.inverse(here), old.family.at(here.place).grid
     mode = np.random.default_rng(0).standard_normal(here.state.shape) * here.state
     for _ in range(_ITERATIONS):
         mode = solve(mode)

@@ -59,6 +59,8 @@ class Settled(NamedTuple):
     circles: bool = False
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    #: When the course was left.
+    time: float = 0.0
 
 
 def steady_state(system: System, near: Settled | None = None, start: np.ndarray | None = None) -> Settled:
@@ -139,7 +141,7 @@ class _Course:
         """Where Newton's method converges fast in spite of a zero eigenvalue, that points along a family."""
         found = stability(self._system, state)
         in_family = depends_on_path(self._system, state) or (is_regular and found.has_zero)
-        return Settled(self._system, state, found, self._run.state, in_family)
+        return Settled(self._system, state, found, self._run.state, in_family, time=self._run.time)
 
     @property
     def _peak(self) -> np.ndarray:
