@@ -29,6 +29,7 @@ bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.patches
 	$(BIN)/python -m benchmarks.delays
+	$(BIN)/python -m benchmarks.branch
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -207,6 +207,7 @@ def test_a_run_without_times_shows_the_pattern(start):
 
 
 def test_a_run_without_times_shows_the_oscillation():
-    settings = MIXED | {"beta": 34.1, "initial.S": 0.3583, "initial.I": 0.2292}
-    infected = ef.run(ef.load("turing").set(settings)).simulation["I"].values
-    assert (np.diff(infected > 0.2292)).sum() >= 14
+    flows = ["-> S: S*(1 - S/4)", "S -> I: S*I/(1 + S)", "I ->: 0.5*I"]
+    infected = ef.run(scenario(flows, initial={"S": 1.01, "I": 1.5})).simulation["I"].values
+    assert np.diff(infected > 1.5).sum() >= 14
+    assert np.ptp(infected[-40:]) > 1

@@ -51,6 +51,10 @@ class Diagram:
     def _is_known(self, point: Vector) -> bool:
         return any(branch.path.holds(point) for branch in self.branches)
 
+    def _is_one_of_many(self, point: Vector) -> bool:
+        """Of a family of steady states, only the disease-free one of the start is followed."""
+        return bool(self.branches) and depends_on_path(self.family.at(point.place), point.state)
+
     def _from_seed(self, guess: Vector) -> None:
         family, state = self.family, guess.state
         if not state.any() or self._is_known(guess):
@@ -61,7 +65,7 @@ class Diagram:
             is_left = start.state.max(axis=1) > _EMPTIED * state.max(axis=1)
             if (state.any(axis=1) & ~is_left).any():
                 self._from_seed(start._replace(state=start.state * is_left[:, None]))
-            elif not self._is_known(start):
+            elif not (self._is_known(start) or self._is_one_of_many(start)):
                 self._add(both_ways(corrector, start))
 
     def _add(self, path: Path) -> None:

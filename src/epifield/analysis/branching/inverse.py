@@ -1,6 +1,7 @@
 """The linear algebra of one Newton step on a branch."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
@@ -65,7 +66,8 @@ class Inverse:
         rates = system.rates(0.0, state)
         if (delayed := self._delayed) is None:
             return rates
-        missing = system.initial - state + Transit(system, state).beyond(written_past(system, system.initial))
+        transit, start = _start(system)
+        missing = start - state - transit.gained(state)
         for row, name in enumerate(system.names):
             if row not in self._rows and name in system.model.infected:
                 # As in the disease-free state, the infected are put back.
@@ -75,6 +77,13 @@ class Inverse:
             carried = zip(delayed.lags, delayed.delayed, strict=True)
             missing = sum((lag * part.apply(change) for lag, part in carried), change)
         return rates + self._shift * missing
+
+
+@lru_cache(maxsize=4)
+def _start(system: System) -> tuple[Transit, np.ndarray]:
+    """The initial state, with those in transit beyond what a constant past would have sent."""
+    transit, start = Transit(system, system.initial), system.initial
+    return transit, start + (transit.beyond(written_past(system, start)) if system.model.history else 0)
 
 
 def _whole(jacobian: Jacobian, groups: list[conservation.Group], state: np.ndarray, shift: float) -> Solve:
