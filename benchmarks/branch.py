@@ -59,7 +59,7 @@ class Script:
         normal, u = self.weights * tangent, u.copy()
         for iteration in range(30):
             rates, jacobian, by_beta = self.linearised(u)
-            if iteration % 4 == 0:
+            if iteration % 3 == 0:
                 lu = self.factorised(jacobian, 1e-6)
                 drift = np.append(-lu.solve(by_beta), 1)
             step = np.append(-lu.solve(rates), 0)
@@ -83,18 +83,18 @@ class Script:
         u, tangent = self.corrected(
             np.concatenate([np.ones(self.n), np.zeros(self.n), values]) + 1e-3 * tangent, tangent
         )
-        folds, stable = [], []
+        folds, stable, step = [], [], STEP / 10
         while u[-1] < HIGH:
-            new, onward = self.corrected(u + STEP * tangent, tangent)
+            new, onward = self.corrected(u + step * tangent, tangent)
             if onward[-1] * tangent[-1] < 0:
-                folds.append(self.fold(u, tangent))
-            u, tangent = new, onward
+                folds.append(self.fold(u, tangent, step))
+            u, tangent, step = new, onward, min(1.5 * step, STEP)
             stable.append(self.is_stable(u))
         assert stable[-1] and not stable[0]
         return values[0], folds[0]
 
-    def fold(self, u, tangent):
-        at = brentq(lambda s: self.corrected(u + s * tangent, tangent)[1][-1], 0, STEP, xtol=1e-5)
+    def fold(self, u, tangent, step):
+        at = brentq(lambda s: self.corrected(u + s * tangent, tangent)[1][-1], 0, step, xtol=1e-5)
         return self.corrected(u + at * tangent, tangent)[0][-1]
 
 

@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import ComputationError
-from ...system import survey
 from .family import Family
-from .inverse import Inverse
+from .inverse import Inverse, pace
 
 # Convergence, relative to each row: the goal, and the noise at which a correction may stop shrinking.
 _TOLERANCE, _NOISE = 1e-9, 1e-6
@@ -99,7 +98,7 @@ class Corrector:
         point = Vector(np.maximum(point.state, 0), min(max(point.place, 0.0), 1.0))
         # The corrections cannot see a rate that breaks the symmetry, or fills an empty row.
         system = self.family.at(point.place)
-        speed = survey.fastest_rate(system, point.state) + system.movement.bound(0.0)
+        speed = pace(system, point.state) + system.movement.bound(0.0)
         if not np.abs(system.rates(0.0, point.state)).max() <= _NOISE * speed * sizes.max():
             raise ComputationError("the rates do not vanish")
         return point

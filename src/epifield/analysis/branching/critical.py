@@ -15,11 +15,10 @@ from scipy.optimize import brentq
 
 from ...errors import ComputationError
 from ...solvers.perron import perron_root
-from ...system import survey
 from ...system.algebra.pencil import Pencil
 from ...system.system import System
 from ..steady.stability import stability
-from .inverse import even_matrix
+from .inverse import even_matrix, pace
 from .path import Path
 
 # Roots are found to this share of a step. At a fold the setting is stationary, so less is enough.
@@ -76,7 +75,7 @@ def invader(system: System, state: np.ndarray, rows: Sequence[int]) -> tuple[flo
     """The growth rate of a lineage that is absent, and its mode."""
     block = system.jacobian(0.0, state).among(rows)
     ceiling = block.ceiling()
-    shift = ceiling + 0.01 * max(abs(ceiling), survey.fastest_rate(system, state))
+    shift = ceiling + 0.01 * max(abs(ceiling), pace(system, state))
     root = perron_root(Pencil(block.identity(), block, shift), None)
     return shift - 1 / root.value, root.vector.reshape(block.shape)
 
@@ -148,7 +147,7 @@ class Examination:
 
     def _spectrum_at(self, position: float) -> tuple[np.ndarray, np.ndarray, float, float]:
         system, state = self._system_and_state(position)
-        found, speed = stability(system, state), survey.fastest_rate(system, state)
+        found, speed = stability(system, state), pace(system, state)
         if not found.is_certain:
             self.doubts.setdefault("an eigenvalue near the imaginary axis did not converge", position)
         slides = self.path.is_pattern and system.grid is not None and system.grid.periodic
@@ -164,7 +163,7 @@ class Examination:
 
     def _even_stability(self, position: float) -> Verdict:
         system, state = self._system_and_state(position)
-        speed = survey.fastest_rate(system, state)
+        speed = pace(system, state)
         matrix = even_matrix(system.jacobian(0.0, state), system.groups, state, speed)
         roots = np.linalg.eigvals(matrix).astype(complex)
         return _verdict(roots, roots[roots.real > _NEUTRAL * speed], system.time_order, speed)
@@ -176,7 +175,7 @@ class Examination:
 
     def _growth(self, rows: list[int], position: float) -> Verdict:
         system, state = self._system_and_state(position)
-        return Verdict(invader(system, state, rows)[0] - _NEUTRAL * survey.fastest_rate(system, state))
+        return Verdict(invader(system, state, rows)[0] - _NEUTRAL * pace(system, state))
 
     def _roots(
         self, test: Test, positions: list[float], explained: Sequence[float] = (), sharp: float = _SHARP
@@ -208,7 +207,7 @@ class Examination:
             (a, b) for a, b in pairwise(seen.items()) if (a[1].margin > 0) != (b[1].margin > 0)
         )
         size = max(abs(verdict.margin) for verdict in seen.values())
-        nearest = low if abs(left.margin) < abs(right.margin) else high
+        nearest = low if abs(left.margin) < abs(right.margin) or self.path.is_corner(high) else high
         growing = right if rises else left
         if high - low > _BESIDE and abs(seen[nearest].margin) > _ROUGH * size:
             self.doubts.setdefault("a critical point could not be located within its step", nearest)

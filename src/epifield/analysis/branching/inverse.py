@@ -26,6 +26,15 @@ _FILTERS = 2
 _TOLERANCE = 1e-6
 
 
+def pace(system: System, state: np.ndarray) -> float:
+    """The fastest rate. At a critical point the net rates may all cancel, but the flows still run."""
+    slowest = _slowest_flow(system)
+    return max(survey.fastest_rate(system, state), slowest if slowest < np.inf else 0.0)
+
+
+_slowest_flow = lru_cache(maxsize=4)(survey.slowest_flow)
+
+
 class Inverse:
     """−J⁻¹ at a state, on the changes in some rows that keep the conserved totals and the symmetry."""
 
@@ -39,8 +48,8 @@ class Inverse:
         has_transit: bool,
     ) -> None:
         self._rows, self._mirrors, self._grid = rows, mirrors, system.grid
-        speed = survey.fastest_rate(system, state)
-        slow = min(speed, survey.slowest_flow(system), system.movement.slowest() or speed)
+        speed = pace(system, state)
+        slow = min(speed, _slowest_flow(system), system.movement.slowest() or speed)
         self._shift = max(_SHIFT * slow, _ROUND_OFF * (speed + system.movement.bound(0.0)))
         self._delayed = system.delayed_jacobian(state) if has_transit else None
         if self._delayed is None:

@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from ...errors import ComputationError
 from .corrector import Corrector, Vector
 
 # Steps, in units in which the range and each compartment's largest density are 1.
-_FIRST, _LONGEST, _SHORTEST, _GROWTH = 4e-3, 0.04, 1e-7, 1.8
+_FIRST, _LONGEST, _SHORTEST, _GROWTH = 4e-3, 0.04, 5e-7, 1.8
 _MOST_POINTS = 600
 # The most that a step may turn, in radians. More could be a leap onto another branch.
 _TURN = 0.25
@@ -20,8 +20,8 @@ _TURN = 0.25
 _FLAT = 0.7
 # A step covers at most this share of the way to where a compartment dies out, and ends this near it.
 _TOWARDS_ZERO, _AT_ZERO = 0.8, 2e-4
-# A corner is looked round from this many shortest steps beyond it, and left with a step of this length.
-_BEYOND_CORNER, _FROM_CORNER = 10, 4e-6
+# A corner is looked round from these distances beyond it, and left with a step of this length.
+_BEYOND_CORNER, _FROM_CORNER = (2e-6, 2e-5), 1e-4
 # A chord passes its arc within this share of its length, by `_TURN`.
 _SAG = 0.1
 # A pattern is too steep once neighbouring cells differ by this share of its peak.
@@ -67,7 +67,8 @@ class Path:
     def is_corner(self, position: float) -> bool:
         """Whether it lies within the short step round a corner."""
         first, second = self.points[math.floor(position)], self.points[math.ceil(position)]
-        return 0 < self.corrector.length(second.at.plus(first.at, -1)) < 2 * _FROM_CORNER
+        length, turn = (self.corrector.length(b.plus(a, -1)) for a, b in zip(first, second, strict=True))
+        return length < 2 * _FROM_CORNER and turn > _TURN
 
     def slope(self, position: float) -> float:
         """How fast the setting changes along the branch."""
@@ -94,7 +95,7 @@ def _on_chord(corrector: Corrector, first: Vector, second: Vector, point: Vector
     chord, offset = second.plus(first, -1), point.plus(first, -1)
     length = corrector.length(chord)
     share = np.clip(corrector.dot(offset, chord) / (length**2 or 1.0), 0, 1)
-    return corrector.length(offset.plus(chord, -share)) <= _SAG * length + _FROM_CORNER
+    return corrector.length(offset.plus(chord, -share)) <= _SAG * length + _BEYOND_CORNER[0]
 
 
 def both_ways(corrector: Corrector, start: Vector) -> Path:
@@ -194,11 +195,10 @@ def _step(corrector: Corrector, point: Point, step: float) -> tuple[Point, float
 def _round_corner(corrector: Corrector, point: Point) -> Point | None:
     """Where a min or max changes sides the branch has a corner, at which it may even turn back."""
     here, tangent = point
-    with suppress(ComputationError):
-        beyond = here.plus(tangent, _BEYOND_CORNER * _SHORTEST)
-        other = corrector.tangent(beyond._replace(place=min(max(beyond.place, 0.0), 1.0)), tangent)
-        if corrector.length(other.plus(tangent, -1)) > _SAG * _TURN:
-            for way in (other, other.times(-1)):
-                with suppress(ComputationError):
-                    return _step(corrector, Point(here, way), _FROM_CORNER)[0]
+    for distance, sign in product(_BEYOND_CORNER, (1, -1)):
+        beyond = here.plus(tangent, distance)
+        with suppress(ComputationError):
+            way = corrector.tangent(beyond._replace(place=min(max(beyond.place, 0.0), 1.0)), tangent)
+            if corrector.length(way.plus(tangent, -1)) > _SAG * _TURN:
+                return _step(corrector, Point(beyond, way.times(sign)), _FROM_CORNER)[0]
     return None

@@ -50,6 +50,7 @@ def _invasion(old: Corrector, here: Vector, rows: list[int]) -> Departure:
     if others := [row for row in present if row not in rows]:
         inverse = replace(old, present=others).inverse(here)
         mode += inverse(inverse.residual(system, here.state + mode) - inverse.residual(system, here.state))
+    mode = system.with_totals_of(here.state, here.state + mode) - here.state
     # The mode as it would be once it had changed some compartment wholly.
     is_new = ~here.state.any(axis=1)
     mode /= (np.abs(mode).max(axis=1) / np.where(is_new, people, old.scale)).max()
