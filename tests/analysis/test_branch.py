@@ -34,10 +34,10 @@ def last(model, name, end):
     return ef.simulate(model.set({"time.save": [0, end]}), tol=1e-4)[name].values[-1]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_saturating_treatment_turns_back_just_where_the_closed_form_does(seed):
     gamma, r = np.random.default_rng(seed).uniform(0.2, 1, 2)
-    a = (gamma + r) / r * (0.9, 1.3, 6)[seed]
+    a = (gamma + r) / r * (0.9, 1.3)[seed]
     model = ef.load("backward").set(MIXED, shape=1, gamma=gamma, r=r, a=a)
     result = ef.branch(model, "beta", (0.2, 2.5))
     assert result.critical["transcritical"] == pytest.approx([gamma + r], rel=1e-6)

@@ -101,7 +101,7 @@ def _mean_wavenumber(grid: Grid, field: np.ndarray) -> float:
 def first_point(here: Vector, way: Departure, sign: int) -> Point:
     """The point of the new branch next to `here`, on one side of the mode."""
     corrector, along = way.corrector, Vector(sign * way.mode, 0.0)
-    is_new = ~here.state.any(axis=1) & way.mode.any(axis=1)
+    is_new = np.asarray(~here.state.any(axis=1) & way.mode.any(axis=1))
     across = Vector(along.state * is_new[:, None], 0.0) if is_new.any() else along
     amplitude = _INVADER if is_new.any() else _PATTERN
     for attempt in range(_ATTEMPTS):

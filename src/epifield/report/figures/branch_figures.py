@@ -52,7 +52,7 @@ def _line(ax: Axes, curve: Curve, height: np.ndarray, colour: str) -> None:
     for is_stable, run in groupby(curve.stable[:-1] | curve.stable[1:]):
         first, at = at, at + len(list(run))
         look = {"linewidth": 1.8} if is_stable else {"linewidth": 1, "linestyle": _DASHED}
-        ax.plot(curve.values[first : at + 1], height[first : at + 1], color=colour, **look)  # type: ignore[arg-type]
+        ax.plot(curve.values[first : at + 1], height[first : at + 1], color=colour, **look)
 
 
 def _points(ax: Axes, result: Branch, number: int, height: np.ndarray) -> None:
