@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 from ..errors import InputError
-from .formulas.expression import ONE, ZERO, Node, build, walk
+from .formulas.expression import ONE, ZERO, Node, build, state, walk
 from .formulas.names import own_name
 from .keys import check_keys, choice, is_list
 from .model import Domain
@@ -36,7 +36,8 @@ def read_movement(reader: Reader, domain: Domain) -> dict[str, Movement]:
             if any(node.op == "delay" for node in walk(move.formulas())):
                 raise InputError("movement cannot depend on a delay", "Use delay(...) in flows only.")
             default = ABSORBING if domain.edge == "absorbing" else REFLECTING
-            moves[reader.compartment(key)] = replace(move, edges={"all": default})
+            name = reader.compartment(key)
+            moves[name] = replace(_with_own_diffusion(move, name), edges={"all": default})
     for key, table in reader.tables.get("edges", {}).items():
         with reader.entry(f"[edges] {key}"):
             name = reader.compartment(key)
@@ -96,6 +97,16 @@ def _movement(reader: Reader, entry: str, table: Any, axes: str) -> Movement:
     }
     own = {key: numbers[key] for key in law.numbers}
     return replace(terms, law=table["law"], rate=rate, response=response, numbers=own, kernels=kernels)
+
+
+def _with_own_diffusion(move: Movement, name: str) -> Movement:
+    """A compartment's own entry under `cross` is Fick's law, and only as that does it meet the edge."""
+    own = next((gradient for gradient in move.cross if gradient.potential is state(name)), None)
+    if move.law or own is None:
+        return move
+    rate, response = _factors(own.coefficient)
+    others = tuple(gradient for gradient in move.cross if gradient is not own)
+    return replace(move, law="fick", rate=rate, response=response, cross=others)
 
 
 def _is_heat(kernel: object) -> bool:

@@ -107,7 +107,8 @@ class Scenario:
             if isinstance(value, Mapping):
                 return {name: plain(name, item) for name, item in value.items()}
             if isinstance(value, list | tuple | range):
-                return [item if type(item) in _PLAIN else plain(key, item) for item in value]
+                inner = "component" if key == "drift" else key
+                return [item if type(item) in _PLAIN else plain(inner, item) for item in value]
             if hasattr(value, "dims") and is_array(value):
                 axes = {str(dim): value[dim].values.tolist() for dim in value.dims if dim in value.coords}
                 return {"values": value.transpose(*sorted(value.dims)).values.tolist(), **axes}

@@ -173,8 +173,9 @@ class _Reader:
                 return parse(value.strip())
             if is_date(value):
                 return verbatim("date", label=_date(value))
-            is_source = isinstance(value, Mapping) and entry.startswith(
-                ("[parameters]", "[initial]", "[history]")
+            is_source = isinstance(value, Mapping) and (
+                entry.startswith(("[parameters]", "[initial]", "[history]"))
+                or ("values" in value and entry.startswith(("[movement]", "[edges]")))
             )
             if is_source or is_array(value):
                 if isinstance(value, Mapping) and ("date" in value or "time" in value):
@@ -184,7 +185,11 @@ class _Reader:
                 return verbatim("data", label=entry)
             value = value.item() if hasattr(value, "item") else value
             if isinstance(value, bool) or not isinstance(value, int | float):
-                raise InputError(f"{value!r:.60} is no number or formula", 'Write 0.5, or "1 + x" in quotes.')
+                remedy = 'Write 0.5, or "1 + x" in quotes.'
+                remedy += " A data source goes under [parameters], and its name here." * isinstance(
+                    value, Mapping
+                )
+                raise InputError(f"{value!r:.60} is no number or formula", remedy)
             if not abs(value) < 1e308:
                 raise InputError(f"{value!s:.20} is not a finite number", "Give a finite number.")
             return number(float(value))

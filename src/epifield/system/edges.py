@@ -6,6 +6,7 @@ from ..errors import InputError
 from ..model.movement import REFLECTING, Movement
 from ..space.faces import Faces, borders, faces_of
 from ..space.grid import Grid
+from ..space.outline import exposure
 from ..space.transport import EdgeRule
 from .values.program import Program
 from .values.scope import Scope
@@ -51,5 +52,7 @@ class EdgeConditions:
                 if not (np.isfinite(row[part]) & (row[part] >= 0)).all():
                     there = np.bincount(cells, row[part], faces.grid.size)
                     self._scope.checked(there, f"[edges] {self._name}.{self._sides[border]}.{key}", 0, when)
+            if border.is_outline and (per_length := numbers[1:, part]).any():
+                per_length *= exposure(faces.grid)[border]
         self._latest = EdgeRule(*kinds[:, faces.outer], *numbers[:, faces.outer])
         return self._latest

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..model.formulas.expression import NONLOCAL, ONE, ZERO, Node, build, number, rewrite, state
 from ..model.movement import FREE, REFLECTING, Movement
-from ..space.faces import Faces, harmonic_mean, scaled_rows
+from ..space.faces import Border, Faces, harmonic_mean, scaled_rows
 from ..space.laws import LAWS
 from ..space.space import Field
 from ..space.transport import Divergence, Transport
@@ -87,7 +87,26 @@ class Flux:
                 chosen = np.zeros(faces.size)
                 chosen[part], plain[part] = 1, 0
                 parts.append((scaled_rows(chosen, faces.from_right), there))
+            if self.name in edges and (fed := self._fed_density(border)) is not None:
+                chosen = np.zeros(faces.size)
+                chosen[part] = 1
+                gain = build("sub", _within_cells(formula, given | {state(self.name): fed}), there)
+                parts.append((scaled_rows(chosen, faces.from_left), gain))
         return [(scaled_rows(plain, faces.from_right), formula), *parts]
+
+    def _fed_density(self, border: Border) -> Node | None:
+        """On an edge with loss and inflow, the density tends to inflow / loss as diffusion vanishes, and so
+        lets people into empty land. Elsewhere this differs from the cell's at second order.
+        """
+        edge, density = self.movement.edge(border.side), state(self.name)
+        if edge.loss is ZERO or edge.inflow is ZERO:
+            return None
+        half = number(self.faces.grid.spacing[border.axis] / 2)
+        both = build("add", build("mul", self.rate, self.response), build("mul", edge.loss, half))
+        resistance = build("ratio", half, both)
+        excess = build("sub", edge.inflow, build("mul", edge.loss, density))
+        factors = [excess, edge.loss, resistance, resistance]
+        return build("add", density, reduce(lambda a, b: build("times", a, b), factors))
 
     def _slope(self, potential: Node) -> OnFaces:
         """On the edge a compartment's own condition may give it, but for the part that `at` adds."""

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import ComputationError, InputError
+from ..errors import ComputationError, EpifieldError, InputError
 from ..model.formulas.derivative import partial
 from ..model.formulas.expression import ZERO, Node, build, state, total
+from ..space.transport import Transport
 from .algebra.jacobian import Jacobian
 from .flux import Flux, diffusion_of
 from .movement import LinearMovement
@@ -104,7 +105,7 @@ class Fluxes:
         advection = max((law.advection for law in laws if law), default=0.0)
         if not self.nonlinear:
             return Spread(0.0, advection)
-        frozen = [flux.at(t, seen).transport for flux in self.nonlinear]
+        frozen = self.finite(t, seen, f" at t = {t:.6g}")
         beside = max(law.bound if (law := laws[flux.row]) else 0.0 for flux in self.nonlinear)
         rates = self._forward(t, seen)
         self._inspected = t, state, {f: each.peclet for f, each in zip(self.nonlinear, frozen, strict=True)}
@@ -114,6 +115,38 @@ class Fluxes:
         bound = _MARGIN * max(float(reach.max()) * shortest_wave, *(each.bound for each in frozen)) + beside
         advection = max(advection, *(each.advection for each in frozen), bound / 2 * bool(rates.imag.any()))
         return Spread(bound, advection)
+
+    def finite(self, t: float, densities: np.ndarray, when: str) -> list[Transport]:
+        """The fluxes that depend on the state, at this one. It raises if one is no number."""
+        found = []
+        for flux in self.nonlinear:
+            with np.errstate(all="ignore"):
+                frozen = flux.at(t, densities)
+                size = frozen.transport.bound + (0 if frozen.cross is None else frozen.cross.sum())
+                if not np.isfinite(size) and np.isfinite(densities).all():
+                    cell = np.isfinite(flux.rates(t, densities, densities)).argmin()
+                    cause = f"the flux is not a finite number{self._scope.space.at(int(cell))}{when}"
+                    remedy = "Look for a division by an empty compartment, or a root or logarithm of one."
+                    raise self._failure(t, flux.name, cause, f"{remedy} A floor helps, as in 1/(I + 1e-6).")
+            found.append(frozen.transport)
+        return found
+
+    def check_edges(self) -> None:
+        """A density or a loss on the edge binds a flux only through its rate of diffusion."""
+        for flux in self.nonlinear:
+            name, edges = flux.name, [flux.movement.edge(border.side) for border in flux.faces.borders]
+            is_bound = any(edge.kind == "value" or edge.loss is not ZERO for edge in edges)
+            if is_bound and not flux.diffusion and _diffusivity(flux, name) is not ZERO:
+                raise InputError(
+                    f"{name} spreads down its own slope with no law of diffusion, so it cannot meet its edge",
+                    f'Write that part as the law "fick": taxis = {{ {name} = "-c" }} is rate = "c*{name}".',
+                    self._scope.model.place(f"[movement] {name}"),
+                )
+
+    def _failure(self, t: float, names: str, cause: str, remedy: str) -> EpifieldError:
+        if t == 0:
+            return InputError(cause, remedy, self._scope.model.place(f"[movement] {names}"))
+        return ComputationError(f"For {names}, {cause}. {remedy}")
 
     def _forward(self, t: float, densities: np.ndarray) -> np.ndarray:
         rates, cells = self._rates_of_diffusion(t, densities)
@@ -129,9 +162,7 @@ class Fluxes:
             f"its rate, all terms together, is {rates.real.min():.3g}, and such an equation has no solution"
         )
         remedy = "Raise the rate, weaken the attraction, or let it act through a kernel, as in K(I)."
-        if t == 0:
-            raise InputError(cause, remedy, self._scope.model.place(f"[movement] {names}"))
-        raise ComputationError(f"For {names}, {cause}. {remedy}")
+        raise self._failure(t, names, cause, remedy)
 
     def unresolved(self, t: float, state: np.ndarray) -> dict[str, str]:
         """For each compartment whose drift or taxis is too strong for the grid, a warning."""

@@ -40,6 +40,7 @@ def build_system(model: Model, data: Data, refinement: float = 1.0, dilation: in
     )
     check_flows(system.scope, 0.0, system.initial)
     system.fluxes.spread(0.0, system.initial)
+    system.fluxes.check_edges()
     system.measures(0.0, system.initial)
     _ = system.time_order, system.period
     check_delays(system.scope, system.time_order)
@@ -142,9 +143,14 @@ class System:
     def active_flows(self) -> list[Flow]:
         """The flows that no parameter of 0 turns off."""
         flows = [flow for flow in self.model.flows if not flow.is_trace]
-        parts = walk([flow.rate for flow in flows], is_fixed)
+        active = self.active([flow.rate for flow in flows])
+        return [flow for flow in flows if flow.rate in active]
+
+    def active(self, formulas: Sequence[Node]) -> set[Node]:
+        """Those that no parameter of 0 turns off."""
+        parts = walk(formulas, is_fixed)
         zeros = {node: ZERO for node in parts if is_fixed(node) and not np.any(self.scope.fixed(node))}
-        return [flow for flow in flows if not zeros or substitute(flow.rate, zeros) is not ZERO]
+        return {node for node in formulas if not zeros or substitute(node, zeros) is not ZERO}
 
     @cached_property
     def groups(self) -> list[conservation.Group]:

@@ -15,7 +15,7 @@ from ...model.scenario import Scenario
 from ...system.values.program import is_fixed
 from ...system.values.scope import Scope
 
-_TABLES = ("parameters", "model", "kernels", "movement", "initial", "history")
+_TABLES = ("parameters", "model", "kernels", "movement", "edges", "initial", "history")
 _ONE_NUMBER = "Only one number can be fitted. Write it as a factor times a shape, and fit the factor."
 
 

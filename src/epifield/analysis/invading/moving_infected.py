@@ -21,6 +21,7 @@ def check_movement(system: System, free: DiseaseFree) -> None:
         return
     doubts: dict[str, str] = {}
     for t in np.linspace(0, free.period, _SEASON_SAMPLES) if free.period and system.has_time else [0.0]:
+        system.fluxes.finite(t, free.state, " while nobody is infected")
         _require_empty(system, t, free.state)
         _require_cooperative(system, t, free.state)
         doubts = system.fluxes.unresolved(t, free.state) | doubts
@@ -55,7 +56,10 @@ def _require_empty(system: System, t: float, densities: np.ndarray) -> None:
         if (mover := system.movement.movers[row]) is None or (flux := mover.flux) is None:
             continue
         frozen, name = flux.at(t, densities), flux.name
-        if frozen.transport.inflow.any():
+        # A supply that comes and goes can fall between the times that are looked at.
+        edges = [flux.movement.edge(border.side) for border in flux.faces.borders]
+        timed = [node for edge in edges for node in (edge.value, edge.inflow) if node.has_time]
+        if frozen.transport.inflow.any() or system.active(timed):
             raise InputError(
                 f"the edge supplies {name} while nobody is infected, so R0 has no meaning",
                 "Set that to 0 for R0; equilibrium and simulate work with it.",

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...space.operator import Operator
 from ...system import conservation, survey
 from ...system.system import System
 from ...system.values.program import Program
@@ -17,7 +18,7 @@ def depends_on_path(system: System, state: np.ndarray) -> bool:
     outside = len(names)
     leads = np.eye(outside + 1, dtype=bool)
     for row, law in enumerate(laws):
-        leads[row, outside] = law is not None and law.leaks
+        leads[row, outside] = law is not None and law.leaks and _leaks_everywhere(law)
     for flow in system.active_flows:
         row = names.index(flow.source or flow.target or "")
         program, fuller = Program(system.scope, [flow.rate]), state.copy()
@@ -38,3 +39,8 @@ def depends_on_path(system: System, state: np.ndarray) -> bool:
         if pieces is not None and (group.pieces is None or pieces.max() > group.pieces.max()):
             return True
     return False
+
+
+def _leaks_everywhere(law: Operator) -> bool:
+    """An island that touches no open edge keeps its own total."""
+    return bool(np.bincount(law.pieces, np.broadcast_to(law.loss != 0, law.pieces.shape)).all())

@@ -160,7 +160,7 @@ def _value(value: Any, model: Model, relation: str = "=") -> Markup:
 
 def _part(value: Any, model: Model) -> Math:
     """A number or formula that stands inside a larger expression."""
-    if is_array(value):
+    if is_array(value) or isinstance(value, Mapping):
         return Math("<mtext>array</mtext>", is_wordy=True)
     try:
         return (
@@ -200,8 +200,8 @@ def _movement(name: str, table: Mapping[str, Any], model: Model) -> list[tuple[s
 
 def edges(scenario: Scenario) -> list[Line]:
     """The entries of [edges]."""
-    model, lines = scenario._model, []
-    for name, table in _named(scenario.to_dict(), "edges").items():
+    model, tables, lines = scenario._model, scenario.to_dict(), []
+    for name, table in _named(tables, "edges").items():
         sides, u = {"all": table} if isinstance(table, str) else table, symbol(name)
         flux = Math(f"<msub><mi>Φ</mi>{u.markup}</msub>")
         for side, given in sides.items():
@@ -209,10 +209,9 @@ def edges(scenario: Scenario) -> list[Line]:
                 {"absorbing": {"value": 0}, "reflecting": {}}.get(given) if isinstance(given, str) else given
             )
             if given is None:
-                left, right = (
-                    Math(f"<mfrac>{row(_PARTIAL, u.markup)}{row(_PARTIAL, '<mi>n</mi>')}</mfrac>"),
-                    _value(0, model),
-                )
+                level = _diffusing(name, _named(tables, "movement")[name], model)
+                left = Math(f"<mfrac>{row(_PARTIAL, level.markup)}{row(_PARTIAL, '<mi>n</mi>')}</mfrac>")
+                right = _value(0, model)
             elif "value" in given:
                 left, right = u, _value(given["value"], model)
             else:
@@ -235,6 +234,13 @@ def edges(scenario: Scenario) -> list[Line]:
             )
             lines.append((_math(left.markup), right + escape(f"\u2003{where}")))
     return lines
+
+
+def _diffusing(name: str, table: Mapping[str, Any], model: Model) -> Math:
+    """What has no slope at a free edge."""
+    if "law" in table and LAWS[table["law"]].diffusion == "inside":
+        return Math(fenced(product(_part(table["rate"], model), symbol(name)).markup))
+    return symbol(name)
 
 
 def _law(name: str, table: Mapping[str, Any], model: Model) -> tuple[str, Math | str]:

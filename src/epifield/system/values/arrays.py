@@ -33,7 +33,7 @@ def array_field(source: Any, space: Space, written: Space) -> np.ndarray:
         return _on_patches(table, space)
     try:
         arrays = {key: np.asarray(value, dtype=float) for key, value in table.items()}
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError("the values are not an array of numbers", "Give rows of equal length.") from None
     values = arrays.pop("values")
     if arrays and isinstance(space, Grid):

@@ -8,7 +8,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from ...errors import InputError, at
-from ...model.formulas.expression import Node, leaves, walk
+from ...model.formulas.expression import REDUCTIONS, Node, leaves, walk
 from ...model.model import Model
 from ...space.grid import AXES, Grid
 from ...space.operator import Coupling
@@ -48,6 +48,7 @@ class Scope:
         self._kernels: dict[str, Coupling | None] = {}
         self._series: dict[str, Tabulated] = {}
         self._pending: set[str] = set()
+        self._centred: Scope | None = None
         self._look: Callable[[str, float, float], np.ndarray]
 
     def moved(self, corner: Iterable[Value]) -> "Scope":
@@ -70,11 +71,13 @@ class Scope:
         return scope
 
     def on_faces(self, axis: int, way: int) -> "Scope":
-        """A scope that takes formulas just inside each cell's face on one side."""
+        """A scope that takes formulas just inside each cell's face on one side, but integrals as they are."""
         assert self.grid is not None
         offsets = [self._offsets.get(name, 0.0) for name in self.grid.axes]
         offsets[axis] = way * _TO_THE_FACE * self.grid.spacing[axis]
-        return self.moved(offsets)
+        scope = self.moved(offsets)
+        scope._centred = self
+        return scope
 
     def for_model(self, model: Model) -> "Scope":
         """A scope for a model with the same parameters and kernels, which shares their values."""
@@ -111,6 +114,8 @@ class Scope:
                 if self._dilation and node.op in ("lt", "le"):
                     either = np.maximum if self._dilation > 0 else np.minimum
                     values[node] = reduce(either, [corner.fixed(node) for corner in self._corners])
+                elif self._centred and node.op in REDUCTIONS:
+                    values[node] = self._centred.fixed(node)
                 elif node.args:
                     values[node] = self.operation(node)(*map(values.get, node.args))
                 else:
