@@ -106,8 +106,7 @@ def test_a_periodic_medium_has_the_speed_of_hills_method(domain):
 
     result = linear(sis(beta="3 + 2*cos(pi*x/2)", domain=domain))
     assert result.medium == "periodic"
-    assert abs(result.speed - least(growth)) == pytest.approx(result.error, rel=0.05)
-    assert result.error < 1e-3
+    assert abs(result.speed - least(growth)) < 1e-5 < result.error < 1e-3
 
 
 def test_jumps_through_a_periodic_medium_agree_with_a_simulated_front():

@@ -53,7 +53,7 @@ def speed(
         linear = max(_linear_speeds(system, unit), key=lambda one: (one.growth > 0, one.speed, one.growth))
         result = Speed(scenario, unit, linear, _assumptions(system, linear))
         if not linear.found.medium.is_even and 0 < linear.decay < math.inf:
-            result._estimate_error()
+            result._extrapolate()
         if measure:
             result._measure()
     result.notes += [note for note in dict.fromkeys(heard) if note not in result.notes]
@@ -155,7 +155,7 @@ class Speed(Result):
         self.pushed: bool | None = None
         self._front: Front | None = None
 
-    def _estimate_error(self) -> None:
+    def _extrapolate(self) -> None:
         """At the best decay rate the speed is stationary, so one growth rate on a finer grid tells."""
         linear = self._linear
         try:
@@ -166,7 +166,9 @@ class Speed(Result):
         except EpifieldError:
             warn("The grid error of the speed is unknown: the solve on a second grid failed.")
             return
-        self.error = 4 / 3 * abs(other - linear.speed)
+        # Richardson's step is of second order. The error allows for the first, which steps in a medium have.
+        self.speed, self.error = other + (other - linear.speed) / 3, abs(other - linear.speed)
+        self._linear = linear._replace(speed=self.speed)
         if self.error > AGREEMENT * max(abs(linear.speed), linear.growth / linear.decay):
             warn(f"The grid is too coarse: the cell size changes the speed by {self.error:.2g}. Raise cells.")
 
