@@ -249,7 +249,7 @@ def test_the_report_lists_the_events_and_the_figure_marks_them(tmp_path):
     result = ef.run(pulsed(), out=tmp_path)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "Every 4: S → R: p*S. It fired at t = 4, 8, 12, 16." in page
-    assert "Without the events, the equilibrium is endemic" in page
+    assert "The cycle is endemic and stable. Its period is 4." in page
     marks = ef.plot(result.simulation).axes[0].lines[-1]
     assert np.unique(marks.get_xdata()).tolist() == [4, 8, 12, 16]
 
