@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .analysis.courses.simulation import simulate
     from .analysis.cycle import cycle
     from .analysis.fitting.fit import fit
+    from .analysis.fitting.forecast import backtest, forecast
     from .analysis.fitting.rank import rank
     from .analysis.fronts.speed import speed
     from .analysis.invading.reproduction import r0
@@ -45,6 +46,8 @@ _HOMES = {
     "run": "jobs.main_job",
     "sweep": "jobs.sweep_job",
     "fit": "analysis.fitting.fit",
+    "forecast": "analysis.fitting.forecast",
+    "backtest": "analysis.fitting.forecast",
     "rank": "analysis.fitting.rank",
     "plot": "report.figures.plot",
     "animate": "report.figures.animation",
@@ -64,9 +67,11 @@ __all__ = [
     "animate",
     "branch",
     "cycle",
+    "backtest",
     "equilibrium",
     "examples",
     "fit",
+    "forecast",
     "load",
     "plot",
     "r0",

@@ -13,8 +13,9 @@ from scipy import optimize, stats
 import epifield as ef
 from epifield.analysis.fitting import likelihood
 from epifield.analysis.fitting import search as fit_search
-from epifield.analysis.fitting.forecast import naive_score
-from epifield.analysis.fitting.problem import FLOOR, pose
+from epifield.analysis.fitting.scores import naive_score
+from epifield.analysis.fitting.likelihood import FLOOR
+from epifield.analysis.fitting.problem import pose
 
 pytestmark = pytest.mark.filterwarnings("ignore::epifield.EpifieldWarning")
 

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 import epifield as ef
 from epifield.analysis.fitting import likelihood
-from epifield.analysis.fitting.forecast import score
+from epifield.analysis.fitting.scores import score
 
 pytestmark = pytest.mark.filterwarnings("ignore::epifield.EpifieldWarning")
 

@@ -122,6 +122,11 @@ class Scenario:
         tables = plain("", {k: as_lists(v) if k == "kernels" else v for k, v in tables.items()})
         sources = [v for name in ("parameters", "initial", "history") for v in tables.get(name, {}).values()]
         sources += [*tables.get("kernels", {}).values(), tables.get("domain", {}).get("patches")]
+        fitted = [*tables.get("fit", {}).values()]
+        for entry in fitted:
+            if isinstance(entry, dict):
+                sources.append(entry.get("by"))
+                fitted += entry.values()
         for source in [tables.get("domain"), tables.get("observed"), *sources]:
             for key in PATH_KEYS:
                 if isinstance(source, dict) and isinstance(source.get(key), str):

@@ -5,7 +5,19 @@ from dataclasses import replace
 
 from .delays import ledgers, split_replays
 from .formulas.derivative import variation
-from .formulas.expression import ONE, TIME, ZERO, Node, build, leaves, number, state, substitute, total
+from .formulas.expression import (
+    ONE,
+    TIME,
+    ZERO,
+    Node,
+    build,
+    leaves,
+    number,
+    state,
+    substitute,
+    total,
+    verbatim,
+)
 from .model import Flow, Model
 from .movement import Gradient, Movement, nonzero
 
@@ -133,4 +145,28 @@ def with_counters(model: Model, routes: Sequence[str], reported: bool = False) -
     events = tuple(replace(event, counters=event.counters + counters) for event in model.events)
     return replace(
         model, compartments=model.compartments + names, flows=model.flows + tuple(flows), events=events
+    )
+
+
+def factor_name(parameter: str) -> str:
+    """No name of a user's has a space in it."""
+    return f"factor of {parameter}"
+
+
+def with_factors(model: Model, parameters: Sequence[str]) -> Model:
+    """Multiply each of these constants, in the flows and the reported share, by a compartment at rest."""
+    changed: dict[Node, Node] = {}
+    for name, formula in model.constants.items():
+        constant, value = verbatim("constant", label=name), substitute(formula, changed)
+        if name in parameters:
+            value = build("mul", value if value.has_state else constant, state(factor_name(name)))
+        if value.has_state:
+            changed[constant] = value
+    names = tuple(map(factor_name, parameters))
+    return replace(
+        model,
+        compartments=model.compartments + names,
+        flows=tuple(replace(flow, rate=substitute(flow.rate, changed)) for flow in model.flows),
+        reported=substitute(model.reported, changed),
+        initial={**model.initial, **dict.fromkeys(names, ONE)},
     )

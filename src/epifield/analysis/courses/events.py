@@ -107,6 +107,9 @@ class EventDriver:
             else:
                 return reached
 
+    def jump(self, t: float, state: np.ndarray) -> None:
+        self._go_on(t, state, self._epochs)
+
     def _fire_turned(self, t: float) -> None:
         """Fire each event whose condition has turned true, which may turn others."""
         self._search = None

@@ -6,8 +6,10 @@ import numpy as np
 
 from ...files.tabular.spelling import counted, listing
 from .intervals import Spread
-from .problem import FLOOR, Problem
-from .search import Point, Summit
+from .likelihood import FLOOR
+from .problem import Problem
+from .scoring import Top
+from .search import Outcome, Summit
 
 _ALIKE = 0.99
 # Starts whose log-likelihoods are closer than this found the same height.
@@ -16,9 +18,13 @@ SAME_HEIGHT = 0.5
 _PLAUSIBLE = 1.92
 
 
-def about_estimates(problem: Problem, best: Summit, spread: Spread) -> Iterator[str]:
-    names = np.array([unknown.name for unknown in problem.unknowns])
+def about_estimates(problem: Problem, best: Summit | Top, spread: Spread) -> Iterator[str]:
+    names = np.array([unknown.name for unknown in problem.unknowns], dtype=str)
     linked = (np.abs(spread.correlation) > _ALIKE) & ~np.eye(len(names), dtype=bool)
+    for pool in problem.pools:
+        # Groups that are drawn close together are meant to be alike.
+        linked[pool.span, pool.span] = False
+        linked[pool.first + 1 : pool.span.stop] = linked[:, pool.first + 1 : pool.span.stop] = False
     endless = np.isinf(spread.reach) & ~spread.idle
     if endless.any():
         yield (
@@ -47,9 +53,9 @@ def about_estimates(problem: Problem, best: Summit, spread: Spread) -> Iterator[
 
 
 def about_starts(
-    problem: Problem, best: Summit, spread: Spread, outcomes: Sequence[Summit | Exception]
+    problem: Problem, best: Summit | Top, spread: Spread, outcomes: Sequence[Outcome]
 ) -> Iterator[str]:
-    summits = [outcome for outcome in outcomes if isinstance(outcome, Summit)]
+    summits = [outcome for outcome in outcomes if not isinstance(outcome, Exception)]
     if failures := [outcome for outcome in outcomes if isinstance(outcome, Exception)]:
         yield f"{len(failures)} of {len(outcomes)} starts failed. In the first, {failures[0]}"
     gaps = sorted(best.log_likelihood - summit.log_likelihood for summit in summits)
@@ -59,7 +65,7 @@ def about_starts(
             "lower. A still better fit may exist, so try more starts."
         )
     for summit in summits:
-        outside = np.abs(summit.position - best.position) > 1.5 * spread.reach
+        outside = np.abs(summit.position - best.position)[: len(spread.reach)] > 1.5 * spread.reach
         if outside.any() and best.log_likelihood - summit.log_likelihood < _PLAUSIBLE:
             values = list(problem.values(summit.position).items())
             rival = ", ".join(f"{values[i][0]} = {values[i][1]:.4g}" for i in np.flatnonzero(outside))
@@ -67,8 +73,8 @@ def about_starts(
             return
 
 
-def about_counts(problem: Problem, point: Point) -> Iterator[str]:
-    counts, means = problem.counts, point.means
+def about_counts(problem: Problem, means: np.ndarray) -> Iterator[str]:
+    counts = problem.counts
     if unreached := int(((counts > problem.slack) & (means < 2 * FLOOR)).sum()):
         yield (
             f"The model expects no cases for {counted(unreached, 'count')} with some. The log-likelihood and "
@@ -76,10 +82,19 @@ def about_counts(problem: Problem, point: Point) -> Iterator[str]:
         )
     # Small means are left out, since one stray case there would swamp the sum.
     large = (means >= 1) & (problem.slack == 0)
-    if problem.poisson and (free := int(large.sum()) - len(problem.unknowns)) > 0:
+    if problem.poisson and not problem.tracking and (free := int(large.sum()) - len(problem.unknowns)) > 0:
         ratio = np.sum((counts - means)[large] ** 2 / means[large]) / free
         if ratio > max(1.5, 1 + 4 * np.sqrt(2 / free)):
             yield (
                 f"The counts have {ratio:.3g} times the variance of Poisson counts, so the intervals are too "
                 "narrow. Use the negative binomial."
             )
+
+
+def about_steps(gap: float) -> Iterator[str]:
+    """The `gap` in log-likelihood between the integrator and the looser steps of a search."""
+    if abs(gap) > _PLAUSIBLE:
+        yield (
+            f"The search's steps in time were too loose: the log-likelihood moved by {gap:.2g} when it was "
+            "checked. Lower --tol."
+        )

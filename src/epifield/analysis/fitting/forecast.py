@@ -1,47 +1,141 @@
-"""Scores for forecasts of held-out periods, and the naive forecast that they should beat."""
+"""Forecasts beyond the last count, and their scores from a series of earlier origins."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 
-from .likelihood import Slack, best_dispersion, log_probability
+from ...errors import InputError, at, warn
+from ...model.scenario import Scenario
+from ...threads import serial_blas
+from ..courses.simulation import TOLERANCE
+from ..fields import finite
+from ..result import Result
+from .fit import Fit, Search, conclude, doubts, forecast_of
+from .predictive import Forecast
+from .problem import Problem, pose
+from .scores import check_holdout
 
-# Added to the naive mean, or a region that had no case could never have one.
-_HALF_A_CASE = 0.5
-
-
-def scored(counts: np.ndarray, known: int) -> np.ndarray:
-    """The held-out counts that every forecast can try: those of regions with an earlier one."""
-    seen = ~np.isnan(counts)
-    return seen[:, known:] & seen[:, :known].any(axis=1, keepdims=True)
-
-
-def score(
-    counts: np.ndarray, known: int, forecast: np.ndarray, k: float, slack: Slack = None
-) -> dict[str, float]:
-    """Of a forecast for the periods after the first `known`, with the dispersion k."""
-    used = scored(counts, known)
-    later, means = counts[:, known:][used], forecast[used]
-    slack = np.zeros(len(later)) if slack is None else slack[:, known:][used]
-    return _scores(later, means, log_probability(later, means, k, slack), slack)
+_MOST_PERIODS = 1000
 
 
-def naive_score(counts: np.ndarray, known: int, lengths: np.ndarray, slack: Slack = None) -> dict[str, float]:
-    """Each region goes on at its last known rate.
+def forecast(
+    source: Scenario | Fit,
+    periods: int,
+    *,
+    poisson: bool = False,
+    starts: int | None = None,
+    seed: int = 0,
+    tol: float = TOLERANCE,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Forecast:
+    """Quantiles of the counts of the next `periods`, from a fit, or from a scenario that is fitted first.
 
-    That forecast has no spread of its own, so it gets the best one in hindsight. One learnt from its errors
-    while the outbreak grew would be far too wide, and any model would seem to beat it.
+    The options are those of `fit`. `seed` also decides the sets of parameters that are drawn.
     """
-    last = known - 1 - np.argmin(np.isnan(counts[:, :known])[:, ::-1], axis=1)
-    rates, used = counts[np.arange(len(counts)), last] / lengths[last], scored(counts, known)
-    later, forecast = counts[:, known:][used], np.outer(rates, lengths[known:])[used]
-    means = forecast + _HALF_A_CASE
-    slack = np.zeros(len(later)) if slack is None else slack[:, known:][used]
-    k = best_dispersion(later, means, slack=slack)
-    return _scores(later, forecast, log_probability(later, means, k, slack), slack)
+    search = Search(starts, seed, workers, scheduler)
+    _check_periods(periods)
+    if isinstance(source, Scenario):
+        with serial_blas():
+            problem = pose(source, poisson, tol)
+        source = conclude(problem, search.run([problem])[0])
+        for note in doubts(source):
+            warn(note)
+    elif not isinstance(source, Fit):
+        raise InputError("a forecast needs a scenario or a fit", "Load one with epifield.load(...).")
+    edges = source._problem.observations.edges
+    ends = edges[-1] + np.median(np.diff(edges)) * np.arange(1, periods + 1)
+    result = forecast_of(source, source._problem.continued(ends), seed)
+    for note in result.notes:
+        warn(note)
+    result.notes[:0] = source.notes
+    return result
 
 
-def _scores(
-    counts: np.ndarray, forecast: np.ndarray, logs: np.ndarray, slack: np.ndarray
-) -> dict[str, float]:
-    """The error for a censored count is the distance from its range."""
-    errors = np.maximum(np.abs(counts - forecast) - slack, 0)
-    return {"log_score": float(logs.mean()), "mean_absolute_error": float(errors.mean())}
+def _check_periods(periods: int) -> None:
+    if isinstance(periods, bool) or not isinstance(periods, Integral) or not 0 < periods <= _MOST_PERIODS:
+        raise InputError(
+            f"{periods!r} will not do", f"Give a whole number from 1 to {_MOST_PERIODS}.", "periods"
+        )
+
+
+@dataclass(repr=False, eq=False)
+class Backtest(Result):
+    """`forecasts` are by origin: the number of periods that each fit saw. The scores are their means."""
+
+    scenario: Scenario
+    forecasts: dict[int, Forecast]
+    score: dict[str, float]
+    naive: dict[str, float]
+    coverage: float
+    notes: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("score", "naive", "coverage")
+        rows = [
+            {"origin": origin, **{key: getattr(each, key) for key in (*keys, "estimates")}}
+            for origin, each in self.forecasts.items()
+        ]
+        return finite({key: getattr(self, key) for key in (*keys, "notes")} | {"origins": rows})
+
+
+def backtest(
+    scenario: Scenario,
+    periods: int,
+    origins: Iterable[int],
+    *,
+    poisson: bool = False,
+    starts: int | None = None,
+    seed: int = 0,
+    tol: float = TOLERANCE,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Backtest:
+    """For each of the `origins`, fit that many periods, forecast the next `periods`, and score the forecast.
+
+    No fit sees a count after its origin, or an estimate of another. The options are those of `fit`.
+    """
+    search = Search(starts, seed, workers, scheduler)
+    _check_periods(periods)
+    with serial_blas():
+        problem = pose(scenario, poisson, tol)
+    with at("origins"):
+        wholes = _cut(problem, periods, origins)
+    early = [problem.first(origin) for origin in wholes]
+    forecasts, remarks = {}, []
+    for (origin, whole), own, outcomes in zip(wholes.items(), early, search.run(early), strict=True):
+        fitted = conclude(own, outcomes)
+        forecasts[origin] = forecast_of(fitted, whole, seed)
+        remarks += [f"Origin {origin}: {note}" for note in doubts(fitted) + forecasts[origin].notes]
+    for note in remarks:
+        warn(note)
+    score, naive = (_mean([getattr(each, key) for each in forecasts.values()]) for key in ("score", "naive"))
+    coverage = float(np.mean([each.coverage or 0.0 for each in forecasts.values()]))
+    return Backtest(scenario, forecasts, score, naive, coverage, [*problem.notes, *remarks])
+
+
+def _cut(problem: Problem, periods: int, origins: Iterable[int]) -> dict[int, Problem]:
+    """For each origin, the problem up to the end of its forecast."""
+    count = problem.observations.counts.shape[1]
+    listed = list(origins) if isinstance(origins, Iterable) else [origins]
+    if not listed or not all(isinstance(x, Integral) and 0 < int(x) <= count - periods for x in listed):
+        raise InputError(
+            f"{listed!r:.60} will not do, with {count} periods of counts and {periods} to forecast",
+            f"An origin is the number of periods that a fit sees, from 1 to {count - periods}."
+            if count > periods
+            else "Forecast fewer periods.",
+        )
+    wholes = {int(origin): problem.first(origin + periods) for origin in sorted(listed)}
+    for origin, whole in wholes.items():
+        try:
+            check_holdout(periods, [whole])
+        except InputError as error:
+            raise InputError(f"at {origin}: {error.cause}", "Choose another origin.") from None
+    return wholes
+
+
+def _mean(scores: list[dict[str, float]]) -> dict[str, float]:
+    return {key: float(np.mean([score[key] for score in scores])) for key in scores[0]}

@@ -6,9 +6,13 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ...errors import ComputationError
-from .likelihood import best_dispersion, information
+from .likelihood import NORMAL_95, best_dispersion, information
 from .problem import Problem
+from .scoring import Top, covariance
 from .search import Landscape, Summit
+
+# In positions: information that is none, a standard error that sets no limit, and that of a uniform law.
+_IDLE, _ENDLESS, _WIDEST = 1e-4, 10.0, 0.29
 
 
 class Spread(NamedTuple):
@@ -21,6 +25,9 @@ class Spread(NamedTuple):
     correlation: np.ndarray
     idle: np.ndarray
     blocked: np.ndarray
+    #: Each column moves the positions by one standard error, independently of the others.
+    axes: np.ndarray
+    information: np.ndarray
 
 
 def spread(land: Landscape, summit: Summit) -> Spread:
@@ -46,13 +53,28 @@ def spread(land: Landscape, summit: Summit) -> Spread:
     # Each column moves the unknowns by one standard error, independently of the others.
     axes = (directions[~level] / strengths[~level, None] / sizes).T
     reach = _reach(land.problem, point.means, slopes @ axes / root[:, None], axes)
-    return Spread(np.where(endless, np.inf, reach), correlation, idle, blocked)
+    widening = reach / (NORMAL_95 * np.maximum(np.linalg.norm(axes, axis=1), 1e-300))
+    reach = np.where(endless, np.inf, reach)
+    return Spread(reach, correlation, idle, blocked, widening[:, None] * axes, slopes.T @ slopes)
+
+
+def spread_at(problem: Problem, top: Top) -> Spread:
+    """Of the scenario's values, after Fisher's scoring."""
+    count, whole = len(problem.unknowns), covariance(problem, top)
+    own, held = whole[:count, :count], top.slope.information
+    errors = np.sqrt(np.diag(own))
+    idle, endless = np.diag(held)[:count] < _IDLE, errors > _ENDLESS
+    variances, directions = np.linalg.eigh(own)
+    axes = np.zeros((len(whole), count))
+    axes[:count] = directions * np.sqrt(np.clip(variances, 0, _WIDEST**2))
+    reach = np.where(endless, np.inf, NORMAL_95 * errors)
+    return Spread(reach, own / np.outer(errors, errors), idle, top.slope.blocked[:count], axes[:, ::-1], held)
 
 
 def _reach(problem: Problem, means: np.ndarray, slopes: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """Wider, as in regression, where the scatter is itself estimated. `slopes` are along the `axes`."""
     if problem.poisson:
-        return 1.959964 * np.linalg.norm(axes, axis=1)
+        return NORMAL_95 * np.linalg.norm(axes, axis=1)
     k = best_dispersion(problem.counts, means, slopes, problem.slack)
     covariance = axes @ np.linalg.solve(
         slopes.T * information(problem.counts, means, k, problem.slack) @ slopes, axes.T

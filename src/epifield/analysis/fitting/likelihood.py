@@ -9,11 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.special import betaln, gammaln, xlogy
+from scipy.special import betaincc, betaln, gammaln, xlogy
 
+NORMAL_95 = 1.959964
 DISPERSIONS = (1e-3, 1e8)
+#: Added to every expected count, so that a case where none is expected is unlikely but not impossible.
+FLOOR = 1e-6
 
 Slack = np.ndarray | None
+#: One for all counts, or a finite one for each.
+Dispersion = float | np.ndarray
 
 
 class _Ranges(NamedTuple):
@@ -24,13 +29,17 @@ class _Ranges(NamedTuple):
     variance: np.ndarray
 
 
-def log_probability(counts: np.ndarray, means: np.ndarray, k: float, slack: Slack = None) -> np.ndarray:
+def _of(k: Dispersion, chosen: np.ndarray) -> Dispersion:
+    return k[chosen] if isinstance(k, np.ndarray) else k
+
+
+def log_probability(counts: np.ndarray, means: np.ndarray, k: Dispersion, slack: Slack = None) -> np.ndarray:
     """Of each count. The gamma function stands for the factorial, so a count may have a fraction."""
     if slack is not None and (hidden := slack > 0).any():
         logs = log_probability(counts, means, k)
-        logs[hidden] = _ranges(counts[hidden], means[hidden], k, slack[hidden]).log_probability
+        logs[hidden] = _ranges(counts[hidden], means[hidden], _of(k, hidden), slack[hidden]).log_probability
         return logs
-    if math.isinf(k):
+    if np.isinf(k).all():
         return xlogy(counts, means) - means - gammaln(counts + 1)
     ways = -betaln(counts + 1, k) - np.log(counts + k)
     return ways + xlogy(counts, means / (means + k)) - k * np.log1p(means / k)
@@ -43,9 +52,9 @@ def _members(counts: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray, np.ndar
     return (counts - slack)[owners] + np.arange(sizes.sum()) - firsts[owners], owners, firsts
 
 
-def _ranges(counts: np.ndarray, means: np.ndarray, k: float, slack: np.ndarray) -> _Ranges:
+def _ranges(counts: np.ndarray, means: np.ndarray, k: Dispersion, slack: np.ndarray) -> _Ranges:
     members, owners, firsts = _members(counts, slack)
-    logs = log_probability(members, means[owners], k)
+    logs = log_probability(members, means[owners], _of(k, owners))
     total = np.logaddexp.reduceat(logs, firsts)
     shares = np.exp(logs - total[owners])
     mean = np.add.reduceat(shares * members, firsts)
@@ -91,19 +100,32 @@ def best_dispersion(
     return math.exp(minimize_scalar(loss, bounds=bracket, method="bounded", options={"xatol": 1e-6}).x)
 
 
-def weights(means: np.ndarray, k: float) -> np.ndarray:
+def weights(means: np.ndarray, k: Dispersion) -> np.ndarray:
     """Fisher's information on the logarithm of each mean."""
     return means / (1 + means / k)
 
 
-def information(counts: np.ndarray, means: np.ndarray, k: float, slack: Slack = None) -> np.ndarray:
+def information(counts: np.ndarray, means: np.ndarray, k: Dispersion, slack: Slack = None) -> np.ndarray:
     """The weights, less what censoring hides: the variance of the score within the range."""
     held = weights(means, k)
     if slack is not None and (hidden := slack > 0).any():
+        k = _of(k, hidden)
         variance = _ranges(counts[hidden], means[hidden], k, slack[hidden]).variance
         # A trace is kept, since the intervals divide by it.
         held[hidden] = np.maximum(held[hidden] - variance / (1 + means[hidden] / k) ** 2, 1e-9 * held[hidden])
     return held
+
+
+def within_ranges(
+    counts: np.ndarray, means: np.ndarray, k: np.ndarray, slack: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each count's mean within its range, and the share that it has of a plain count's information."""
+    seen = ~np.isnan(counts)
+    filled, known = np.where(seen, counts, 0), seen.astype(float)
+    if (hidden := slack > 0).any():
+        known *= information(filled, means, k, slack) / weights(means, k)
+        filled[hidden] = _ranges(counts[hidden], means[hidden], k[hidden], slack[hidden]).mean
+    return filled, known
 
 
 def deviance_residuals(
@@ -139,9 +161,20 @@ def _censored_residuals(
     )
 
 
-def central_range(means: np.ndarray, k: float) -> tuple[np.ndarray, np.ndarray]:
-    """The 2.5% and 97.5% points of each count."""
-    from scipy import stats
+def cumulative(counts: np.ndarray, means: np.ndarray, k: np.ndarray) -> np.ndarray:
+    """The chance of so many cases or fewer. The dispersions are finite."""
+    return np.where(counts < 0, 0.0, betaincc(np.floor(np.maximum(counts, 0)) + 1, k, means / (means + k)))
 
-    law = stats.poisson(means) if k >= DISPERSIONS[1] else stats.nbinom(k, k / (k + means))
-    return law.ppf(0.025), law.ppf(0.975)
+
+def quantile(level: float, means: np.ndarray, k: np.ndarray) -> np.ndarray:
+    """Of an even mixture along the first axis: the least count with at least this chance of no more."""
+    # Cantelli's inequality bounds it.
+    high = np.ceil((means + np.sqrt((means + means**2 / k) * level / (1 - level))).max(axis=0))
+    low = np.full(high.shape, -1.0)
+    while (unsettled := high - low > np.maximum(1, 1e-12 * high)).any():
+        middle = np.floor((low + high) / 2)[unsettled]
+        is_enough = cumulative(middle, means[:, unsettled], k[:, unsettled]).mean(axis=0) >= level
+        low[unsettled], high[unsettled] = np.where(
+            is_enough, [low[unsettled], middle], [middle, high[unsettled]]
+        )
+    return high

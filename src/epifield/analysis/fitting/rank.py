@@ -16,11 +16,10 @@ from ..courses.simulation import TOLERANCE
 from ..fields import finite
 from ..result import Result
 from .doubts import SAME_HEIGHT
-from .fit import STARTS, Fit, Search, conclude, doubts, highest
-from .forecast import naive_score, score, scored
+from .fit import Fit, Outcome, Search, conclude, doubts, forecast_of, highest
 from .likelihood import best_dispersion
-from .problem import Problem, check_counts, pose
-from .search import Summit
+from .problem import Problem, pose
+from .scores import check_holdout, naive_score, score
 
 
 @dataclass(repr=False, eq=False)
@@ -52,7 +51,7 @@ def rank(
     *,
     holdout: int | None = None,
     poisson: bool = False,
-    starts: int = STARTS,
+    starts: int | None = None,
     seed: int = 0,
     tol: float = TOLERANCE,
     workers: int | None = None,
@@ -73,8 +72,15 @@ def rank(
                 f"'{first}' and '{name}' have different {difference}, so their fits cannot be compared",
                 "Give every scenario the same counts under [observed], and the same regions.",
             )
+        if bool(problems[first].tracking) != bool(problems[name].tracking):
+            raise InputError(
+                f"only one of '{first}' and '{name}' is tracked, so their AIC cannot be compared: a tracked "
+                "fit predicts each period from the counts before it",
+                "Track all or none. To compare their forecasts, fit each alone with the same --holdout.",
+            )
     counts, edges = problems[first].observations.counts, problems[first].observations.edges
-    holdout = _holdout(holdout, problems)
+    with at("holdout"):
+        holdout = check_holdout(counts.shape[1] // 4 if holdout is None else holdout, [*problems.values()])
     known = counts.shape[1] - holdout
     notes = list(dict.fromkeys(note for problem in problems.values() for note in problem.notes))
 
@@ -83,7 +89,7 @@ def rank(
     fits = {name: conclude(problems[name], found) for name, found in zip(problems, outcomes, strict=False)}
     remarks = [f"{name}: {note}" for name, fit in fits.items() for note in doubts(fit)]
     scores = {
-        name: _forecast(problems[name], known, found, f"{name}, without the held-out periods", remarks)
+        name: _forecast(problems[name], known, found, seed, f"{name}, without the held-out periods", remarks)
         for name, found in zip(problems, outcomes[len(problems) :], strict=False)
     }
     for note in remarks:
@@ -125,43 +131,21 @@ def _difference(one: Problem, other: Problem) -> str:
     return "" if same else "counts"
 
 
-def _holdout(asked: int | None, problems: Mapping[str, Problem]) -> int:
-    counts = next(iter(problems.values())).observations.counts
-    periods = counts.shape[1]
-    holdout = periods // 4 if asked is None else asked
-    if holdout == 0:
-        return 0
-    with at("holdout"):
-        if not isinstance(holdout, int | np.integer) or not 0 < holdout <= periods - 1:
-            raise InputError(
-                f"{holdout!r} of {periods} periods cannot be held out",
-                f"Give a whole number from 0 to {periods - 1}.",
-            )
-        try:
-            for problem in problems.values():
-                check_counts(problem.first(periods - holdout))
-        except InputError as error:
-            raise InputError(
-                f"without the last {holdout} periods, {error.cause}", "Hold out fewer, or 0 for none."
-            ) from None
-        if not scored(counts, periods - holdout).any():
-            raise InputError(f"the last {holdout} periods have no count to forecast", "Hold out more, or 0.")
-    return int(holdout)
-
-
 def _forecast(
-    problem: Problem, known: int, outcomes: list[Summit | Exception], label: str, notes: list[str]
+    problem: Problem, known: int, outcomes: list[Outcome], seed: int, label: str, notes: list[str]
 ) -> dict[str, float]:
     """Nothing of the fit to all periods enters here: not its estimates as a start, nor its dispersion."""
     early = problem.first(known)
     try:
         best = highest(early, outcomes)
+        if not problem.is_plain:
+            return forecast_of(conclude(early, outcomes), problem, seed).score or {}
         with quietly(), serial_blas():
             expected = problem.expected(best.position)
     except EpifieldError as error:
         notes.append(f"{label}, has no score: {error}")
         return {"log_score": math.nan, "mean_absolute_error": math.nan}
-    heights = [outcome.log_likelihood for outcome in outcomes if isinstance(outcome, Summit)]
+    heights = [outcome.log_likelihood for outcome in outcomes if not isinstance(outcome, Exception)]
     if len(outcomes) > 1 and sum(height > best.log_likelihood - SAME_HEIGHT for height in heights) == 1:
         notes.append(f"{label}: only one start reached the best log-likelihood. Try more starts.")
     k = (

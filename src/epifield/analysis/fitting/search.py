@@ -14,6 +14,7 @@ from ...errors import ComputationError, EpifieldError, InputError, quietly
 from ...threads import serial_blas
 from .likelihood import best_dispersion, deviance_residuals, log_probability, perfect_means, weights
 from .problem import MARGIN, Problem
+from .scoring import Top, ascend
 
 # A gain in log-likelihood that no longer matters: a seventh of a standard error.
 _GAIN = 0.01
@@ -28,6 +29,10 @@ class Summit(NamedTuple):
     position: np.ndarray
     log_likelihood: float
     steps: np.ndarray
+
+
+#: How a start ended.
+Outcome = Summit | Top | Exception
 
 
 class Point(NamedTuple):
@@ -122,16 +127,23 @@ class Landscape:
 
 def starting_points(problem: Problem, starts: int, seed: int) -> list[np.ndarray]:
     """For each start, the positions from which it takes the best: the first guess, or a few random ones."""
-    random, shape = np.random.default_rng(seed), (_DRAWS, len(problem.unknowns))
-    return [problem.guess[None], *(random.uniform(0.05, 0.95, shape) for _ in range(starts - 1))]
+    random, count = np.random.default_rng(seed), len(problem.unknowns)
+    points = np.tile(problem.guess, (starts, _DRAWS, 1))
+    points[1:, :, :count] = random.uniform(0.05, 0.95, (starts - 1, _DRAWS, count))
+    for pool in problem.pools:
+        points[:, :, pool.span] = points[:, :, pool.first, None]
+    return [points[0, :1], *points[1:]]
 
 
-def climb(task: tuple[Problem, np.ndarray]) -> Summit:
+def climb(task: tuple[Problem, np.ndarray]) -> Summit | Top:
     problem, candidates = task
     land = Landscape(problem)
     with quietly(), serial_blas():
         _check_worker(problem)
-        position = max(np.clip(candidates, 10 * MARGIN, 1 - 10 * MARGIN), key=land.height)
+        candidates = np.clip(candidates, 10 * MARGIN, 1 - 10 * MARGIN)
+        if not problem.is_plain:
+            return ascend(problem, candidates)
+        position = max(candidates, key=land.height)
         if land.point(position) is None:
             raise ComputationError(f"the simulation fails at the start: {land.failure}")
         # An optimiser also stops when noise has shrunk its steps, so begin again while a step promises more.

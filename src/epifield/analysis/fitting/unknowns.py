@@ -4,16 +4,18 @@ import datetime
 import math
 import numbers
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, at, suggestion
 from ...model.formulas.parser import normalise
+from ...model.keys import check_keys
 from ...model.scenario import Scenario
 from ...system.values.program import is_fixed
 from ...system.values.scope import Scope
+from .pools import Pool, read_pool
 
 _TABLES = ("parameters", "model", "kernels", "movement", "edges", "initial", "history")
 _ONE_NUMBER = "Only one number can be fitted. Write it as a factor times a shape, and fit the factor."
@@ -46,28 +48,39 @@ class Unknown:
         return float(min(max(value, low), high))
 
 
-def read_unknowns(scenario: Scenario, scope: Scope) -> tuple[Unknown, ...]:
+def read_unknowns(
+    scenario: Scenario, scope: Scope, is_tracked: bool
+) -> tuple[tuple[Unknown, ...], tuple[Pool, ...]]:
     model = scenario._model
     entries = dict(_flattened(scenario._tables.get("fit", {})))
-    if not entries:
+    if not (entries or is_tracked):
         raise InputError(
             "nothing is listed to be fitted",
             "Give each unknown its bounds under [fit], as in beta = [0.1, 2].",
             model.place("[fit]"),
         )
-    unknowns = []
+    unknowns, pools = list[Unknown](), list[Pool]()
     for name, bounds in entries.items():
         with at(model.place(f"[fit] {name}")):
-            guess = _number(scenario, scope, _written(scenario, name), "it", _ONE_NUMBER)
-            unknowns.append(_bounded(scenario, scope, name, bounds, guess))
-    return tuple(unknowns)
+            entry = check_keys(bounds, ("bounds", "by"), ("bounds",)) if isinstance(bounds, Mapping) else {}
+            guess = _number(scenario, scope, _written(scenario, name), "it", _ONE_NUMBER, "by" in entry)
+            unknown = _bounded(scenario, scope, name, entry.get("bounds", bounds), guess)
+            if "by" not in entry:
+                unknowns.append(unknown)
+                continue
+            if "." in name:
+                raise InputError("only a parameter can differ by region", "Write this entry as a parameter.")
+            pools.append(read_pool(name, entry["by"], scope.space, model.folder, len(unknowns)))
+            unknowns += [replace(unknown, name=f"{name}[{group}]") for group in pools[-1].groups]
+    return tuple(unknowns), tuple(pools)
 
 
 def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """TOML reads a dotted key without quotes as tables within tables."""
     for key, value in table.items():
         name = prefix + ".".join(normalise(part).strip() for part in str(key).split("."))
-        if isinstance(value, Mapping) and name.split(".")[0] in (*_TABLES, "observed", "domain", "time"):
+        is_table = isinstance(value, Mapping) and not isinstance(value.get("bounds"), list | tuple)
+        if is_table and name.split(".")[0] in (*_TABLES, "observed", "domain", "time"):
             yield from _flattened(value, f"{name}.")
         else:
             yield name.removeprefix("parameters.") if name.count(".") == 1 else name, value
@@ -101,7 +114,9 @@ def _written(scenario: Scenario, name: str) -> Any:
     return entry
 
 
-def _number(scenario: Scenario, scope: Scope, formula: Any, what: str, remedy: str) -> float:
+def _number(
+    scenario: Scenario, scope: Scope, formula: Any, what: str, remedy: str, may_vary: bool = False
+) -> float:
     if isinstance(formula, bool) or not isinstance(formula, str | numbers.Real):
         raise InputError(f"{what} is no number or formula: {formula!r:.60}", remedy)
     tables, name = scenario.to_dict(), "fit_value"
@@ -117,6 +132,8 @@ def _number(scenario: Scenario, scope: Scope, formula: Any, what: str, remedy: s
     except InputError as error:
         raise InputError(error.cause, error.remedy) from None
     if np.ptp(value) > 0:
+        if may_vary:
+            return float(np.mean(value))
         raise InputError(f"{what} varies in space", remedy)
     return float(np.ravel(value)[0])
 

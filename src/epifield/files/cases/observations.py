@@ -21,7 +21,7 @@ from .periods import Gaps, Reports, Window, from_counts, from_totals
 _KEYS = (
     *TABLE_KEYS,
     *("region", "date", "time", "count", "cumulative", "stamp", "missing", "backlog", "unmatched"),
-    *("every", "from", "until", "flow", "reported"),
+    *("every", "from", "until", "flow", "reported", "track"),
 )
 
 
