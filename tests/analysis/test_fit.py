@@ -13,9 +13,9 @@ from scipy import optimize, stats
 import epifield as ef
 from epifield.analysis.fitting import likelihood
 from epifield.analysis.fitting import search as fit_search
-from epifield.analysis.fitting.scores import naive_score
 from epifield.analysis.fitting.likelihood import FLOOR
 from epifield.analysis.fitting.problem import pose
+from epifield.analysis.fitting.scores import naive_score
 
 pytestmark = pytest.mark.filterwarnings("ignore::epifield.EpifieldWarning")
 
@@ -339,7 +339,9 @@ def test_the_command_ranks_several_scenarios(command, series):
     assert wrong["delta_aic"] == pytest.approx(wrong["aic"] - right["aic"])
     assert Path("out/ranking.png").exists() and Path("out/wrong/fit.toml").exists()
     assert (
-        command("fit", "right.toml", "--holdout", 2)[0] == command("fit", "right.toml", "--starts", 0)[0] == 2
+        command("fit", "right.toml", "--holdout", 20)[0]
+        == command("fit", "right.toml", "--starts", 0)[0]
+        == 2
     )
 
 

@@ -1,42 +1,69 @@
-"""The command that fits one scenario to case counts, or ranks several."""
+"""The commands that fit one scenario to case counts, rank several, and forecast."""
 
 import argparse
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
-from ..errors import InputError
 from ..files.stored.folder import writing
 from .common import Answer, add_scenario_arguments, add_worker_arguments, scenario_from
 
 
 def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
-    add_scenario_arguments(parser, several=True)
+    add_scenario_arguments(parser, several=command == "fit")
+    if command == "fit":
+        parser.add_argument(
+            "--holdout",
+            type=int,
+            metavar="N",
+            help="forecast the last N periods and score that (default: none, or a quarter in a ranking)",
+        )
+    else:
+        parser.add_argument("--periods", type=int, required=True, metavar="N", help="how far ahead")
+        parser.add_argument(
+            "--origins",
+            type=int,
+            nargs="+",
+            metavar="K",
+            help="score forecasts from fits to the first K periods, for each K",
+        )
     parser.add_argument("--poisson", action="store_true", help="Poisson counts, not negative binomial ones")
-    parser.add_argument("--starts", type=int, metavar="N", help="searches from different values (default 4)")
-    parser.add_argument("--seed", type=int, metavar="N", help="decides the random starts (default 0)")
-    parser.add_argument("--tol", type=float, metavar="T", help="the error to aim for in time (default 1e-5)")
     parser.add_argument(
-        "--holdout",
-        type=int,
-        metavar="N",
-        help="with several scenarios, score forecasts of the last N periods (default: a quarter; 0 for none)",
+        "--starts", type=int, metavar="N", help="searches from different values (default 4, or 1 with track)"
     )
+    parser.add_argument("--seed", type=int, metavar="N", help="decides all that is random (default 0)")
+    parser.add_argument("--tol", type=float, metavar="T", help="the error to aim for in time (default 1e-5)")
     add_worker_arguments(parser)
 
 
 def execute(args: argparse.Namespace) -> Answer:
+    options = {
+        name: value
+        for name in ("poisson", "starts", "seed", "tol", "holdout", "origins", "workers", "scheduler")
+        if (value := getattr(args, name, None)) is not None
+    }
+    return (_fit if args.command == "fit" else _forecast)(args, options)
+
+
+def _forecast(args: argparse.Namespace, options: dict[str, Any]) -> Answer:
+    scenario = scenario_from(args.scenario, args.set)
+    from ..analysis.fitting.forecast import backtest, forecast
+    from ..jobs import fit_files
+
+    kind = "backtest" if args.origins else "forecast"
+    with writing(args.out, kind, args.overwrite):
+        result = (backtest if args.origins else forecast)(scenario, args.periods, **options)
+        if args.out is not None:
+            fit_files.export_forecasts(result, args.out / kind)
+    return Answer(result.to_dict, result.__repr__)
+
+
+def _fit(args: argparse.Namespace, options: dict[str, Any]) -> Answer:
     scenarios = [scenario_from(source, args.set) for source in args.scenario]
-    if len(scenarios) == 1 and args.holdout is not None:
-        raise InputError("periods are held out only to rank scenarios", "Name two or more.", "--holdout")
     from ..analysis.fitting.fit import fit
     from ..analysis.fitting.rank import rank
     from ..jobs import fit_files
 
-    options = {
-        name: value
-        for name in ("poisson", "starts", "seed", "tol", "holdout", "workers", "scheduler")
-        if (value := getattr(args, name)) is not None
-    }
     # The names become folders, so they come from the files and never from titles.
     names = [Path(source).stem for source in args.scenario]
     if len({name.casefold() for name in names}) < len(names):

@@ -27,6 +27,7 @@ COMMANDS = {
     "sensitivity": ("questions", "how R0 and the equilibrium respond to each parameter"),
     "sweep": ("sweep", "results over a grid of settings"),
     "fit": ("fit", "estimate parameters from case counts, and rank scenarios"),
+    "forecast": ("fit", "quantiles of the next counts by region, or their scores from earlier origins"),
     "examples": ("examples", "list the bundled examples"),
     "new": ("examples", "make a commented copy of an example to edit"),
 }

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...errors import InputError, at, noting, quietly, warn
 from ...files.cases.observations import Observations, read_observations
+from ...files.cases.titles import region_titles
 from ...files.tabular.spelling import counted
 from ...model.model import route_among
 from ...model.scenario import Scenario
@@ -146,6 +147,12 @@ class Problem:
             slack=whole.slack[:, :periods],
         )
         return replace(self, observations=early)
+
+    @cached_property
+    def titles(self) -> list[str]:
+        """The regions, as a reader knows them."""
+        regions, spec = self.observations.regions, self.scenario._tables["observed"]
+        return region_titles(spec, self.scenario._folder, regions) if regions else ["The whole domain"]
 
     def labelled(self, tables: Mapping[str, np.ndarray], first: int = 0) -> "xr.Dataset":
         """Tables by region and by the time at which a period ends, from the period `first` on."""

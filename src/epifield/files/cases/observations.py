@@ -16,7 +16,7 @@ from ..tabular.spelling import counted, listing
 from ..tabular.tables import TABLE_KEYS
 from .backlog import query_backlog, without_closed_days
 from .case_tables import days_since, is_line_list, read_reports
-from .periods import Gaps, Reports, Window, from_counts, from_totals
+from .periods import A_DAY_LATER, Gaps, Reports, Window, from_counts, from_totals
 
 _KEYS = (
     *TABLE_KEYS,
@@ -38,6 +38,8 @@ class Observations:
     counts: np.ndarray
     slack: np.ndarray
     notes: tuple[str, ...]
+    #: Whether a period's last day is the one before the date of its end.
+    ends_early: bool = False
 
 
 def read_observations(
@@ -84,7 +86,9 @@ def read_observations(
         )
     slack[np.isnan(counts)] = 0
     edges.flags.writeable = counts.flags.writeable = slack.flags.writeable = False
-    return Observations(reports.names, edges, counts, slack, tuple(notes))
+    return Observations(
+        reports.names, edges, counts, slack, tuple(notes), stamp == "start" or A_DAY_LATER in notes
+    )
 
 
 def _check_columns(spec: Mapping[str, Any], regions: Sequence[str], start: datetime.datetime | None) -> None:

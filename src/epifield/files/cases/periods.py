@@ -16,6 +16,8 @@ from ..tabular.spelling import counted
 _GAP = 1.5
 
 # What a time without a report means: nothing is known, there were no cases, or the next report has them.
+A_DAY_LATER = "The model starts on a period's first day, so each period ends as the next day begins."
+
 Gaps = Literal["missing", "zero", "backlog"]
 
 
@@ -175,7 +177,7 @@ def _whole_weeks(
     if stamp == "end" and window.first is not None and is_beside(window.first, -1):
         if window.first >= 1:
             return reports, replace(window, first=window.first - 1)
-        notes.append("The model starts on a period's first day, so each period ends as the next day begins.")
+        notes.append(A_DAY_LATER)
         reports, stamp = replace(reports, times=reports.times + 1), "start"
         bounds = bounds + 1
     if stamp == "start" and window.last is not None and is_beside(window.last, 1):

@@ -24,9 +24,13 @@ _BESIDE_JSON = {
     "run": ("report.html",),
     "sweep": ("sweep.png", "sweep.csv", "sweep.nc", POINTS),
     "fit": ("fit.png", "fit.csv", "fit.toml"),
+    "forecast": ("forecast.png", "forecast.csv"),
+    "backtest": ("backtest.png", "backtest.csv"),
 }
 # The endings of files that only some results have, each with the variable that shows it in their NetCDF file.
 _ON_MAPS = {".tif": "crs", "-regions.csv": "region", "-links.csv": "link_elasticity"}
+# What a fit has besides if periods were held out.
+_HELD_OUT = ("fit-forecast.png", "fit-forecast.csv")
 _DRAFT = re.compile(r"\.+(.+?)(?:\.\d+\.draft)+(\.\w+)")
 
 
@@ -46,7 +50,7 @@ def _files(stem: str) -> list[str]:
 def names(kind: str) -> list[str]:
     """The files that a result of this kind may have."""
     files = [name for stem in _stems(kind) for name in _files(stem)]
-    files += [_ARRIVALS] * (COURSE in files)
+    files += [_ARRIVALS] * (COURSE in files) + [*_HELD_OUT] * (kind == "fit")
     return files + [s + end for s in _stems(kind) if s in _WITH_FIELDS for end in _ON_MAPS]
 
 
@@ -56,6 +60,8 @@ def ours(folder: Path, kind: str) -> set[str]:
     for stem in _stems(kind):
         if _is_our_json(folder / f"{stem}.json"):
             found |= set(_files(stem))
+            if stem == "fit" and "holdout" in json.loads((folder / "fit.json").read_bytes()):
+                found |= set(_HELD_OUT)
             if stem in _WITH_FIELDS:
                 variables = _variables(folder / f"{stem}.nc")
                 found |= {stem + ending for ending, sign in _ON_MAPS.items() if sign in variables}

@@ -268,10 +268,13 @@ def first_repeat(keys: Iterable[object]) -> tuple[int, int] | None:
 
 
 def write_csv(
-    path: str | os.PathLike[str], header: Sequence[object], rows: Iterable[Iterable[object]]
+    path: str | os.PathLike[str],
+    header: Sequence[object],
+    rows: Iterable[Iterable[object]],
+    encoding: str = "utf-8-sig",
 ) -> None:
     """Write UTF-8 that Excel recognises. Numbers keep all their digits, and no text runs as a formula."""
-    with open(path, "w", encoding="utf-8-sig", newline="") as file:
+    with open(path, "w", encoding=encoding, newline="") as file:
         writer = csv.writer(file)
         writer.writerow(map(_inert, header))
         writer.writerows(map(_inert, row) for row in rows)

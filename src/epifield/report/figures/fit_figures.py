@@ -5,69 +5,68 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import PatchCollection
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.patches import PathPatch
-from matplotlib.path import Path
 
 from ...analysis.fitting.fit import Fit
+from ...analysis.fitting.misfit import totals
 from ...analysis.fitting.rank import Ranking
 from . import maps, style
+from .case_panels import chosen_regions, count_axes, draw_counts, draw_reproduction, on_regions, places_of
 from .style import BLUE, GREY, INK, RED
 
-_MOST_REGIONS = 12
 _BAND = "95% of counts, if the estimates were exact\n(their own uncertainty is not included)"
+# Without a map, more groups than this go unnamed.
+_NAMED_GROUPS = 25
 
 
 def draw_fit(fit: Fit) -> Figure:
-    observed = fit._problem.observations.counts
-    by_size = np.argsort(-np.nansum(observed, axis=1), kind="stable")
-    rows = by_size[~np.isnan(observed[by_size]).all(axis=1)]
-    title, reporting = fit.scenario.title, len(rows)
-    if reporting > _MOST_REGIONS:
-        # The largest alone would hide how the model does where it arrives late.
-        rows = rows[np.linspace(0, reporting - 1, _MOST_REGIONS).round().astype(int)]
-        title += f"\n{_MOST_REGIONS} of {reporting} regions, evenly from the most cases to the fewest"
+    problem, is_mapped = fit._problem, places_of(fit._space) is not None
+    rows, title = chosen_regions(problem, np.nansum(problem.observations.counts, axis=1))
     series = [partial(_series, fit, row) for row in rows]
     summary = [partial(_scatter, fit)]
-    if fit._problem.observations.regions:
-        summary += [partial(_residual_map, fit)] * (fit._space.earth is not None)
-        blocks = (series, style.columns_for(len(series)), (2.7, 1.8)), (summary, 2, (4.0, 3.7))
+    summary += [partial(_residual_map, fit)] * (is_mapped and bool(problem.observations.regions))
+    if fit.reproduction is not None:
+        summary.append(partial(draw_reproduction, fit.reproduction))
+    summary += [partial(_group_map if is_mapped else _group_list, fit, name) for name in fit.groups]
+    if problem.observations.regions:
+        columns = 2 if len(summary) in (1, 2, 4) else 3
+        blocks = (series, style.columns_for(len(series)), (2.7, 1.8)), (summary, columns, (4.0, 3.7))
         figure = style.arrange(title, *blocks)
     else:
-        figure = style.arrange(title, (series + summary, 2, (4.2, 3.4)))
+        figure = style.arrange(title, (series + summary, max(len(summary) + 1, 2), (4.2, 3.4)))
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=4, fontsize=8.5, frameon=False)
     return figure
 
 
 def _series(fit: Fit, row: int, ax: Axes) -> None:
-    counts, seen = fit.counts.isel(region=row), fit._problem.observations
-    edges = seen.edges
-    size = 3.5 if len(edges) < 40 else 2
-    ax.plot(
-        (edges[1:] + edges[:-1]) / 2, counts["observed"], "o", ms=size, color=INK, zorder=3, label="observed"
-    )
-    if seen.slack.any():
-        hidden = seen.slack[row] > 0
-        ends = (counts[name].values[hidden] for name in ("at_least", "at_most"))
-        ax.vlines(
-            ((edges[1:] + edges[:-1]) / 2)[hidden], *ends, color=INK, lw=1.5, zorder=3, label="suppressed"
-        )
-    ax.stairs(counts["fitted"], edges, baseline=None, label="fitted mean", color=BLUE, linewidth=1.3)
+    counts = fit.counts.isel(region=row)
+    edges, top = draw_counts(ax, fit._problem, row)
+    label = "predicted from earlier counts" if fit.tracking else "fitted mean"
+    ax.stairs(counts["fitted"], edges, baseline=None, label=label, color=BLUE, linewidth=1.3)
     ax.stairs(
         counts["high"], edges, baseline=counts["low"], fill=True, color=BLUE, alpha=0.2, lw=0, label=_BAND
     )
-    top = max(float(counts["high"].max()), np.nanmax((seen.counts + seen.slack)[row]), 1)
-    start, lengths = fit.scenario._model.schedule.start, np.diff(edges)
-    period = "period"
-    if start is not None and np.ptp(lengths) == 0:
-        period = {1: "day", 7: "week"}.get(lengths[0], f"{lengths[0]:g} days")
-    ax.set(xlim=edges[[0, -1]], ylim=(-0.04 * top, 1.06 * top), ylabel=f"cases per {period}")
-    ax.set_xlabel("t" if start is None else f"days since {start.date()}")
-    ax.locator_params(axis="y", integer=True)
-    style.caption(ax, seen.regions[row] if seen.regions else "The whole domain")
+    count_axes(ax, fit._problem, row, edges, max(float(counts["high"].max()), top))
+
+
+def _group_map(fit: Fit, name: str, ax: Axes) -> None:
+    pool = next(pool for pool in fit._problem.pools if pool.name == name)
+    values = np.array([fit.groups[name]["estimates"][group] for group in pool.groups])
+    maps.colour_bar(ax, on_regions(ax, fit._space, values[pool.membership], "viridis", Normalize()), name)
+    style.caption(ax, f"The estimates of {name}")
+
+
+def _group_list(fit: Fit, name: str, ax: Axes) -> None:
+    values, intervals = (fit.groups[name][key] for key in ("estimates", "intervals"))
+    order = sorted(values, key=values.get)
+    ax.hlines(range(len(order)), *np.transpose([intervals[group] for group in order]), color=BLUE)
+    ax.plot([values[group] for group in order], range(len(order)), "o", ms=4, color=BLUE)
+    ax.axvline(fit.estimates[name], color=GREY, linewidth=1)
+    named = order * (len(order) <= _NAMED_GROUPS)
+    ax.set_yticks(range(len(named)), map(style.plain, named))
+    style.caption(ax, f"The estimates of {name}, with 95% intervals")
 
 
 def _scatter(fit: Fit, ax: Axes) -> None:
@@ -82,31 +81,12 @@ def _scatter(fit: Fit, ax: Axes) -> None:
 
 
 def _residual_map(fit: Fit, ax: Axes) -> None:
-    import shapely
-
-    counts, geography = fit.counts, fit._space.earth
-    assert geography is not None
-    # A censored count enters as the number in its range that is nearest to the fitted one.
-    seen = fit._problem.observations
-    observed = np.clip(counts["fitted"].values, seen.counts - seen.slack, seen.counts + seen.slack)
-    fitted = np.where(np.isnan(observed), 0, counts["fitted"].values).sum(axis=1)
+    observed, fitted = totals(fit._problem, fit.counts["fitted"].values)
     # Half a case on each side, so that none observed and none expected is a match.
-    ratios = (np.nansum(observed, axis=1) + 0.5) / (fitted + 0.5)
-    ratios[np.isnan(observed).all(axis=1)] = np.nan
+    ratios = np.where(fit._problem.seen.any(axis=1), (observed + 0.5) / (fitted + 0.5), np.nan)
     widest = float(np.exp(np.nanmax(np.abs(np.log(ratios)))))
     limit = next((limit for limit in (1.5, 2, 3, 5) if widest <= limit), 10)
-    patches = []
-    for outline in geography.outlines:
-        rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(outline)))
-        patches.append(
-            PathPatch(Path.make_compound_path(*(Path(ring.coords, closed=True) for ring in rings)))
-        )
-    areas = PatchCollection(patches, cmap="RdBu_r", norm=LogNorm(1 / limit, limit), ec="#555555", lw=0.3)
-    areas.set_cmap(areas.get_cmap().with_extremes(bad=GREY))
-    areas.set_array(np.ma.masked_invalid(ratios))
-    ax.add_collection(areas)
-    ax.autoscale_view()
-    ax.set(aspect="equal", xlabel="x (km)", ylabel="y (km)")
+    areas = on_regions(ax, fit._space, ratios, "RdBu_r", LogNorm(1 / limit, limit))
     bar = maps.colour_bar(ax, areas, "observed / fitted")
     ends = (f"≤ 1/{limit:g}", f"≥ {limit:g}") if widest > limit else (f"1/{limit:g}", f"{limit:g}")
     bar.set_ticks([1 / limit, 1, limit], labels=[ends[0], "1", ends[1]])

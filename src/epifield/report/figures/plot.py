@@ -10,6 +10,8 @@ from ...analysis.branching.branch import Branch
 from ...analysis.cycle import Cycle
 from ...analysis.fields import FORMAT
 from ...analysis.fitting.fit import Fit
+from ...analysis.fitting.forecast import Backtest
+from ...analysis.fitting.predictive import Forecast
 from ...analysis.fitting.rank import Ranking
 from ...analysis.fronts.speed import Speed
 from ...analysis.invading.reproduction import Reproduction
@@ -24,6 +26,7 @@ from .course_figures import arrival_blocks, curve_panels, draw_course
 from .cycle_figures import draw_cycle
 from .field_figures import draw_equilibrium, draw_risk, equilibrium_panels, field_names, heading, risk_blocks
 from .fit_figures import draw_fit, draw_ranking
+from .forecast_figures import draw_backtest, draw_forecast
 from .parameter_figures import draw_sensitivity, draw_threshold
 from .patch_maps import painted
 from .speed_figures import draw_speed
@@ -75,6 +78,8 @@ draw.register(Cycle, draw_cycle)
 draw.register(Speed, draw_speed)
 draw.register(Fit, draw_fit)
 draw.register(Ranking, draw_ranking)
+draw.register(Forecast, draw_forecast)
+draw.register(Backtest, draw_backtest)
 
 
 @draw.register

@@ -1,14 +1,21 @@
-"""A fit and a ranking in words."""
+"""A fit, a ranking and forecasts in words."""
 
 import datetime
 import math
+from collections.abc import Mapping
 
 from ...analysis.fitting.doubts import SAME_HEIGHT
 from ...analysis.fitting.fit import Fit
+from ...analysis.fitting.forecast import Backtest
 from ...analysis.fitting.likelihood import DISPERSIONS
+from ...analysis.fitting.predictive import Forecast
 from ...analysis.fitting.rank import Ranking
 from ...files.tabular.spelling import counted
-from .text import describe, noted, table
+from .text import describe, noted, number, table
+
+# Longer tables by region or group are left to the files.
+_SHOWN = 8
+_NAIVE = "the same as last period"
 
 
 @describe.register
@@ -21,12 +28,15 @@ def describe_fit(result: Fit) -> str:
         scatter = f"Negative binomial counts with variance m + m²/{result.dispersion:.3g}"
     agreed = sum(height > result.log_likelihood - SAME_HEIGHT for height in result.starts)
     lines = [
-        f"Fit to {_extent(result)}",
+        f"{'Tracked fit' if result.tracking else 'Fit'} to {_extent(result)}",
         *_estimates(result),
         f"  Log-likelihood {result.log_likelihood:.2f}, AIC {result.aic:.2f}; "
         f"reached from {agreed} of {counted(len(result.starts), 'start')}",
-        f"  {scatter}",
+        f"  {scatter}" + ", given the state" * bool(result.tracking),
+        *_tracking(result),
     ]
+    if result.forecast is not None:
+        lines += _held_out(result.forecast)
     return "\n".join(lines + noted(result.notes))
 
 
@@ -35,17 +45,21 @@ def describe_ranking(result: Ranking) -> str:
     best = next(iter(result.fits.values()))
     header = ["", "unknowns", "log-likelihood", "AIC", "ΔAIC"]
     rows = [
-        [name, fit._problem.size, *(f"{x:.1f}" for x in (fit.log_likelihood, fit.aic, fit.aic - best.aic))]
+        [
+            name,
+            f"{fit.aic / 2 + fit.log_likelihood:.3g}",
+            *(f"{x:.1f}" for x in (fit.log_likelihood, fit.aic, fit.aic - best.aic)),
+        ]
         for name, fit in result.fits.items()
     ]
     legend = "  No periods were held out."
     if result.naive is not None:
         header += ["log score", "mean error"]
-        rows.append(["the same as last period", "", "", "", ""])
+        rows.append([_NAIVE, "", "", "", ""])
         for row, score in zip(
             rows, [*map(result.scores.__getitem__, result.fits), result.naive], strict=True
         ):
-            row += [_figure(score["log_score"], ".3f"), _figure(score["mean_absolute_error"], ".1f")]
+            row += _scores(score)
         legend = (
             f"  The log score (higher is better) and the mean absolute error are per count, for the last "
             f"{counted(result.holdout, 'period')},\n  forecast by a second fit that did not see them."
@@ -69,7 +83,7 @@ def _extent(result: Fit) -> str:
 
 def _estimates(result: Fit) -> list[str]:
     start, rows = result.scenario._model.schedule.start, []
-    for unknown in result._problem.unknowns:
+    for unknown in (each for each in result._problem.unknowns if each.name in result.estimates):
         value, (low, high) = result.estimates[unknown.name], result.intervals[unknown.name]
         # Enough digits to show how wide the interval is.
         digits = min(max(4, 2 + math.ceil(math.log10(max(abs(value) / ((high - low) or 1), 1)))), 10)
@@ -77,4 +91,96 @@ def _estimates(result: Fit) -> list[str]:
         if unknown.is_date and start is not None:
             dates = [(start + datetime.timedelta(days=t)).date().isoformat() for t in (value, low, high)]
             rows.append(["  as a date", dates[0], f"{dates[1]} to {dates[2]}"])
-    return table(["", "estimate", "95% interval"], rows)
+    for name, pool in result.groups.items():
+        (low, high), values = result.intervals[name], pool["estimates"]
+        rows.append([f"{name}, in common", f"{result.estimates[name]:.4g}", f"{low:.4g} to {high:.4g}"])
+        order = sorted(values, key=values.get, reverse=True)
+        for group in order if len(order) <= _SHOWN else [*order[:3], None, *order[-3:]]:
+            if group is None:
+                rows.append([f"  ({len(order) - 6} between)", "", ""])
+            else:
+                rows.append(
+                    [
+                        f"  {group}",
+                        f"{values[group]:.4g}",
+                        "{:.4g} to {:.4g}".format(*pool["intervals"][group]),
+                    ]
+                )
+    return table(["", "estimate", "95% interval"], rows) if rows else []
+
+
+def _tracking(result: Fit) -> list[str]:
+    sizes, tracking = result.tracking, result._problem.tracking
+    if sizes is None or tracking is None:
+        return []
+    lines = [
+        f"  In a period, a region with m cases strays by the relative variance {sizes['chance']:.2g}/m + "
+        f"{sizes['shocks']:.2g}², and {sizes['introductions']:.2g} cases come from outside"
+    ]
+    for name in tracking.wandering:
+        own = f", and by {sizes[f'regional_step.{name}']:.1%} in each region" if tracking.has_regions else ""
+        first = "; its estimate is its first value" * (name in result.estimates)
+        lines.append(f"  {name} wanders by {sizes[f'step.{name}']:.1%} a period{own}{first}")
+    return lines + _reproduction(result)
+
+
+def _reproduction(result: Fit | Forecast) -> list[str]:
+    if result.reproduction is None:
+        return []
+    value, low, high = (float(result.reproduction[key][-1]) for key in ("value", "low", "high"))
+    band = f" ({low:.3g} to {high:.3g})" * (high > low)
+    return [f"  The reproduction number at the last count is {value:.3g}{band}"]
+
+
+def _scores(score: Mapping[str, float]) -> list[str]:
+    return [_figure(score["log_score"], ".3f"), _figure(score["mean_absolute_error"], ".1f")]
+
+
+def _held_out(result: Forecast) -> list[str]:
+    if result.score is None or result.naive is None:
+        return []
+    rows = [["this model", *_scores(result.score)], [_NAIVE, *_scores(result.naive)]]
+    return [
+        f"Forecast of the last {counted(result.counts.sizes['time'], 'period')}, which the fit did not see",
+        *table(["", "log score", "mean error"], rows),
+        f"  A higher log score is better. The bands for 90% held {result.coverage:.0%} of the counts.",
+    ]
+
+
+@describe.register
+def describe_forecast(result: Forecast) -> str:
+    counts, titles = result.counts, result._problem.titles
+    ends = [str(day)[:10] for day in counts["date"].values] if "date" in counts else counts["time"].values
+    periods = sorted({0, len(ends) // 2, len(ends) - 1}) if len(ends) > 4 else range(len(ends))
+    bands = counts["quantiles"].sel(level=[0.5, 0.05, 0.95]).values[:, periods]
+    order = (-counts["mean"].values.sum(axis=1)).argsort(kind="stable")[:_SHOWN]
+    rows = [
+        [titles[row], *("{} ({} to {})".format(*map(number, band)) for band in bands[row])] for row in order
+    ]
+    lines = [
+        f"Forecast of {counted(len(ends), 'period')}: the median count, and the range for 90%",
+        *table(["until", *(str(ends[period]) for period in periods)], rows),
+        *[f"  These are the {_SHOWN} of {len(titles)} regions with the most cases to come."]
+        * (len(titles) > _SHOWN),
+        *_reproduction(result),
+        *_held_out(result),
+    ]
+    return "\n".join(lines + noted(result.notes))
+
+
+@describe.register
+def describe_backtest(result: Backtest) -> str:
+    judged: dict[object, Forecast | Backtest] = {**dict(result.forecasts.items()), "mean": result}
+    rows = [
+        [str(origin), *_scores(each.score), *_scores(each.naive), f"{each.coverage:.0%}"]
+        for origin, each in judged.items()
+        if each.score and each.naive
+    ]
+    periods = next(iter(result.forecasts.values())).counts.sizes["time"]
+    gain = result.score["log_score"] - result.naive["log_score"]
+    lines = [
+        f"Forecasts of {counted(periods, 'period')} from {counted(len(result.forecasts), 'origin')}",
+        *table(["origin", "log score", "mean error", "naive score", "naive error", "in 90% band"], rows),
+        f'  The log score is {abs(gain):.3f} {"above" if gain > 0 else "below"} that of "{_NAIVE}".',
+    ]
+    return "\n".join(lines + noted(result.notes))

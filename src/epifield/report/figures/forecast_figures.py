@@ -1,0 +1,80 @@
+"""A forecast as fan charts, and its scores from a series of origins."""
+
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ...analysis.fitting.forecast import Backtest
+from ...analysis.fitting.predictive import Forecast
+from . import style
+from .case_panels import chosen_regions, count_axes, draw_counts, draw_reproduction
+from .style import BLUE, GREY, RED
+
+_BANDS = (("95%", 0.025, 0.975, "#d5e7f2"), ("80%", 0.1, 0.9, "#a6cde4"), ("50%", 0.25, 0.75, "#6eafd3"))
+# The periods before the forecast that are shown: at least so many, and so many for each that is forecast.
+_PAST, _PAST_FOR_EACH = 12, 3
+
+
+def draw_forecast(result: Forecast) -> Figure:
+    seen, periods = result._problem.observations, result.counts.sizes["time"]
+    first = max(seen.counts.shape[1] - periods - max(_PAST, _PAST_FOR_EACH * periods), 0)
+    rows, title = chosen_regions(result._problem, np.nansum(seen.counts[:, first:], axis=1))
+    fans = [partial(_fan, result, row, first) for row in rows]
+    blocks: list[style.Block] = [
+        (fans, style.columns_for(len(fans)), (2.7, 1.9) if len(fans) > 1 else (5.5, 3))
+    ]
+    if result.reproduction is not None:
+        blocks.append(([partial(draw_reproduction, result.reproduction)], 1, (5.5, 2.4)))
+    figure = style.arrange(title, *blocks)
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=6, fontsize=8.5, frameon=False)
+    return figure
+
+
+def _fan(result: Forecast, row: int, first: int, ax: Axes) -> None:
+    edges, top = draw_counts(ax, result._problem, row, first)
+    points = result.counts["quantiles"].isel(region=row)
+    ahead = edges[-1 - points.sizes["time"] :]
+    ax.axvline(ahead[0], color=GREY, linewidth=0.8)
+    ax.stairs(points.sel(level=0.5), ahead, baseline=None, color=BLUE, lw=1.4, zorder=2, label="median")
+    for label, low, high, colour in _BANDS:
+        ends = {"values": points.sel(level=high), "baseline": points.sel(level=low)}
+        ax.stairs(edges=ahead, **ends, fill=True, color=colour, lw=0, label=label)
+    count_axes(ax, result._problem, row, edges, max(top, float(points.sel(level=0.975).max())))
+
+
+def draw_backtest(result: Backtest) -> Figure:
+    origins, forecasts = list(result.forecasts), result.forecasts.values()
+
+    def scores(key: str, heading: str, ax: Axes) -> None:
+        lines = {
+            label: ax.plot(
+                origins, [getattr(each, who)[key] for each in forecasts], mark, color=colour, ms=4
+            )[0]
+            for label, who, mark, colour in (
+                ("this model", "score", "o-", BLUE),
+                ("the same as last period", "naive", "D-", RED),
+            )
+        }
+        style.legend(ax, lines)
+        finish(ax, heading)
+
+    def coverage(ax: Axes) -> None:
+        ax.axhline(90, color=GREY, linewidth=1)
+        ax.plot(origins, [100 * (each.coverage or 0) for each in forecasts], "o-", color=BLUE, ms=4)
+        ax.set(ylim=(0, 102), ylabel="%")
+        finish(ax, "Counts within the band for 90%")
+
+    def finish(ax: Axes, heading: str) -> None:
+        ax.set_xlabel("origin (periods seen)")
+        ax.locator_params(axis="x", integer=True)
+        style.caption(ax, heading)
+
+    panels: list[style.Panel] = [
+        partial(scores, "log_score", "Log score (higher is better)"),
+        partial(scores, "mean_absolute_error", "Mean absolute error"),
+        coverage,
+    ]
+    return style.arrange(result.scenario.title, (panels, 3, style.PANEL))
