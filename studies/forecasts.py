@@ -1,6 +1,6 @@
 """How well tracked fits forecast two real outbreaks, against "the same as last week".
 
-    EPIFIELD_DATA=folder python studies/forecasts.py [ebola] [italy] [--untracked] [--workers N] [--out FOLDER]
+    EPIFIELD_DATA=folder python studies/forecasts.py [ebola] [italy] [--untracked] [--workers N]
 
 Each origin has a fit of its own, which sees no later count. docs/forecasts.md records the outcome.
 """

@@ -99,10 +99,7 @@ class Problem:
         return settings
 
     def system(self, position: np.ndarray) -> System:
-        model = self.scenario.set(self.settings(position))._model
-        if self.tracking:
-            model = with_factors(model, self.tracking.wandering)
-        return discretise(with_counters(model, [self.route], reported=True))
+        return _system(self, tuple(position[: len(self.unknowns)]))
 
     @property
     def _ends(self) -> np.ndarray:
@@ -173,6 +170,15 @@ class Problem:
         counts, slack = np.pad(seen.counts, more, constant_values=np.nan), np.pad(seen.slack, more)
         longer = replace(seen, edges=np.append(seen.edges, ends), counts=counts, slack=slack)
         return replace(self, observations=longer)
+
+
+# The sizes of chance do not change the system, and building one can take longer than running it.
+@lru_cache(maxsize=1)
+def _system(problem: Problem, position: tuple[float, ...]) -> System:
+    model = problem.scenario.set(problem.settings(np.array(position)))._model
+    if problem.tracking:
+        model = with_factors(model, problem.tracking.wandering)
+    return discretise(with_counters(model, [problem.route], reported=True))
 
 
 @lru_cache(maxsize=2)

@@ -5,6 +5,7 @@ Fisher's scoring within a trust region.
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from .problem import MARGIN, Problem
 _STEP, _FIRST_RADIUS, _LARGEST_RADIUS, _LEAST_RADIUS = 1e-3, 0.15, 0.3, 1e-4
 # A gain in log-likelihood that no longer matters: a third of a standard error.
 _GAIN = 0.05
-_ITERATIONS = 80
+_ITERATIONS, _SECANTS = 80, 4
 # The information in knowing only that a position lies between 0 and 1, and a trace of it.
 _UNIFORM, _TRACE = 12.0, 1e-4
 # The range of the deviation of groups from their common value, in positions.
@@ -66,7 +67,8 @@ class Surface:
     def slope(self, position: np.ndarray, here: Height) -> Slope:
         """The information on the dispersions has no closed form, so their squared scores stand for it."""
         means, k, up = here.means, here.dispersions, math.exp(_STEP)
-        found = [self._differences(position, here, index) for index in range(len(position))]
+        # From the last, since those share the system that was built for this position.
+        found = [self._differences(position, here, index) for index in range(len(position))[::-1]][::-1]
         of_means, of_k, blocked = (np.array(part).T for part in zip(*found, strict=True))
         by_mean = (self._logs(means * up, k) - self._logs(means / up, k)) / (2 * _STEP)
         by_k = (self._logs(means, k * up) - self._logs(means, k / up))[:, None] / (2 * _STEP) * of_k
@@ -105,17 +107,35 @@ def ascend(problem: Problem, candidates: np.ndarray) -> Top:
     if (here := surface.at(position)) is None:
         raise ComputationError(f"the simulation fails at the start: {surface.failure}")
     deviations, gains = np.full(len(problem.pools), _FIRST_RADIUS), [math.inf]
+    trail: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(_ITERATIONS):
         slope = surface.slope(position, here)
         deviations = _best_deviations(problem, position, slope, deviations)
         top = Top(position, here.log_likelihood, slope, _penalty(problem, deviations), deviations)
+        trail = [*trail[-_SECANTS:], (position, slope.scores.sum(axis=0))]
+        curved = top._replace(slope=slope._replace(information=_with_secants(slope.information, trail)))
         if _step(top, _FIRST_RADIUS)[1] < _GAIN or sum(gains[-2:]) < _GAIN:
             return top
-        if (better := _improve(surface, top, radius)) is None:
+        if (better := _improve(surface, curved, radius)) is None:
             return top
         position, here, radius, gain = better
         gains.append(gain)
     raise ComputationError(f"the likelihood was still rising after {_ITERATIONS} steps of the optimiser")
+
+
+def _with_secants(curvature: np.ndarray, trail: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Real counts curve the likelihood otherwise than expected. BFGS updates, with Powell's damping, see it."""
+    for (before, earlier), (after, later) in pairwise(trail):
+        step, change = after - before, earlier - later
+        expected = curvature @ step
+        if (size := step @ expected) <= _TRACE or np.abs(step).max() > _FIRST_RADIUS:
+            continue
+        if (found := step @ change) < 0.2 * size:
+            change = expected + 0.8 * size / (size - found) * (change - expected)
+        curvature = (
+            curvature + np.outer(change, change) / (step @ change) - np.outer(expected, expected) / size
+        )
+    return curvature
 
 
 def _step(top: Top, radius: float) -> tuple[np.ndarray, float]:

@@ -14,9 +14,9 @@ from ...system.system import System
 from .unknowns import Unknown
 
 # The bounds and first guesses of what the filter estimates. They are the same for every disease.
-_CHANCE = Unknown("chance", 1e-3, 100, 0.5)
+_CHANCE = Unknown("chance", 1e-3, 1e3, 1)
 _SHOCKS = Unknown("shocks", 0.005, 2, 0.1)
-_INTRODUCTIONS = Unknown("introductions", 1e-5, 1, 3e-3)
+_INTRODUCTIONS = Unknown("introductions", 1e-5, 100, 0.03)
 _STEP = (0.002, 1, 0.1)
 _PERSISTENCE = Unknown("persistence", 0, 1, 0.7)
 
