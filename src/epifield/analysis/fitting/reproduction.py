@@ -10,7 +10,6 @@ from ...model.model import Model
 from ...model.variants import split_infections
 from ...system.algebra.jacobian import Linearisation
 from ...system.survey import stacked
-from ..setup import discretise
 from .filter import Prediction
 from .likelihood import NORMAL_95
 from .outbreak import Outbreak
@@ -24,7 +23,7 @@ _NUDGE = 0.01
 
 
 def over_time(problem: Problem, position: np.ndarray, prediction: Prediction) -> "xr.Dataset | None":
-    """At each period's end: the local R0 of each cell, among the susceptibles that are left.
+    """At each period's end: the infections, anywhere, that a case would cause if it stayed in its cell.
 
     Means over a region, and over all, are weighted by the infected. None if it is not finite.
     """
@@ -32,16 +31,16 @@ def over_time(problem: Problem, position: np.ndarray, prediction: Prediction) ->
     system = problem.system(position)
     outbreak = Outbreak(system, problem.tracking.wandering, bool(problem.observations.regions))
     model = system.model
-    even = discretise(replace(model, kernels={name: k.pointlike() for name, k in model.kernels.items()}))
-    even = even.variant(_with_population_held(even.model))
-    parts = [Linearisation(even.scope, p.net_rates(), model.infected) for p in split_infections(even.model)]
+    held = system.variant(_with_population_held(model))
+    new, old = (Linearisation(held.scope, p.net_rates(), model.infected) for p in split_infections(held.model))
     rows, cells = list(range(len(model.infected))), system.space.size
 
     def local(t: float, now: np.ndarray) -> np.ndarray:
         free = np.concatenate([now, now[outbreak.infected]])
         free[outbreak.infected] = 0
-        gains, losses = (stacked(part.at(t, free).lumped(), rows, cells) for part in parts)
-        return np.abs(np.linalg.eigvals(np.linalg.solve(-losses, gains))).max(axis=1)
+        gains, losses = new.at(t, free), -stacked(old.at(t, free).lumped(), rows, cells)
+        caused = np.array([gains.adjoint(np.outer(unit, np.ones(cells))) for unit in np.eye(len(rows))])
+        return np.abs(np.linalg.eigvals(np.linalg.solve(losses, caused.transpose(2, 0, 1)))).max(axis=1)
 
     whole, by_region = [], []
     for t, moment in zip(problem.observations.edges[1:] * (1 - 1e-12), prediction.moments, strict=True):

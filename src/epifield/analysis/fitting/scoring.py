@@ -18,8 +18,8 @@ from .problem import MARGIN, Problem
 
 # In positions: the step of the differences, and the first, the largest and the least radius of trust.
 _STEP, _FIRST_RADIUS, _LARGEST_RADIUS, _LEAST_RADIUS = 1e-3, 0.15, 0.3, 1e-4
-# A gain in log-likelihood that no longer matters: a third of a standard error.
-_GAIN = 0.05
+# A gain in log-likelihood that no longer matters: under half a standard error.
+_GAIN = 0.1
 _ITERATIONS, _SECANTS = 80, 4
 # The information in knowing only that a position lies between 0 and 1, and a trace of it.
 _UNIFORM, _TRACE = 12.0, 1e-4
@@ -114,7 +114,7 @@ def ascend(problem: Problem, candidates: np.ndarray) -> Top:
         top = Top(position, here.log_likelihood, slope, _penalty(problem, deviations), deviations)
         trail = [*trail[-_SECANTS:], (position, slope.scores.sum(axis=0))]
         curved = top._replace(slope=slope._replace(information=_with_secants(slope.information, trail)))
-        if _step(top, _FIRST_RADIUS)[1] < _GAIN or sum(gains[-2:]) < _GAIN:
+        if _step(top, _FIRST_RADIUS)[1] < _GAIN or sum(gains[-2:]) < 2 * _GAIN:
             return top
         if (better := _improve(surface, curved, radius)) is None:
             return top
