@@ -80,7 +80,7 @@ def test_a_case_in_an_empty_region_starts_an_outbreak_there_and_nobody_is_lost(t
     scenario = sir(domain={"patches": ["a", "b", "c"]}, initial={"S": 1e4, "I": {"values": [10, 0, 0]}})
     counts = np.array([[15, 30, 60, 120], [0, 0, 4, 9], [0, 0, 0, 0]])
     scenario = with_counts(scenario, tmp_path / "c.csv", counts, [3, 6, 9, 12], ["a", "b", "c"])
-    found = predicted(tracked(scenario), False, chance=3)
+    found = predicted(tracked(scenario), False, chance=3, introductions=0.003)
     assert found.means[1, 2] < 0.05 and 2 < found.means[1, 3] < 15 and found.means[2, 3] < 0.05
     assert found.moments[-1].state[:3].sum(axis=0) == pytest.approx([10_010, 1e4, 1e4], rel=1e-9)
 

@@ -21,6 +21,8 @@ from ..courses.course import integrator
 _MOST_STEPS = 100
 # Rates are taken this share of the time inside a span, on the right side of a jump.
 _INSIDE = 1e-12
+# Values down to this share of a row's largest are followed closely: a region's first cases are small.
+_THIN = 1e-2
 _REDUCTIONS: dict[str, Callable[..., np.ndarray]] = {
     "integral": np.sum,
     "mean": np.mean,
@@ -86,7 +88,7 @@ class Together:
 
         sizes = states.max(axis=(1, 2))
         sizes[sizes <= 0] = sizes[sizes > 0].min(initial=1.0)
-        errors = np.repeat(self._tol * sizes, states[0].size)
+        errors = np.repeat(self._tol * _THIN * sizes, states[0].size)
         first = (end - start) / max(np.ceil((end - start) / self._step), 1)
         solver = RK45(rates, start, states.ravel(), end, rtol=self._tol, atol=errors, first_step=first)
         for _ in range(_MOST_STEPS):
