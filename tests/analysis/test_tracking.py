@@ -191,11 +191,12 @@ def test_rates_by_group_work_with_tracking_on_a_map_and_are_written_out(command,
     by = {"table": "sides.csv", "region": "name", "value": "side"}
     scenario = strip(tmp_path, fit={"beta": {"bounds": [0.1, 2], "by": by}})
     scenario = scenario.set({"initial.I": 0.1, "time.end": 16})
-    scenario = outbreak(scenario, tmp_path, {"beta": "where(lon < 0.8, 0.3, 0.45)"})
+    means, course = means_of(scenario.set(beta="where(lon < 0.8, 0.3, 0.45)"))
+    scenario = with_counts(scenario, tmp_path / "c.csv", means, [4, 8, 12, 16], [*course["region"].values])
     Path("a.toml").write_text(tracked(scenario).to_toml("."))
     status, out, _ = command("fit", "a.toml", "--workers", 1, "--out", "out", "--json")
     assert status == 0
-    assert json.loads(out)["groups"]["beta"]["estimates"] == pytest.approx({"W": 0.3, "E": 0.45}, rel=0.08)
+    assert json.loads(out)["groups"]["beta"]["estimates"] == pytest.approx({"W": 0.3, "E": 0.45}, rel=0.02)
     assert pose(ef.load("out/fit.toml"), False, 1e-5).pools[0].groups == ("W", "E")
 
 

@@ -32,7 +32,9 @@ def over_time(problem: Problem, position: np.ndarray, prediction: Prediction) ->
     outbreak = Outbreak(system, problem.tracking.wandering, bool(problem.observations.regions))
     model = system.model
     held = system.variant(_with_population_held(model))
-    new, old = (Linearisation(held.scope, p.net_rates(), model.infected) for p in split_infections(held.model))
+    new, old = (
+        Linearisation(held.scope, p.net_rates(), model.infected) for p in split_infections(held.model)
+    )
     rows, cells = list(range(len(model.infected))), system.space.size
 
     def local(t: float, now: np.ndarray) -> np.ndarray:

@@ -124,7 +124,7 @@ def ascend(problem: Problem, candidates: np.ndarray) -> Top:
 
 
 def _with_secants(curvature: np.ndarray, trail: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """Real counts curve the likelihood otherwise than expected. BFGS updates, with Powell's damping, see it."""
+    """Real counts curve the likelihood otherwise than expected. Powell's damped BFGS updates see that."""
     for (before, earlier), (after, later) in pairwise(trail):
         step, change = after - before, earlier - later
         expected = curvature @ step
