@@ -175,10 +175,14 @@ class Filter:
         self._set_factors()
         outbreak.state[-1] = 0
         states = np.repeat(outbreak.state[:, None], 2 + len(outbreak.factors), axis=1)
-        states[outbreak.infected, 1] *= 1 + _NUDGE * outbreak.field(deviations)
+        nudges = _NUDGE * outbreak.field(deviations)
+        states[outbreak.infected, 1] *= 1 + nudges
         for member, row in enumerate(outbreak.factors, 2):
             states[row, member] *= 1 + _NUDGE
         outbreak.introduce(states, introduced)
+        if start == 0:
+            # Else introductions would be a way round the doubt about the first state.
+            states[outbreak.infected, 1] = states[outbreak.infected, 0] * (1 + nudges)
         states = self._members.carried(states, start, end)
         outbreak.state = states[:, 0]
         counts = np.maximum(outbreak.totals(states[-1]), 0) + FLOOR
