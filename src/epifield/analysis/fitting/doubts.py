@@ -12,6 +12,8 @@ from .scoring import Top
 from .search import Outcome, Summit
 
 _ALIKE = 0.99
+# In positions.
+_AT_BOUND = 0.002
 # Starts whose log-likelihoods are closer than this found the same height.
 SAME_HEIGHT = 0.5
 # Half the 95% point of chi-squared: the counts do not reject what is this close to the best.
@@ -40,7 +42,7 @@ def about_estimates(problem: Problem, best: Summit | Top, spread: Spread) -> Ite
         name, position, reach = unknown.name, best.position[index], spread.reach[index]
         if spread.idle[index]:
             yield f"Near the estimate the counts do not depend on '{name}', so its value is arbitrary."
-        elif min(position, 1 - position) < min(0.002, 0.05 * reach) + 2e-6:
+        elif min(position, 1 - position) < min(_AT_BOUND, 0.05 * reach) + 2e-6:
             side, bound = ("lower", unknown.low) if position < 0.5 else ("upper", unknown.high)
             yield (
                 f"The estimate of '{name}' is at its {side} bound, {bound:g}. Widen the bounds if values "
@@ -88,6 +90,17 @@ def about_counts(problem: Problem, means: np.ndarray) -> Iterator[str]:
             yield (
                 f"The counts have {ratio:.3g} times the variance of Poisson counts, so the intervals are too "
                 "narrow. Use the negative binomial."
+            )
+
+
+def about_chance(problem: Problem, position: np.ndarray) -> Iterator[str]:
+    """No chance of some kind is a fair answer, and so is no scatter, or a persistence of 1."""
+    for unknown, place in zip(problem.nuisances, position[len(problem.unknowns) :], strict=True):
+        is_spent = place < _AT_BOUND if unknown.name == "dispersion" else place > 1 - _AT_BOUND
+        if is_spent and unknown.name != "persistence":
+            yield (
+                f"The counts stray from the model more than the fit allows for: '{unknown.name}' is at its "
+                f"limit, {unknown.value(round(place)):g}. Check the first state, the flow and the counts."
             )
 
 

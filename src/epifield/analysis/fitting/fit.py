@@ -199,6 +199,7 @@ def conclude(problem: Problem, outcomes: list[Outcome]) -> Fit:
             *fit_doubts.about_estimates(problem, best, found),
             *fit_doubts.about_starts(problem, best, found, outcomes),
             *fit_doubts.about_counts(problem, means),
+            *fit_doubts.about_chance(problem, best.position),
             *fit_doubts.about_steps(height - best.log_likelihood),
             *complaints,
         ],

@@ -80,7 +80,9 @@ def periods_of(table: "xr.Dataset") -> dict[str, Any]:
 
 
 def reproduction_as_dict(table: "xr.Dataset | None") -> dict[str, Any] | None:
-    return table and periods_of(table) | {key: table[key].values for key in ("value", "low", "high")}
+    if table is None:
+        return None
+    return periods_of(table) | {key: table[key].values for key in ("value", "low", "high")}
 
 
 def forecast_from(estimate: Estimate, whole: Problem, seed: int) -> Forecast:

@@ -28,7 +28,7 @@ _MOST_REGIONS, _LARGEST = 12, 8
 def chosen_regions(problem: Problem, cases: np.ndarray) -> tuple[np.ndarray, str]:
     """The rows to draw, and the figure's title."""
     rows, title = np.argsort(-cases, kind="stable"), problem.scenario.title
-    rows = rows[problem.seen.any(axis=1)[rows]]
+    rows = rows[problem.seen[rows].any(axis=1)]
     if (count := len(rows)) <= _MOST_REGIONS:
         return rows, title
     others = np.linspace(_LARGEST - 1, count - 1, _MOST_REGIONS - _LARGEST + 1)[1:].round().astype(int)

@@ -40,8 +40,8 @@ def _fan(result: Forecast, row: int, first: int, ax: Axes) -> None:
     ax.axvline(ahead[0], color=GREY, linewidth=0.8)
     ax.stairs(points.sel(level=0.5), ahead, baseline=None, color=BLUE, lw=1.4, zorder=2, label="median")
     for label, low, high, colour in _BANDS:
-        ends = {"values": points.sel(level=high), "baseline": points.sel(level=low)}
-        ax.stairs(edges=ahead, **ends, fill=True, color=colour, lw=0, label=label)
+        lower, upper = points.sel(level=[low, high]).values.T
+        ax.stairs(upper, ahead, baseline=lower, fill=True, color=colour, lw=0, label=label)
     count_axes(ax, result._problem, row, edges, max(top, float(points.sel(level=0.975).max())))
 
 
