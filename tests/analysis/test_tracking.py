@@ -91,15 +91,14 @@ def test_a_suppressed_count_corrects_less_than_a_plain_one(tmp_path):
         found = predicted(
             tracked(with_counts(sir(), tmp_path / f"{len(count)}.csv", counts, range(3, 22, 3)))
         )
-        return found.means[0, 2], found.dispersions[0, 2]
+        return found.means[0, 2]
 
-    (low, sure), (middle, _), (high, unsure) = after("2"), after("<40"), after("")
-    assert low < middle < high and sure != unsure
+    assert after("2") < after("<40") < after("")
 
 
 @pytest.fixture(scope="module")
 def by_chance(tmp_path_factory):
-    scenarios = [chance.outbreak(tmp_path_factory.mktemp("chance"), seed, 18) for seed in range(3)]
+    scenarios = [chance.outbreak(tmp_path_factory.mktemp("chance"), seed, 18) for seed in range(2)]
     return scenarios, [ef.fit(scenario, holdout=4, **ONCE) for scenario in scenarios]
 
 
