@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import epifield as ef
+from epifield.analysis.invading.invasion import invasion
 from epifield.analysis.setup import discretise
 from epifield.solvers import perron
 from epifield.system.algebra import linear, pencil
@@ -57,6 +58,14 @@ def test_a_guess_from_a_coarser_grid_leads_to_the_closed_form(monkeypatch):
     monkeypatch.setattr(perron, "_by_pivots", lambda p, guess: sizes.append(p.size) or honest(p, guess))
     assert ef.r0(scenario).value == pytest.approx(30 / (10 + 0.02 * np.pi**2), rel=1e-3)
     assert sizes == [2600]
+
+
+def test_weak_drift_is_balanced_only_from_a_guess(monkeypatch):
+    system = discretise(model(30, {"law": "fick", "rate": 0.02, "drift": [0.05, 0]})._model)
+    expected = invasion(system)
+    without_pivots(monkeypatch)
+    assert expected._pencil.large_matrices(None) is None
+    assert invasion(system, expected.mode**1.1).value == pytest.approx(expected.value, rel=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore:The principal mode has collapsed")

@@ -106,6 +106,8 @@ class _Round:
         if z is None or (z := self._cycle(z)).min() <= 0 or (image := shifted @ z).min() <= 0:
             return 0.0, np.inf
         root = value / (1 - share * value)
-        error = (np.abs(self._gain @ mode - root * (shifted @ mode)) / image).max() * (z / mode).max()
+        residual = np.abs(self._gain @ mode - root * (shifted @ mode))
+        residual += _ROUND_OFF / 10 * root * shifted.diagonal() * mode
+        error = (residual / image).max() * (z / mode).max()
         low, high = max(root - error, 0.0), root + error
         return float(low / (1 + share * low)), float(high / (1 + share * high))

@@ -59,8 +59,8 @@ class Pencil(Protocol):
     def positive_inverse(self, share: float) -> LinearMap | None:
         """(V − share F)⁻¹, accurate in every entry of a positive vector. None unless that is an M-matrix."""
 
-    def large_matrices(self) -> tuple[sparse.csr_array, sparse.csr_array] | None:
-        """F and V, if they are sparse and far from normal, and elimination would be slow."""
+    def large_matrices(self, start: np.ndarray | None) -> tuple[sparse.csr_array, sparse.csr_array] | None:
+        """F and V, if they are sparse and have drift, and balancing them is the best way from this start."""
 
     def gain(self, vector: np.ndarray) -> np.ndarray:
         """F v"""
@@ -84,7 +84,7 @@ class Root(NamedTuple):
 def perron_root(pencil: Pencil, start: np.ndarray | None = None) -> Root:
     """Krylov methods propose. Where the top of the spectrum is too crowded for them, Noda's iteration."""
     start = None if start is None else start / pencil.units
-    if (matrices := pencil.large_matrices()) is not None and (
+    if (matrices := pencil.large_matrices(start)) is not None and (
         found := balanced_root(*matrices, np.ones(pencil.size) if start is None else start, ITERATED_MARGIN)
     ):
         return _root(pencil, *found)

@@ -78,7 +78,7 @@ class Mover:
     def is_local(self) -> bool:
         """Whether all of it is a stencil, or a flux between neighbours."""
         if self.flux is not None:
-            return bool(self.flux.diffusion) or self._make(1.0) is None
+            return bool(self.flux.diffusion) or self._movement.law is None
         return self.typical is None or self.typical.stencil is not None
 
     def _of_law(self, t: float) -> Operator | None:

@@ -75,8 +75,8 @@ class NextGeneration:
 
     @property
     def _guide(self) -> "NextGeneration | None":
-        """Under strong drift one mode is no guess at another, but the same one on the coarse grid is."""
-        return self._coarse if self._transitions.tilt > TILTED else None
+        """Under drift one mode is no guess at another, but the same one on the coarse grid is."""
+        return self._coarse if self._transitions.tilt else None
 
     def _check(self) -> None:
         model = self.system.model

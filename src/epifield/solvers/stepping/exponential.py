@@ -53,7 +53,7 @@ class _Row:
         return modes if self.truncation is None else self.truncation.basis.backward(modes)
 
     def begin(self, state: np.ndarray, reaction: np.ndarray) -> None:
-        if self.truncation is not None:
+        if self.truncation is not None and self.truncation.count:
             self._symbol, self._h = self.truncation.keep(None), math.nan
         self._modes, self._first = self.forward(state), self.forward(reaction)
         self._history: tuple[float, np.ndarray] | None = None

@@ -26,6 +26,8 @@ _EVEN_PART = 1e-3
 _MULTIGRID_REBUILDS, _SPECTRAL_REBUILDS = (0, 12), (0, 3, 8, 20, 50, 120)
 # The work of a sparse factorisation beyond which a search by pivots, which takes several, is slow.
 _SLOW_ELIMINATION = 1e7
+# Below this share of its largest entry, the mode of an iterative method is mere error.
+_TRUSTED = 1e-8
 
 
 class Pencil:
@@ -67,11 +69,14 @@ class Pencil:
     def is_tilted(self) -> bool:
         return self.transitions.tilt > TILTED and has_pivots(self.transitions.plus(self.gains, 1.0))
 
-    def large_matrices(self) -> tuple[sparse.csr_array, sparse.csr_array] | None:
+    def large_matrices(self, start: np.ndarray | None) -> tuple[sparse.csr_array, sparse.csr_array] | None:
         whole = self.transitions.plus(self.gains, 1.0)
         is_large = sparse_work(whole, len(whole.laws)) > _SLOW_ELIMINATION
+        # Under weak drift other methods will do, unless the guess is good in every cell.
+        is_known = start is not None and start.min() > _TRUSTED * start.max()
+        is_wanted = whole.tilt > (0 if is_known else TILTED)
         # On islands the mode is 0, which no unit can make even.
-        if not (whole.tilt > TILTED and is_large and whole.is_sparse) or whole.space.pieces.any():
+        if not (is_wanted and is_large and whole.is_sparse) or whole.space.pieces.any():
             return None
         gains, moves = self.gains.matrix(), self.transitions.matrix()
         if gains.min() < 0 or (moves.data < 0).sum() > (moves.diagonal() < 0).sum():
