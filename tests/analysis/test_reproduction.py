@@ -319,3 +319,19 @@ def test_several_infected_stages_with_levy_flights_on_a_large_mask():
     assert (ef.r0(masked).value, ef.r0(masked).growth_rate) == pytest.approx(
         (ef.r0(box).value, ef.r0(box).growth_rate), rel=3e-5
     )
+
+
+@pytest.mark.parametrize("force", ["2*I^2/(E + I)", "sqrt(E*I + I^2)", "max(E, I)"])
+def test_a_rate_that_depends_on_the_mix_of_the_infected_is_a_warning(force):
+    flows = [f"S -> E: S*{force}", "E -> I: E", "I -> S: 0.5*I"]
+    model = scenario(flows, "S E I", initial={"S": 1}, settings={"model.infected": ["E", "I"]})
+    with pytest.warns(ef.EpifieldWarning, match="depends on their mix"):
+        ef.r0(model)
+
+
+def test_a_capacity_that_two_strains_share_has_a_derivative():
+    flows = ["S -> I: S*I", "S -> J: 1.5*S*J"]
+    flows += [f"{name} -> S: 0.2*{name} + {name}/(I + J)*min(I + J, 0.01)" for name in "IJ"]
+    result = ef.r0(scenario(flows, "S I J", initial={"S": 1}, settings={"model.infected": ["I", "J"]}))
+    assert result.value == pytest.approx(1.25)
+    assert not result.notes

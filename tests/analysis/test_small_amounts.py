@@ -1,5 +1,7 @@
 """Whatever can amplify itself is followed however little of it there is."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from models import movement_matrix, scenario
@@ -126,3 +128,31 @@ def test_a_loss_in_one_cell_is_a_warning():
     flows = ["-> I: I*where(x < 0.5, 1, 2*(t > 200))", "I ->: I"]
     with pytest.warns(ef.EpifieldWarning, match="trough"):
         ef.simulate(scenario(flows, "I", cells=2, initial={"I": 1e-240}, time={"save": [400]}))
+
+
+def test_spores_that_are_not_listed_as_infected_still_start_an_outbreak():
+    flows = ["A -> W: A", "W ->: W", "S -> I: (t > 60)*S*W + 2*S*I", "I -> S: I"]
+    model = scenario(flows, "S A W I", initial={"S": 1, "A": 1}, time={"save": [112]})
+    # W = t exp(-t) sows I, which then grows logistically at the rate 1.
+    seed = (60 / 2 + 1 / 4) * np.exp(-120)
+    assert final(model)[3] == pytest.approx(1 / (2 + 1 / (seed * np.exp(112))), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("shape", "start", "is_lost"),
+    [
+        ("exponential", "0.5*(x < 2) + 1e-20*(x > 38)", True),
+        ("gaussian", "0.5*(x < 2) + 1e-20*(x > 38)", False),
+        ("exponential", "0.5*exp(-x^2)", False),
+    ],
+)
+def test_a_seed_that_a_transform_cannot_carry_is_a_warning(shape, start, is_lost):
+    model = ef.Scenario(
+        domain={"x": [0, 40], "y": [0, 20], "cells": [40, 20]},
+        model={"compartments": ["S", "I"], "infected": ["I"], "flows": ["S -> I: 2*S*K(I)", "I -> S: I"]},
+        kernels={"K": {"shape": shape, "scale": 0.6}},
+        initial={"S": 1, "I": start},
+        time={"save": [0.01]},
+    )
+    with pytest.warns(ef.EpifieldWarning, match="seed of I") if is_lost else nullcontext():
+        assert bool(ef.simulate(model).attrs["notes"]) == is_lost

@@ -208,3 +208,40 @@ def test_a_lockdown_that_acts_through_a_latent_stage():
     with pytest.warns(ef.EpifieldWarning, match="on and off ever faster"):
         found = final(model, tol=1e-4)
     assert found == pytest.approx([1001 - 39 - recovered, 9, 30, recovered], rel=2e-4)
+
+
+@pytest.mark.parametrize("tiers", ["1 + floor(I/0.05)", "floor(1 + I/0.05)", "1 + (I - mod(I, 0.05))/0.05"])
+def test_a_course_slides_along_a_step_of_floor(tiers):
+    # The infected rise in the third tier, where 0.5*0.85/3 > 0.13, and fall in the fourth.
+    flows = [f"S -> I: 0.5*S*I/({tiers})", "I -> S: 0.13*I"]
+    model = scenario(flows, "S I", initial={"S": 0.999, "I": 0.001}, time={"save": [300]})
+    assert final(model)[1] == pytest.approx(0.15, rel=1e-5)
+    assert ef.equilibrium(model).totals["I"] == pytest.approx(0.15, rel=1e-5)
+
+
+def test_passing_many_steps_of_floor_is_no_chatter():
+    flows = ["S -> I: 0.3*S*I/1e4", "I -> S: 0.1*I + floor(I/10)"]
+    model = scenario(flows, initial={"S": 6800, "I": 3200}, time={"save": [100]})
+    # 0.2 I - 3e-5 I^2 is 333.3 at I = 3340, between the steps on either side.
+    assert final(model)[1] == pytest.approx(3340, rel=1e-6)
+
+
+def test_r0_takes_floor_as_it_is_once_there_are_infected():
+    flows = ["S -> I: S*I*floor(4 - I/0.05)", "I -> S: I"]
+    assert ef.r0(scenario(flows, initial={"S": 1})).value == pytest.approx(3)
+
+
+def test_hosts_are_held_by_a_narrow_band_on_their_way_down():
+    flows = ["-> S: 1 + 4*(1.30 < S < 1.31)", "S ->: S", "S -> I: S*I", "I ->: I"]
+    assert ef.r0(scenario(flows, initial={"S": 1.311})).value == pytest.approx(1.31, rel=1e-5)
+
+
+def test_hosts_whose_rates_only_switch_are_not_taken_for_linear():
+    flows = ["S -> V: 0.01*(D > 0)", "D ->: 0.01*(D > 0)", "S -> I: 3*S*I", "I -> S: I"]
+    model = scenario(flows, "S V D I", initial={"S": 1, "D": 0.45})
+    assert ef.r0(model).value == pytest.approx(3 * 0.55, rel=1e-5)
+
+
+def test_vaccination_at_a_fixed_pace_stops_at_its_target():
+    flows = ["S -> V: 0.01*(V < 0.6)", "S -> I: 3*S*I", "I -> S: I"]
+    assert ef.r0(scenario(flows, "S V I", initial={"S": 1})).value == pytest.approx(3 * 0.4, rel=1e-5)

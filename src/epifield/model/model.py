@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, suggestion
-from .formulas.expression import ZERO, Node, build, total
+from .formulas.expression import ZERO, Node, build, leaves, state, substitute, total
 from .formulas.parser import parse_route
 from .lineages import amplifying_sets
 from .movement import Movement
@@ -187,6 +187,17 @@ class Model:
         found = amplifying_sets(self.compartments, [(f.source, f.target, f.rate) for f in self.flows])
         others = [names for names in found if set(names) != set(self.infected)]
         return [self.infected, *others] if self.infected else others
+
+    def sowers(self) -> set[str]:
+        """The compartments that can start a lineage where it is absent, and those that fill them."""
+        found: set[str] = set()
+        for names in self.lineages():
+            absent = {state(name): ZERO for name in names}
+            rates = (substitute(flow.rate, absent) for flow in self.flows if flow.target in names)
+            found |= {name for rate in rates for name in leaves(rate, "state")}
+        while new := {n for f in self.flows if f.target in found for n in leaves(f.rate, "state")} - found:
+            found |= new
+        return found
 
     def net_rates(self) -> list[Node]:
         """For each compartment, what flows in less what flows out."""

@@ -51,7 +51,7 @@ class Switch(NamedTuple):
 
         That damps a course that spirals into the switch, and changes nothing once it rests there.
         """
-        rates = [substitute(rate, {self.condition: ZERO}) for rate in model.net_rates()]
+        rates = [substitute(_with_conditions(rate), {self.condition: ZERO}) for rate in model.net_rates()]
         slope = variation(self.level, dict(zip(map(state, model.compartments), rates, strict=True)))
         lead = build("max", build("min", build("mul", number(time), slope), number(most)), number(-most))
         return self._replace(level=build("add", self.level, lead))
@@ -60,7 +60,7 @@ class Switch(NamedTuple):
 def find_switches(model: Model, is_zero: Callable[[Node], bool]) -> list[Switch]:
     """The conditions on the state in the flows, inner ones first."""
     switches = []
-    for node in walk(flow.rate for flow in model.flows):
+    for node in walk(_with_conditions(flow.rate) for flow in model.flows):
         # The present cannot push back on a condition on the past.
         if node.op not in COMPARISONS or not present(node):
             continue
@@ -72,6 +72,31 @@ def find_switches(model: Model, is_zero: Callable[[Node], bool]) -> list[Switch]
         elif node.op in ("lt", "le"):
             switches.append(Switch(node, build("sub", right, left), True, False))
     return switches
+
+
+def _with_conditions(root: Node) -> Node:
+    """The same formula, with the nearest step of each `floor` and `mod` of the state as a condition."""
+
+    def stepped(value: Node) -> Node:
+        nearest = build("floor", build("add", value, number(0.5)))
+        at_empty = substitute(value, {state(name): ZERO for name in present(value)})
+        # A step at empty compartments is never crossed, and a layer there would mix in its far side.
+        return build(
+            "where",
+            build("eq", nearest, at_empty),
+            build("floor", value),
+            build("sub", nearest, build("lt", value, nearest)),
+        )
+
+    def change(node: Node, args: tuple[Node, ...]) -> Node | None:
+        if node.op not in ("floor", "mod") or not present(node):
+            return None
+        if node.op == "floor":
+            return stepped(args[0])
+        return build("sub", args[0], build("mul", args[1], stepped(build("div", *args))))
+
+    has_steps = any(node.op in ("floor", "mod") and node.has_state for node in walk([root]))
+    return rewrite(root, change) if has_steps else root
 
 
 def _is_amount(root: Node) -> bool:
@@ -93,7 +118,7 @@ def with_layers(model: Model, switches: Sequence[Switch], widths: Sequence[float
     Its rates take states of either sign. They see a negative value as 0, except in a layer at an empty
     compartment, which goes on below 0 to push back a stage that overshoots.
     """
-    rates = [_clipped(flow.rate) for flow in model.flows]
+    rates = [_clipped(_with_conditions(flow.rate)) for flow in model.flows]
     for switch, width in reversed(list(zip(switches, widths, strict=True))):
         if width:
             rates = [_layered(rate, switch, width) for rate in rates]

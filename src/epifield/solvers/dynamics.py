@@ -96,6 +96,10 @@ class Dynamics(Protocol):
     is_signed: bool
 
     @property
+    def sowing(self) -> np.ndarray:
+        """Rows whose remains can start a seeded one, so that their smallest values matter too."""
+
+    @property
     def has_cheap_solves(self) -> bool: ...
 
     @property

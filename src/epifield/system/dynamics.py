@@ -46,6 +46,10 @@ class SystemDynamics:
             self.system.terms = [Reactions(system.scope, rates, is_signed=True), *system.terms[1:]]
 
     @cached_property
+    def sowing(self) -> np.ndarray:
+        return np.isin(self.names, list(self.written.model.sowers()))
+
+    @cached_property
     def _is_piecewise_constant(self) -> bool:
         return switches_only(self.system.scope, self.system.model.dynamics())
 

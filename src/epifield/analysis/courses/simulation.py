@@ -16,6 +16,7 @@ from ...model.model import route_among
 from ...model.scenario import Scenario
 from ...model.variants import counter_name, with_counters
 from ...progress import progress
+from ...system.faint_seeds import check_faint_seeds
 from ...system.system import System
 from ...threads import serial_blas
 from ..fields import dataset, dates, finite, region_integrals
@@ -60,6 +61,7 @@ def simulate(
         times = saved_times(system)
         admit(system, len(times), in_memory=out is None)
         arrivals = None if arrival is None else Arrivals(system, arrival, resume)
+        check_faint_seeds(system)
         run = integrator(system, system.initial, times, tol, system.time_order)
         recorder = Recorder(followed(run), routes)
         from ...files.stored.stream import InMemory, OnDisk

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import ComputationError, InputError, warn
 from ...model.delays import delayed
-from ...model.formulas.expression import leaves
+from ...model.formulas.expression import JUMPS, leaves, walk
 from ...model.model import Model
 from ...model.variants import without_disease
 from ...solvers.steady import Steady, settle
@@ -170,7 +170,9 @@ def _host_cycle(settled: Settled) -> tuple[np.ndarray, float]:
 
 def _without_following(system: System, start: np.ndarray) -> Steady | None:
     """The steady state, where a theorem says that the start leads to it."""
-    if system.fluxes.nonlinear or system.has_delays:
+    # A jump leaves no trace in the derivatives, and can hold the course between any two samples.
+    has_jumps = any(node.op in JUMPS and node.has_state for node in walk(system.model.dynamics()))
+    if system.fluxes.nonlinear or system.has_delays or has_jumps:
         return None
     if system.reactions.linearisation.is_constant:
         return settle(SystemDynamics(system), start, is_linear=True)

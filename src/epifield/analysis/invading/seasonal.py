@@ -177,9 +177,9 @@ class Seasonal:
         self._doubt = 0.0
         self.value = self._divisor(rate) if rate > -math.inf else 0.0
         if self._doubt > 1e-5:
-            warn(
-                f"Many modes grow almost alike, so the seasonal R0 may be off by {self._doubt:.0e} of itself."
-            )
+            is_crowded = self._residual >= 10 * TOLERANCE
+            cause = "Many modes grow almost alike" if is_crowded else "The infected change little in a period"
+            warn(f"{cause}, so the seasonal R0 may be off by {self._doubt:.0e} of itself.")
 
     def _first_mode(self) -> np.ndarray:
         return np.ones((len(self.system.model.infected), self.system.space.size))

@@ -22,9 +22,12 @@ def _from_above(root: Node, seeds: Mapping[Node, Node], through_nonlocal: bool) 
     def break_tie(node: Node, args: tuple[Node, ...]) -> Node | None:
         if not node.has_state or (node.op in NONLOCAL and not through_nonlocal):
             return node
-        if node.op not in COMPARISONS:
+        if node.op not in (*COMPARISONS, "floor"):
             return None
         slopes = [_propagate(arg, rising, through_nonlocal) for arg in args]
+        if node.op == "floor":
+            whole = build("floor", *args)
+            return build("sub", whole, build("and", build("eq", whole, *args), build("lt", *slopes, ZERO)))
         return build("where", build("eq", *args), build(node.op, *slopes), build(node.op, *args))
 
     return _propagate(rewrite(root, break_tie), seeds, through_nonlocal)

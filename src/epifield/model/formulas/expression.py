@@ -15,6 +15,7 @@ from . import series
 FUNCTIONS = ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs", "floor")
 REDUCTIONS = ("integral", "mean", "sup", "inf")
 COMPARISONS = ("lt", "le", "eq", "ne")
+JUMPS = (*COMPARISONS, "floor", "mod")
 NONLOCAL = ("kernel", *REDUCTIONS)
 # The leaves of a limit that can be empty.
 DENSITIES = ("state", "empty", "delay", "past", *NONLOCAL)

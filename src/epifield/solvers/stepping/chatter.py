@@ -19,8 +19,8 @@ class ChatterWatch:
     def note(self, levels: np.ndarray) -> bool:
         """Whether any switch has just been crossed."""
         self._crossed = (levels > 0) != self._is_above
-        self._is_above = levels > 0
-        self._excursion = np.where(self._crossed, self._excursion, np.fmax(self._excursion, np.abs(levels)))
+        self._is_above, self._distance = levels > 0, np.nan_to_num(np.abs(levels))
+        self._excursion = np.where(self._crossed, self._excursion, np.fmax(self._excursion, self._distance))
         return bool(self._crossed.any())
 
     def half_periods(self, t: float, slight: np.ndarray) -> np.ndarray:
@@ -28,5 +28,5 @@ class ChatterWatch:
         crossed = self._crossed
         self._crossings[crossed] = np.where(self._excursion < slight, self._crossings + 1, 0)[crossed]
         found = np.where(crossed & (self._crossings >= _CROSSINGS), t - self._crossed_at, 0.0)
-        self._excursion[crossed], self._crossed_at[crossed] = 0, t
+        self._excursion[crossed], self._crossed_at[crossed] = self._distance[crossed], t
         return found

@@ -39,7 +39,8 @@ _MOST_GROWTH = 70
 # A survey costs about a step. The gap between two starts short and widens, unless the step grows fourfold.
 _FIRST_GAP, _GAP_INCREASE, _LONGEST_GAP, _REVIEW_FACTOR = 8, 4, 60, 4
 
-# The error norm. A row that cannot amplify itself is followed down to this share of its peak.
+# The error norm. A row that neither amplifies itself nor sows one that does is followed
+# down to this share of its peak.
 _UNSEEDED_DEPTH = 1e-8
 # Steps below this share of the time mean that a row is heading for zero in finite time.
 _VANISHING_STEP = 1e-9
@@ -49,6 +50,8 @@ _YOUTH, _YOUNG_SIZE = 0.1, 1e-3
 # Switches on the state. A layer's relative width is a share of the tolerance. It stays well above
 # round-off, and is always thin enough for a steady state within it to be good to seven digits.
 _LAYER_SHARE, _LAYER_RANGE = 0.01, (1e-12, 1e-7)
+# Constant rates have no time scale, so a layer counts what flows in at most this many times the run so far.
+_LAYER_SPANS = 1e3
 # Look this many steps ahead for a switch, since stages can cross one that no step's end does.
 _LOOK_AHEAD = 2
 # Looking ahead may move a switch by the tolerance, and never by more than this share.
@@ -297,7 +300,8 @@ class Integrator:
         if not widths.size or (widths.all() and isinstance(self._stepper, ESDIRK)):
             return
         reach = _LOOK_AHEAD * h**self._order
-        sizes = self.dynamics.holding(self.time, self.state, reach, self._reaction_time, has_memory)
+        scale = min(self._reaction_time, math.inf if has_memory else _LAYER_SPANS * (self.time + h))
+        sizes = self.dynamics.holding(self.time, self.state, reach, scale, has_memory)
         if sizes[widths == 0].any():
             self._use_layers(self.dynamics.layers._replace(widths=self._widened(sizes)))
         elif isinstance(self._stepper, ESDIRK) or not (sizes.any() or self._is_sliding()):
@@ -343,7 +347,7 @@ class Integrator:
     def _set_floor(self, h: float) -> None:
         """The least size against which each row's error is measured."""
         # A seeded row is followed deep into a trough, unless it is heading for zero in finite time.
-        follow = self.dynamics.seeded & (h > _VANISHING_STEP * self._elapsed)
+        follow = (self.dynamics.seeded | self.dynamics.sowing) & (h > _VANISHING_STEP * self._elapsed)
         self._floor = np.maximum(
             self._size,
             np.maximum(self._peak * np.where(follow, self.trough, _UNSEEDED_DEPTH), self._underflow),
