@@ -93,7 +93,7 @@ def test_a_stable_state_inside_a_cycle_is_not_said_to_be_reached():
 def test_the_dispersion_relation_gives_the_eigenvalues_of_the_whole_matrix(law, monkeypatch):
     model = sis(law, beta=2, cells=[8, 6], edge="periodic", settings={"initial.S": 1, "initial.I": 0.1})
     by_modes = ef.equilibrium(model).eigenvalues
-    monkeypatch.setattr(stability, "_dispersion_relation", lambda jacobian: None)
+    monkeypatch.setattr(stability, "_by_mode", lambda jacobian: None)
     dense = ef.equilibrium(model)._settled.stability.eigenvalues
     assert by_modes[0] == pytest.approx(dense[0], rel=1e-7)
     assert all(np.abs(dense - value).min() < 1e-7 for value in by_modes)
