@@ -12,6 +12,7 @@ from ...space.transform import transform_of
 from ...system import survey
 from .corrector import Corrector, Vector
 from .critical import Crossing, invader
+from .inverse import pace
 from .path import Path, Point
 
 # The first amplitude of an invader, and of a pattern, along which the setting changes only by its square.
@@ -20,6 +21,8 @@ _INVADER, _PATTERN = 1e-4, 5e-3
 _ATTEMPTS, _NEAR = 4, 2e-3
 # The others respond in proportion to invaders who are this share of the people.
 _FEW = 1e-6
+# At a steady state, no total changes by this share of what the invaders could turn over.
+_BALANCED = 1e-4
 # Inverse iterations. The shift is all but the eigenvalue, so each gains many digits.
 _ITERATIONS = 3
 # A mode that varies by less than this share of itself is even.
@@ -98,6 +101,16 @@ def _mean_wavenumber(grid: Grid, field: np.ndarray) -> float:
     return float(np.sqrt(slopes / (field @ field)))
 
 
+def _is_balanced(corrector: Corrector, point: Vector, here: Vector) -> bool:
+    """An outbreak that burns out leaves rates that are tiny, but not beside the few who are infected."""
+    system = corrector.family.at(point.place)
+    rows = [row for row in system.rows(system.model.infected) if not here.state[row].any()]
+    if not (invaders := point.state[rows].sum()):
+        return True
+    imbalance = np.abs(system.rates(0.0, point.state).sum(axis=1)).max()
+    return bool(imbalance < _BALANCED * pace(system, point.state) * invaders)
+
+
 def first_point(here: Vector, way: Departure, sign: int) -> Point:
     """The point of the new branch next to `here`, on one side of the mode."""
     corrector, along = way.corrector, Vector(sign * way.mode, 0.0)
@@ -107,6 +120,6 @@ def first_point(here: Vector, way: Departure, sign: int) -> Point:
     for attempt in range(_ATTEMPTS):
         with suppress(ComputationError):
             point = corrector.correct(here.plus(along, amplitude / 10**attempt), across)
-            if abs(point.place - here.place) < _NEAR:
+            if abs(point.place - here.place) < _NEAR and _is_balanced(corrector, point, here):
                 return Point(point, corrector.tangent(point, point.plus(here, -1)))
     raise ComputationError("Newton's method finds no steady state beside it")
