@@ -38,17 +38,24 @@ PEERS = {
             "Diffrax Tsit5": [
                 partial(with_fluxes.by_diffrax, name, "Tsit5", steps) for steps in (232, 245, 270)
             ],
-            "py-pde RK4": [partial(with_fluxes.by_py_pde, name, steps) for steps in (295, 310, 350)],
         }
         for name in ("drift", "taxis")
     },
 }
 TUNED = {
     "levy": {"ETDRK4": [partial(tuned.levy, steps) for steps in (15, 17, 20, 24, 32)]},
-    "stiff": {"CVODE with GMRES": [partial(tuned.stiff, rtol) for rtol in (5e-6, 1e-6, 2e-7)]},
+    "stiff": {"CVODE with GMRES": [partial(tuned.stiff, rtol) for rtol in (2e-6, 5e-7)]},
     "front": {"Devito RK4": [partial(tuned.front, steps) for steps in (600, 700)]},
     "jump": {"RK23, transform kept": [partial(tuned.jump_by_kept_transform, rtol) for rtol in (1e-3, 1e-4)]},
     "r0": {"LOBPCG with PyAMG": [partial(tuned.r0, tol) for tol in (1e-3, 3e-4, 1e-4, 1e-5)]},
+    **{
+        name: {
+            "py-pde RK4 on a Numba loop": [
+                partial(with_fluxes.by_py_pde, name, steps) for steps in (295, 310, 350)
+            ]
+        }
+        for name in ("drift", "taxis")
+    },
 }
 KINDS = {"plain": PEERS, "tuned": TUNED}
 # Errors add up along a front, and at 3e-7 its steps would still be those that stability allows.
@@ -65,7 +72,7 @@ TARGETS = {
         "drift": 5,
         "taxis": 5,
     },
-    "tuned": {"levy": 3, "stiff": 20, "front": 4, "jump": 3, "r0": 3},
+    "tuned": {"levy": 3, "stiff": 20, "front": 4, "jump": 3, "r0": 3, "drift": 5, "taxis": 5},
 }
 
 

@@ -26,14 +26,18 @@ def v_cycle(matrix: sparse.csr_array) -> LinearMap:
     # Coarsening stops early where there are many islands, each down to one cell.
     coarsest = pyamg.coarse_grid_solver("pinv" if last.A.shape[0] < _DENSE_SIZE else "splu")
 
-    # PyAMG's own cycle also works out two residuals that nobody would look at.
-    def cycle(right: np.ndarray, depth: int = 0) -> np.ndarray:
-        if depth == len(levels):
-            return coarsest(last.A, right)
-        level, x = levels[depth], np.zeros(len(right))
-        level.presmoother(level.A, x, right)
-        x += level.P @ cycle(level.R @ (right - level.A @ x), depth + 1)
-        level.postsmoother(level.A, x, right)
-        return x
+    # PyAMG's own cycle also works out two residuals that nobody would look at. A recursive closure would
+    # keep the hierarchy in memory until the next collection of garbage.
+    def cycle(right: np.ndarray) -> np.ndarray:
+        descent = []
+        for level in levels:
+            level.presmoother(level.A, x := np.zeros(len(right)), right)
+            descent.append((level, x, right))
+            right = level.R @ (right - level.A @ x)
+        result = coarsest(last.A, right)
+        for level, x, right in reversed(descent):
+            result = x + level.P @ result
+            level.postsmoother(level.A, result, right)
+        return result
 
     return cycle
