@@ -33,6 +33,7 @@ _FARTHEST = 7.0
 # A search may step this much more loosely. Corrections keep errors from adding up, and the answer is checked.
 _ROUGHNESS, _ROUGHEST = 30, 1e-3
 _TINY = 1e-300
+_DIVERGES = "The filter's uncertainty grows without limit. Narrow the bounds in [fit], or forecast less far."
 
 
 class Moment(NamedTuple):
@@ -71,13 +72,11 @@ def track(
 ) -> Prediction:
     def run(members: Members) -> Prediction:
         outbreak = Outbreak(system, tracking.wandering, bool(seen.regions))
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             found = _filtered(Filter(outbreak, members, noise, dispersion), system, seen, not is_rough)
-        if not (np.isfinite(found.means) & (found.dispersions > 0)).all():
-            raise ComputationError(
-                "The filter's uncertainty grows without limit. Narrow the bounds in [fit]."
-            )
-        return found
+            if (np.isfinite(found.means) & (found.dispersions > 0)).all():
+                return found
+        raise ComputationError(_DIVERGES)
 
     if is_rough:
         with suppress(TooHard):
@@ -183,6 +182,8 @@ class Filter:
         if start == 0:
             # Else introductions would be a way round the doubt about the first state.
             states[outbreak.infected, 1] = states[outbreak.infected, 0] * (1 + nudges)
+        if not np.isfinite(states).all():
+            raise ComputationError(_DIVERGES)
         states = self._members.carried(states, start, end)
         outbreak.state = states[:, 0]
         counts = np.maximum(outbreak.totals(states[-1]), 0) + FLOOR

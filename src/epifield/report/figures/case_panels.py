@@ -65,8 +65,13 @@ def _time_axis(ax: Axes, has_dates: bool) -> None:
     if not has_dates:
         ax.set_xlabel("t")
         return
-    locator = AutoDateLocator(minticks=2, maxticks=6)
-    ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    locator = AutoDateLocator(minticks=2, maxticks=5)
+    # A day is never named without its month.
+    ticks = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
+    zeros = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+    offsets = ["", "%Y", "%Y", "%Y", "%d %b %Y", "%d %b %Y %H:%M"]
+    formatter = ConciseDateFormatter(locator, formats=ticks, zero_formats=zeros, offset_formats=offsets)
+    ax.xaxis.set(major_locator=locator, major_formatter=formatter)
 
 
 def draw_reproduction(table: "xr.Dataset", ax: Axes) -> None:
@@ -76,9 +81,7 @@ def draw_reproduction(table: "xr.Dataset", ax: Axes) -> None:
     ax.plot(times, table["value"], color=BLUE)
     ax.set_ylim(bottom=0)
     _time_axis(ax, "date" in table.coords)
-    style.caption(
-        ax, "The reproduction number" + ", with a 95% band" * has_band + "\n(from the counts up to then)"
-    )
+    style.caption(ax, "The reproduction number" + "\nwith a 95% band" * has_band)
 
 
 def places_of(space: Space) -> object | None:
