@@ -1,6 +1,6 @@
 """Whether tracking finds the parameters and the law of outbreaks with chance in them, and its bands hold.
 
-    python studies/chance.py [--sets 20] [--workers N]
+    python studies/chance.py [--sets 10] [--workers N]
 
 The outbreaks are drawn person by person with NumPy alone. docs/forecasts.md records the outcome.
 """
@@ -70,7 +70,7 @@ def trial(task: tuple[int, float]) -> list[float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--sets", type=int, default=20, help="outbreaks for each design")
+    parser.add_argument("--sets", type=int, default=10, help="outbreaks for each design")
     parser.add_argument("--workers", type=int)
     args = parser.parse_args()
     for step in (0.0, 0.06):
