@@ -302,3 +302,30 @@ def test_delay_is_still_a_name_for_users():
     assert last(linear(kernels=kernel).set({"model.flows": ["-> I: delay(I)"]})) == pytest.approx(
         math.exp(5.5), 1e-4
     )
+
+
+SEIS = [*COUNTED[:2], "I -> S: gamma*I"]
+
+
+@pytest.mark.parametrize("infected", ["I", "E I"])
+def test_r0_puts_back_the_latent_whether_or_not_they_are_listed(infected):
+    found = model(SEIS, "S E I", infected, initial={"S": 0.9, "E": 0.072, "I": 0.02})
+    assert ef.r0(found).value == pytest.approx(2 * (0.9 + 0.072 + 0.02), rel=1e-6)
+
+
+def test_r0_says_when_it_counts_people_in_transit():
+    (note,) = ef.r0(model(IMMUNE)).notes
+    assert "a total of 0.02 who are in transit" in note
+    assert not ef.r0(model(IMMUNE, history={"I": 0})).notes and not ef.r0(model()).notes
+
+
+@pytest.mark.parametrize("mu", [0, 0.1])
+def test_a_count_of_those_in_transit_must_match_the_history(mu, recwarn):
+    flows = [SEIS[0], "E -> I: exp(-mu*tau)*delay(beta*S*I, tau)", "E ->: mu*E", SEIS[2]]
+    found = model(flows, "S E I", "E I", cells=4, settings={"mu": mu})
+    discretise(found.set({"initial.E": 0.0198 * (-math.expm1(-2 * mu) / mu if mu else 2)})._model)
+    assert not recwarn
+    with pytest.warns(ef.EpifieldWarning, match="E starts with a total of 0, .* counts too few"):
+        ef.r0(found)
+    with pytest.warns(ef.EpifieldWarning, match="only 0 are yet to leave it"):
+        ef.simulate(found.set({"initial.E": 0.01, "initial.I": 0}))

@@ -390,3 +390,26 @@ def test_an_event_can_open_an_edge():
     result = ef.simulate(scenario)
     assert fired(result) == pytest.approx([1, 3], abs=1e-5)
     assert total(result)[-1] == pytest.approx(2, rel=1e-5)
+
+
+@pytest.mark.parametrize(("first", "lag", "second"), [(0.1, 0.2, 0.3), (1, 1, 2), (2 / 3, 2 / 3, 4 / 3)])
+def test_a_delay_that_lands_on_an_event_sees_the_state_after_it(first, lag, second):
+    past = f"delay(U, {lag})"
+    events = {"at": first, "flows": ["-> U: 1"]}, {"at": second, "flows": [f"-> V: {past}"]}
+    result = ef.simulate(growing(*events, flows=("U ->: 0*U",), save=(0, second), measures={"seen": past}))
+    assert [total(result, "V")[-1], result["measures"].values[-1, 0]] == pytest.approx([2, 2])
+
+
+def test_a_fit_marks_its_events(tmp_path):
+    (tmp_path / "cases.csv").write_text("t,cases\n1,20\n2,20\n3,20\n4,20\n")
+    scenario = growing(
+        {"at": 1.25, "flows": ["-> U: 1"]},
+        {"when": "V > 50", "flows": ["-> U: 1"]},
+        flows=("-> V: r",),
+        parameters={"r": 15},
+        observed={"table": tmp_path / "cases.csv", "time": "t", "count": "cases", "flow": "-> V"},
+        fit={"r": [10, 50]},
+    )
+    lines = ef.fit(scenario, poisson=True, starts=1).plot().axes[0].lines
+    (marks,) = (line for line in lines if line.get_label() == "events")
+    assert np.unique(marks.get_xdata()) == pytest.approx([1.25, 2.5], rel=1e-3)

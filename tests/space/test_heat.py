@@ -42,3 +42,11 @@ def test_a_cosine_fades_as_the_heat_equation_says():
     assert found.values == pytest.approx(exact, abs=1e-5)
     with pytest.raises(ef.InputError, match="distance alone"):
         ef.Scenario(**tables, movement={"U": {"law": "jump", "rate": 1, "kernel": "G"}})
+
+
+def test_it_says_that_it_ignores_the_edges_of_compartments(recwarn):
+    latency = ef.load("latency").set({"domain.cells": 8})
+    ef.r0(latency.set({"edges.I": {"all": "reflecting"}}))
+    assert not recwarn
+    with pytest.warns(ef.EpifieldWarning, match=r"G follows \[domain\] edge.* not the \[edges\] of I\."):
+        ef.r0(latency.set({"edges.I": {"x_low": "absorbing"}}))

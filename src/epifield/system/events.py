@@ -101,7 +101,7 @@ def with_settings(system: System, epochs: Sequence[Epoch]) -> System:
 
 
 def new_settings(scope: Scope, event: Event, t: float, state: np.ndarray) -> dict[str, Value]:
-    values = Program(scope, list(event.changes.values()))(t, state)
+    values = Program(scope.at_an_instant(), list(event.changes.values()))(t, state)
     return {
         name: np.array(scope.checked(value, f"{event.entry}, set", when=f" at t = {t:.6g}"))[()]
         for name, value in zip(event.changes, values, strict=True)
@@ -130,7 +130,7 @@ def moved(system: System, event: Event, t: float, state: np.ndarray) -> tuple[np
 
     The flows out of such a compartment share what it holds, in proportion.
     """
-    model, program = system.model, Program(system.scope, [flow.rate for flow in event.flows])
+    model, program = system.model, Program(system.scope.at_an_instant(), [flow.rate for flow in event.flows])
     row = {name: index for index, name in enumerate(system.names)}
     held = system.reactions.seen(state)
     amounts = asked = program(t, held)

@@ -17,7 +17,7 @@ from .domain import build_scope
 from .fluxes import Fluxes
 from .movement import LinearMovement
 from .terms import Reactions, Term
-from .values.checks import check_delays, check_flows
+from .values.checks import check_delays, check_flows, check_heat_kernels
 from .values.data import Data
 from .values.program import Program, is_fixed
 from .values.scope import Scope
@@ -44,6 +44,7 @@ def build_system(model: Model, data: Data, refinement: float = 1.0, dilation: in
     system.measures(0.0, system.initial)
     _ = system.time_order, system.period
     check_delays(system.scope, system.time_order)
+    check_heat_kernels(system.model)
     return system
 
 
@@ -177,7 +178,7 @@ class System:
 
     @cached_property
     def _measures(self) -> Program:
-        program = Program(self.scope, list(self.model.measures.values()))
+        program = Program(self.scope.at_an_instant(), list(self.model.measures.values()))
         for name, value in zip(self.model.measures, program(0.0, self.initial), strict=True):
             self.scope.require_one_number(value, f"[measures] {name}")
         return program

@@ -4,13 +4,19 @@ With u' = Σ g(u(t − τ)), the field u + Σ ∫ g over the last τ changes as 
 flows balance, it is this field whose total is conserved, and it decides which steady state is reached.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
-from ..errors import ComputationError
+from ..errors import ComputationError, warn
+from ..model.delays import delayed, ledgers
+from ..model.formulas.expression import total as summed
+from ..model.model import Flow
 from . import conservation, survey
 from .algebra.delayed import by_lag, held_at
 from .algebra.linear import ShiftedSolver
-from .delays import Past
+from .delays import Past, written_past
 from .system import System
 from .values.program import Program
 
@@ -18,6 +24,8 @@ from .values.program import Program
 _QUADRATURE_ERROR, _MOST_INTERVALS = 1e-8, 200
 # Newton's method ends at the first relative change. Below the second, one that stops falling is round-off.
 _TOLERANCE, _NOISE, _MOST_STEPS = 1e-9, 1e-6, 40
+# A count of those in transit may be off by this share, since users round it.
+_MISCOUNT = 0.01
 
 
 class Transit:
@@ -88,3 +96,47 @@ def with_transit_of(system: System, steady: np.ndarray, past: Past, step: float)
             return steady
         last = size
     raise ComputationError("No steady state was found that holds the people in transit. Use simulate.")
+
+
+def check_counts(system: System) -> None:
+    """Warn where a compartment that counts people in transit does not start with those of the history."""
+    model, start = system.model, system.initial
+    for name in sorted(ledgers(model)) if system.has_delays else ():
+        exits = [replace(f, target=None) for f in model.flows if f.source == name and delayed([f.rate])]
+        if (survival := _survival(system, name, exits)) is None:
+            continue
+        row, leaving = system.names.index(name), system.variant(replace(model, flows=tuple(exits)))
+        change = Transit(leaving, start).beyond(written_past(system, start), lambda t: 0 * start)
+        held, due = (abs(float(field[row].sum())) * system.space.cell_volume for field in (start, change))
+        head = f"{name} starts with a total of {held:.4g}, but by the history before t = 0"
+        if held < due * (1 - _MISCOUNT):
+            warn(
+                f"{head}, {due:.4g} are yet to leave it after a delay. So it counts too few, and may turn "
+                "negative. Add them under [initial], or set those who cause them to 0 under [history]."
+            )
+        elif held * survival > due * (1 + _MISCOUNT):
+            warn(
+                f"{head}, only {due:.4g} are yet to leave it after a delay. The others never do. "
+                "Start them in another compartment, or write under [history] how they came in."
+            )
+
+
+def _survival(system: System, name: str, exits: Sequence[Flow]) -> float | None:
+    """The least share of a compartment's entries that these exits repeat. None if they are no repeats."""
+    flows, lags = system.model.flows, [system.lags[node.args[1]] for node in delayed(f.rate for f in exits)]
+    entering = Program(system.scope, [summed(flow.rate for flow in flows if flow.target == name)])
+    leaving = Program(system.scope, [summed(flow.rate for flow in exits)])
+    levels = np.random.default_rng(0).uniform(0.5, 1.5, (2, len(system.names), 1))
+    probes = levels * np.full(system.shape, system.initial.max() or 1.0)
+    with np.errstate(all="ignore"):
+        came, went = (
+            np.array([np.broadcast_to(program(t, probe)[0], system.space.size) for probe in probes])
+            for program, t in ((entering, 0.0), (leaving, max(lags)))
+        )
+        share, again = went.sum(axis=1) / came.sum(axis=1)
+    has_deaths = sum(flow.source == name for flow in flows) > len(exits)
+    if not (max(lags) and abs(share - again) < _NOISE * share):
+        return None
+    if abs(share - 1) < _NOISE:
+        return 1.0
+    return float((went[came > 0] / came[came > 0]).min()) if has_deaths and share < 1 else None

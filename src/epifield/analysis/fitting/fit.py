@@ -2,6 +2,7 @@
 
 from contextlib import closing
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -70,6 +71,10 @@ class Fit(Result):
     @property
     def _problem(self) -> Problem:
         return self._estimate.problem
+
+    @cached_property
+    def _firings(self) -> np.ndarray:
+        return self._problem.firings(self._estimate.position)
 
     @property
     def score(self) -> dict[str, float] | None:

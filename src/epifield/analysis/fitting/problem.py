@@ -15,9 +15,11 @@ from ...model.model import route_among
 from ...model.scenario import Scenario
 from ...model.variants import with_counters, with_factors
 from ...space.space import Space
+from ...system.events import timetable
 from ...system.system import System
 from ...system.values.stops import check_series
 from ..courses.course import check_tolerance, integrator
+from ..courses.events import EventDriver
 from ..fields import dates, region_integrals
 from ..setup import discretise
 from .filter import Prediction, track
@@ -133,6 +135,17 @@ class Problem:
                 [counter.sum() * system.space.cell_volume] if by_region is None else by_region @ counter
             )
         return np.maximum(np.diff(totals, axis=0).T, 0) + FLOOR
+
+    def firings(self, position: np.ndarray) -> np.ndarray:
+        """The times at which events fire, up to the last count."""
+        with quietly():
+            system, edges = self.system(position), self.observations.edges
+            if not any(event.when for event in system.model.events):
+                return np.unique([t for t, _ in timetable(system, edges[-1])])
+            run = integrator(system, system.initial, edges, self.tol, system.time_order)
+            assert isinstance(run, EventDriver)
+            run.advance(edges[-1])
+        return np.unique([t for t, _ in run.fired])
 
     def first(self, periods: int) -> "Problem":
         """The problem of someone who has seen only this many periods."""

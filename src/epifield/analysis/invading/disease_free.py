@@ -57,7 +57,9 @@ def source_of(model: Model, infected: str) -> str | None:
     for name in trail:
         for flow in model.all_flows:
             if flow.target == name and flow.source is not None and flow.source not in trail:
-                if flow.source not in model.infected:
+                # A compartment that only counts those in transit would never let them go again.
+                only_counts = delayed([flow.rate]) and flow.source not in leaves(flow.rate, "state")
+                if flow.source not in model.infected and not only_counts:
                     return flow.source
                 trail.append(flow.source)
     # A delayed infection may be written as a death now, and a birth later.
@@ -69,19 +71,42 @@ def source_of(model: Model, infected: str) -> str | None:
 
 def cured(system: System) -> np.ndarray:
     """The initial state with the infected put back, and those who are in transit from their past."""
-    state = system.initial.copy()
-    if system.has_delays:
-        past, is_healthy = written_past(system, system.initial), ~np.isin(system.names, system.model.infected)
-        # Those whom an infected compartment has yet to hand on are counted in it already.
-        flows = tuple(f for f in system.model.flows if not (f.source in system.model.infected and f.target))
-        uncounted = system.variant(replace(system.model, flows=flows))
-        state += Transit(uncounted, system.initial).beyond(past, lambda t: past(t) * is_healthy[:, None])
+    return np.maximum(_put_back(system, system.initial + _in_transit(system)), 0)
+
+
+def _put_back(system: System, state: np.ndarray) -> np.ndarray:
     for name in system.model.infected:
         row, source = system.names.index(name), source_of(system.model, name)
         if source is not None:
             state[system.names.index(source)] += state[row]
         state[row] = 0
-    return np.maximum(state, 0)
+    return state
+
+
+def _in_transit(system: System) -> np.ndarray:
+    """What delayed flows have yet to deliver because of the infected of the history."""
+    if not system.has_delays:
+        return np.zeros(system.shape)
+    past, is_healthy = written_past(system, system.initial), ~np.isin(system.names, system.model.infected)
+    # Those whom an infected compartment has yet to hand on are counted in it already.
+    flows = tuple(f for f in system.model.flows if not (f.source in system.model.infected and f.target))
+    uncounted = system.variant(replace(system.model, flows=flows))
+    return Transit(uncounted, system.initial).beyond(past, lambda t: past(t) * is_healthy[:, None])
+
+
+def transit_notes(system: System, free: DiseaseFree) -> list[str]:
+    """Says if the disease-free state holds people who are in no compartment at the start."""
+    if not system.has_delays:
+        return []
+    added = _put_back(system, _in_transit(system)).sum(axis=1)
+    kept = added[[free.rows[row] for group in free.healthy.groups for row in group.rows]].sum()
+    if min(kept, added.sum()) <= _TRACE * system.initial.sum():
+        return []
+    return [
+        f"The population is closed, and includes a total of {kept * system.space.cell_volume:.4g} who are "
+        "in transit through a delay at t = 0, so R0 depends on the delay through their number. "
+        "With the infected at 0 under [history] there are none."
+    ]
 
 
 def require_disease_free_state(system: System) -> None:

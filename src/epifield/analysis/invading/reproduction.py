@@ -18,7 +18,7 @@ from ..fields import field_dataset, finite, region_integrals
 from ..result import FROZEN_NOTE, Result, event_notes
 from ..setup import discretise
 from ..steady.collapse import collapse
-from .disease_free import inhabited
+from .disease_free import inhabited, transit_notes
 from .invasion import ENDLESS, Invasion, host_infections, invasion
 from .links import LinkEffects, link_effects
 from .next_generation import NextGeneration
@@ -99,6 +99,7 @@ class Reproduction(Result):
         elif system.has_time:
             notes.append(FROZEN_NOTE)
         notes += event_notes(system.model, system.is_periodic)
+        notes += transit_notes(self._found.system, free)
         if free.period and not system.is_periodic:
             notes.append(
                 f"Without the disease the hosts oscillate, with period {free.period:.6g}. "

@@ -15,7 +15,7 @@ from ...analysis.fitting.problem import Problem
 from ...space.patches import Patches, unbroken
 from ...space.space import Space
 from . import style
-from .course_figures import time_values
+from .course_figures import event_lines, time_values
 from .style import BLUE, GREY, INK
 
 if TYPE_CHECKING:
@@ -49,6 +49,13 @@ def draw_counts(ax: Axes, problem: Problem, row: int, first: int = 0) -> tuple[n
         ends = (counts - slack)[hidden], (counts + slack)[hidden]
         ax.vlines(middles[hidden], *ends, color=INK, lw=1.5, zorder=3, label="suppressed")
     return edges, float(np.nan_to_num(counts + slack).max())
+
+
+def draw_events(ax: Axes, problem: Problem, times: np.ndarray, edges: np.ndarray) -> None:
+    """Those within the `edges` along the axis."""
+    times = times + edges[-1] - problem.observations.edges[-1]
+    if len(shown := times[times >= edges[0]]):
+        event_lines(ax, shown).set_label("events")
 
 
 def count_axes(ax: Axes, problem: Problem, row: int, edges: np.ndarray, top: float) -> None:

@@ -165,16 +165,19 @@ def _curves(
 
 
 def _mark_events(ax: Axes, simulation: "xr.Dataset") -> dict[str, Line2D]:
-    """A faint line at each event, or a tick if there are many. Gives the entry for a legend."""
+    """Gives the entry for a legend."""
     saved, shown_at = simulation["time"].values, time_values(simulation)
     times = np.unique([firing["time"] for firing in json.loads(simulation.attrs.get("events", "[]"))])
     times = times[(times >= saved[0]) & (times <= saved[-1])] + shown_at[0] - saved[0]
-    if not len(times):
-        return {}
+    return {"(events)": event_lines(ax, times)} if len(times) else {}
+
+
+def event_lines(ax: Axes, times: np.ndarray) -> Line2D:
+    """A faint line at each event, or a tick if there are many."""
     height = 1 if len(times) <= _FEW_EVENTS else 0.03
     xs, ys = np.repeat(times, 3), np.tile([0, height, np.nan], len(times))
     (line,) = ax.plot(xs, ys, transform=ax.get_xaxis_transform(), color=INK, alpha=0.35, lw=0.8, zorder=1)
-    return {"(events)": line}
+    return line
 
 
 def _profiles(frames: Frames, name: str, ax: Axes) -> None:

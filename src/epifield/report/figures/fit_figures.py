@@ -12,7 +12,15 @@ from ...analysis.fitting.fit import Fit
 from ...analysis.fitting.misfit import totals
 from ...analysis.fitting.rank import Ranking
 from . import maps, style
-from .case_panels import chosen_regions, count_axes, draw_counts, draw_reproduction, on_regions, places_of
+from .case_panels import (
+    chosen_regions,
+    count_axes,
+    draw_counts,
+    draw_events,
+    draw_reproduction,
+    on_regions,
+    places_of,
+)
 from .style import BLUE, GREY, INK, RED
 
 _BAND = "95% of counts, if the estimates were exact\n(their own uncertainty is not included)"
@@ -36,7 +44,7 @@ def draw_fit(fit: Fit) -> Figure:
     else:
         figure = style.arrange(title, (series + summary, max(len(summary) + 1, 2), (4.2, 3.4)))
     handles, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=4, fontsize=8.5, frameon=False)
+    figure.legend(handles, labels, loc="outside lower center", ncols=5, fontsize=8.5, frameon=False)
     return figure
 
 
@@ -48,6 +56,7 @@ def _series(fit: Fit, row: int, ax: Axes) -> None:
     ax.stairs(
         counts["high"], edges, baseline=counts["low"], fill=True, color=BLUE, alpha=0.2, lw=0, label=_BAND
     )
+    draw_events(ax, fit._problem, fit._firings, edges)
     count_axes(ax, fit._problem, row, edges, max(float(counts["high"].max()), top))
 
 

@@ -66,7 +66,7 @@ def kernels(scenario: Scenario, dimension: int) -> list[Line]:
     model, lines = scenario._model, []
     for name, table in _named(scenario.to_dict(), "kernels").items():
         if table.get("shape") == "heat":
-            right = Markup(" is the heat kernel of Ω with its edge, exp(s² Δ/2), with {}{}")
+            right = Markup("\N{NO-BREAK SPACE}is the heat kernel of Ω with its edge, exp(s² Δ/2), with {}{}")
             scale = right.format(_math("<mi>s</mi>"), _value(table["scale"], model))
             lines.append((_math(symbol(name).markup), scale))
             continue

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from ...errors import InputError
-from ...model.formulas.expression import Node, build, rewrite, walk
+from ...errors import InputError, warn
+from ...model.formulas.expression import Node, build, leaves, rewrite, walk
+from ...model.model import Model
+from ...model.movement import ABSORBING, REFLECTING
 from .program import Program
 from .scope import Scope
 
@@ -55,6 +57,26 @@ def check_delays(scope: Scope, time_order: float) -> None:
                 "a delay cannot be combined with memory",
                 "Set [model] time_order to 1, or let people pass through a compartment instead.",
                 model.place(entry),
+            )
+
+
+def check_heat_kernels(model: Model) -> None:
+    """Warn where one carries people of a compartment whose edge is not the domain's."""
+    common = ABSORBING if model.domain.edge == "absorbing" else REFLECTING
+    unlike = {name for name, move in model.movement.items() if set(move.edges.values()) != {common}}
+    carried: dict[str, set[str | None]] = {}
+    for flow in model.all_flows if unlike else ():
+        for node in walk([flow.rate]):
+            if node.op == "kernel" and model.kernels[node.label].shape == "heat":
+                carried.setdefault(node.label, set()).update(
+                    leaves(node, "state"), (flow.source, flow.target)
+                )
+    for kernel, names in carried.items():
+        if own := sorted(unlike.intersection(names)):
+            warn(
+                f"The heat kernel {kernel} follows [domain] edge, which is {model.domain.edge}, and not the "
+                f"[edges] of {' and '.join(own)}. If those whom it carries meet another edge, give them a "
+                "compartment that moves."
             )
 
 

@@ -21,6 +21,8 @@ from .tabulated import Tabulated
 
 # In cells. Round-off must not take a coordinate out of the domain, where sqrt(x) has no value.
 _TO_THE_FACE = 0.5 - 1e-9
+# The share of a time that is more than its round-off. Events keep 13 digits of theirs.
+_JUST_AFTER = 2e-12
 
 
 class Scope:
@@ -90,6 +92,10 @@ class Scope:
         scope = copy.copy(self)
         scope._look = look
         return scope
+
+    def at_an_instant(self) -> "Scope":
+        """A scope in which a delay that lands on a jump sees the state after it, whatever the round-off."""
+        return self.with_past(lambda name, t, lag: self._look(name, t * (1 + _JUST_AFTER), lag))
 
     @property
     def space(self) -> Space:
