@@ -5,6 +5,7 @@ import pytest
 from scipy.linalg import expm
 
 import epifield as ef
+from epifield.report.html import equations
 from epifield.space import heat
 from epifield.space.grid import Grid
 from epifield.space.laws.diffusion import Diffusion
@@ -50,3 +51,8 @@ def test_it_says_that_it_ignores_the_edges_of_compartments(recwarn):
     assert not recwarn
     with pytest.warns(ef.EpifieldWarning, match=r"G follows \[domain\] edge.* not the \[edges\] of I\."):
         ef.r0(latency.set({"edges.I": {"x_low": "absorbing"}}))
+
+
+def test_the_report_sets_its_words_apart_from_its_name():
+    ((_, words),) = equations.kernels(ef.load("latency"), 1)
+    assert words.startswith("\N{NO-BREAK SPACE}is the heat kernel")
