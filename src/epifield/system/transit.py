@@ -133,7 +133,7 @@ def _survival(system: System, name: str, exits: Sequence[Flow]) -> float | None:
             np.array([np.broadcast_to(program(t, probe)[0], system.space.size) for probe in probes])
             for program, t in ((entering, 0.0), (leaving, max(lags)))
         )
-        share, again = went.sum(axis=1) / came.sum(axis=1)
+        share, again = (went.sum(axis=1) / came.sum(axis=1)).tolist()
     has_deaths = sum(flow.source == name for flow in flows) > len(exits)
     if not (max(lags) and abs(share - again) < _NOISE * share):
         return None
