@@ -139,6 +139,18 @@ def test_a_legacy_code_page_is_not_guessed(tmp_path):
         ef.load(tmp_path / "model.toml")
 
 
+def test_examples_are_listed_once_each_under_their_topics(command, monkeypatch, tmp_path):
+    for name, topic in {"a": "", "b": "Waves", "c": "To start from", "d": "Waves"}.items():
+        (tmp_path / f"{name}.toml").write_text(f'title = "{name * 2}"\n' + f"# Topic: {topic}" * bool(topic))
+    for module in ("cli.examples", "files.scenario_file"):
+        monkeypatch.setattr(f"epifield.{module}.EXAMPLES", tmp_path)
+    assert (
+        command("examples")[1]
+        == "To start from\n  c  cc\n\nWaves\n  b  bb\n  d  dd\n\nOther models\n  a  aa\n"
+    )
+    assert strict(command("examples", "--json")[1]) == {"examples": {name: name * 2 for name in "abcd"}}
+
+
 @pytest.mark.parametrize("name", ef.examples())
 def test_each_example_can_be_copied_and_gives_an_r0(command, name):
     assert name in command("examples")[1]

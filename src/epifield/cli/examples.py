@@ -1,12 +1,15 @@
 """The commands for the bundled examples."""
 
 import argparse
+import re
 from pathlib import Path
 
 from ..errors import InputError, suggestion
 from ..files.scenario_file import EXAMPLES, examples
 from ..files.stored.output import replacing
 from .common import Answer
+
+_FIRST, _OTHERS = "To start from", "Other models"
 
 
 def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
@@ -19,10 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
 def execute(args: argparse.Namespace) -> Answer:
     titles = examples()
     if args.command == "examples":
-        width = max(map(len, titles))
-        return Answer(
-            lambda: {"examples": titles}, lambda: "\n".join(f"{n:{width}}  {t}" for n, t in titles.items())
-        )
+        return Answer(lambda: {"examples": titles}, lambda: _by_topic(titles))
     if args.name not in titles:
         remedy = f"{suggestion(args.name, titles)} For a model of your own: epifield new sir my-model.toml"
         raise InputError(f"there is no example '{args.name}'", remedy)
@@ -45,3 +45,17 @@ def execute(args: argparse.Namespace) -> Answer:
     return Answer(
         lambda: {"files": names}, lambda: f"Wrote {', '.join(names)}. Edit it, then: epifield run {target}"
     )
+
+
+def _topic(name: str) -> str:
+    """From a comment, since it means nothing to the model."""
+    found = re.search(r"^# Topic: (.+)", (EXAMPLES / f"{name}.toml").read_text(encoding="utf-8"), re.M)
+    return found[1].strip() if found else _OTHERS
+
+
+def _by_topic(titles: dict[str, str]) -> str:
+    width, groups = max(map(len, titles)), dict[str, list[str]]()
+    for name in sorted(titles):
+        groups.setdefault(_topic(name), []).append(f"  {name:{width}}  {titles[name]}")
+    topics = sorted(groups, key=lambda topic: (topic != _FIRST, topic == _OTHERS, topic))
+    return "\n\n".join("\n".join([topic, *groups[topic]]) for topic in topics)
