@@ -11,7 +11,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from ...errors import ComputationError
 from ...solvers.perron import perron_root
@@ -199,7 +199,7 @@ class Examination:
             if (margin(low) > 0) != rises and not any(low <= at <= high for at in explained):
                 # Next to a branch point Newton's method may fail, and the bracket is then all there is.
                 with suppress(ComputationError):
-                    brentq(margin, low, high, xtol=sharp)
+                    scipy.optimize.brentq(margin, low, high, xtol=sharp)
                 yield self._located({at: seen[at] for at in sorted(seen) if low <= at <= high}, rises)
 
     def _located(self, seen: dict[float, Verdict], rises: bool) -> Crossing:

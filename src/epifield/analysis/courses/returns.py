@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline, CubicSpline
+import scipy
 
 from ...system import survey
 from ...system.delays import Past
@@ -77,7 +77,7 @@ class Returns(ABC):
         state = np.maximum(point.state + samples[:, -1], 0)
         if (past := point.past) is None:
             return point._replace(state=state)
-        between = CubicSpline(self._ages, samples, axis=1)
+        between = scipy.interpolate.CubicSpline(self._ages, samples, axis=1)
         return point._replace(state=state, past=lambda t: past(t) + between(t))
 
 
@@ -147,7 +147,7 @@ class Section(Returns):
             raise NoReturnError
         ends, last = [t, run.time], self._slope(run)
         go_back()
-        height = CubicHermiteSpline(ends, [before, after], [self._slope(run), last])
+        height = scipy.interpolate.CubicHermiteSpline(ends, [before, after], [self._slope(run), last])
         run.advance(float(next(iter(height.solve(0, extrapolate=False)), ends[1])))
         # What the cubic has missed is so short a time that one of Euler's steps is exact.
         rates = followed(run).rates(run.time, run.state)

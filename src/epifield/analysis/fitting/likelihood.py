@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 from scipy.special import betainc, betaln, gammaln, xlogy
 
 NORMAL_95 = 1.959964
@@ -97,7 +97,9 @@ def best_dispersion(
     if best == len(grid) - 1:
         return DISPERSIONS[1]
     bracket = grid[max(best - 1, 0)], grid[best + 1]
-    return math.exp(minimize_scalar(loss, bounds=bracket, method="bounded", options={"xatol": 1e-6}).x)
+    return math.exp(
+        scipy.optimize.minimize_scalar(loss, bounds=bracket, method="bounded", options={"xatol": 1e-6}).x
+    )
 
 
 def weights(means: np.ndarray, k: Dispersion) -> np.ndarray:

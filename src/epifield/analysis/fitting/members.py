@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
-from scipy.integrate import RK45
+import scipy
 
 from ...model.formulas.expression import Node
 from ...space.kernels.links import Links
@@ -90,7 +90,9 @@ class Together:
         sizes[sizes <= 0] = sizes[sizes > 0].min(initial=1.0)
         errors = np.repeat(self._tol * _THIN * sizes, states[0].size)
         first = (end - start) / max(np.ceil((end - start) / self._step), 1)
-        solver = RK45(rates, start, states.ravel(), end, rtol=self._tol, atol=errors, first_step=first)
+        solver = scipy.integrate.RK45(
+            rates, start, states.ravel(), end, rtol=self._tol, atol=errors, first_step=first
+        )
         for _ in range(_MOST_STEPS):
             self._step = solver.h_abs
             solver.step()

@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import lsq_linear, minimize_scalar
+import scipy
 from scipy.special import stdtrit
 
 from ...errors import ComputationError, EpifieldError
@@ -145,7 +145,7 @@ def _step(top: Top, radius: float) -> tuple[np.ndarray, float]:
     curvature = top.slope.information + top.penalty
     root = np.linalg.cholesky(curvature + (_TRACE + 1e-12 * curvature.max()) * np.eye(len(position)))
     limits = np.maximum(MARGIN - position, -radius), np.minimum(1 - MARGIN - position, radius)
-    step = lsq_linear(root.T, np.linalg.solve(root, gradient), limits, method="bvls").x
+    step = scipy.optimize.lsq_linear(root.T, np.linalg.solve(root, gradient), limits, method="bvls").x
     return step, float(gradient @ step - step @ curvature @ step / 2)
 
 
@@ -194,7 +194,9 @@ def _best_deviations(problem: Problem, position: np.ndarray, slope: Slope, old: 
         return float(misfit + volume)
 
     for index in range(len(old)):
-        best = minimize_scalar(loss, bounds=np.log(_DEVIATIONS), args=(index,), method="bounded")
+        best = scipy.optimize.minimize_scalar(
+            loss, bounds=np.log(_DEVIATIONS), args=(index,), method="bounded"
+        )
         deviations[index] = math.exp(best.x)
     return deviations
 

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares, lsq_linear
+import scipy
 
 from ...errors import ComputationError, EpifieldError, InputError, quietly
 from ...threads import serial_blas
@@ -121,7 +121,9 @@ class Landscape:
     def promise(self, position: np.ndarray) -> float:
         """The gain that one more full step within the bounds would bring, if the model were linear."""
         residuals = self.residuals(position)
-        step = lsq_linear(self.jacobian(position), -residuals, (-position, 1 - position), method="bvls")
+        step = scipy.optimize.lsq_linear(
+            self.jacobian(position), -residuals, (-position, 1 - position), method="bvls"
+        )
         return float(residuals @ residuals / 2 - step.cost)
 
 
@@ -170,7 +172,7 @@ def _check_worker(problem: Problem) -> None:
 def _ascend(land: Landscape, origin: np.ndarray) -> np.ndarray:
     """The search is for the shift from `origin`, so that `x_scale` sets the length of its first step."""
     cost = np.sum(land.residuals(origin) ** 2) / 2
-    found = least_squares(
+    found = scipy.optimize.least_squares(
         lambda shift: land.residuals(origin + shift),
         np.zeros(len(origin)),
         lambda shift: land.jacobian(origin + shift),

@@ -10,8 +10,8 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.optimize import brentq, minimize_scalar
 from scipy.sparse.linalg import spsolve
 
 from ...errors import ComputationError, InputError
@@ -135,7 +135,9 @@ class Dispersion(ABC):
         for _ in range(_MOST_DOUBLINGS if self.spreads_out or factor < 1 else _DOUBLINGS_WITHOUT_SPREAD):
             if factor * decay >= limit or speed(factor * decay) >= speed(decay):
                 ends = math.log(decay / 2), math.log(min(2 * decay, limit))
-                best = minimize_scalar(lambda u: speed(math.exp(u)), bounds=ends, options={"xatol": 1e-5})
+                best = scipy.optimize.minimize_scalar(
+                    lambda u: speed(math.exp(u)), bounds=ends, options={"xatol": 1e-5}
+                )
                 return float(best.fun), math.exp(best.x)
             decay *= factor
         if self.spreads_out:
@@ -283,7 +285,11 @@ def _characteristic_root(parts: Sequence[sparse.csr_array], lags: Sequence[float
 
     first = excess(0.0)
     far = max(first, -100 / max(lags, default=math.inf)) if lags else first
-    return brentq(excess, 0, far, xtol=1e-300, rtol=1e-11) if lags and first * excess(far) < 0 else far
+    return (
+        scipy.optimize.brentq(excess, 0, far, xtol=1e-300, rtol=1e-11)
+        if lags and first * excess(far) < 0
+        else far
+    )
 
 
 def _spectral_bound(matrix: sparse.csr_array) -> float:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+import scipy
 
 from ...errors import ComputationError
 from ...model.formulas.expression import REDUCTIONS, build, number, total, walk
@@ -195,7 +195,7 @@ class Line:
 
 def _traced(times: np.ndarray, x: np.ndarray, infected: np.ndarray, each: int) -> Front | None:
     """The foremost crossing of a level, by the mean over one period of the medium. None if it fades."""
-    smooth = uniform_filter1d(infected, each, axis=1) if each > 1 else infected
+    smooth = scipy.ndimage.uniform_filter1d(infected, each, axis=1) if each > 1 else infected
     peaks = smooth.max(axis=1)[len(times) // 3 :]
     if peaks[len(peaks) // 2 :].max() < _LEVEL * peaks.max():
         return None

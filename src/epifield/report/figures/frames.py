@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...space.patches import PATCH
-from .maps import raster, sliced, space
+from .maps import shrunk, sliced, space
 from .patch_maps import has_places, painted
 from .style import colours
 
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 MOST_COMPARTMENTS = 12
 _MOST_VALUES = 8_000_000
+# Each reading of a file costs as much as some 100,000 values, so about this many are read at once.
+_READ_VALUES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -85,8 +87,9 @@ def read_frames(simulation: "xr.Dataset", times: np.ndarray, pixels: int) -> Fra
         pixels = min(pixels, math.isqrt(_MOST_VALUES // (len(names) * len(times))))
     fields = {}
     for name in names:
-        field = plane[name].reset_coords(drop=True)
-        fields[name] = np.array([raster(field.isel(time=int(at)), pixels) for at in times])
+        field = plane[name].variable.transpose("time", *reversed(space(plane)))
+        parts = np.array_split(times, min(len(times), 1 + len(times) * field[0].size // _READ_VALUES))
+        fields[name] = np.array([shrunk(one, pixels) for part in parts for one in field[part].values])
     chosen = plane.drop_vars(names).isel(time=times)
     return Frames(chosen, fields, time_labels(chosen))
 

@@ -48,7 +48,11 @@ def slice_note(dataset: "xr.Dataset") -> str:
 
 def raster(field: "xr.DataArray", most: int = _MOST_PIXELS) -> np.ndarray:
     """The values with rows before columns, averaged down to at most `most` along each axis."""
-    values = field.transpose(*reversed(space(field))).values.astype(float)
+    return shrunk(field.transpose(*reversed(space(field))).values, most)
+
+
+def shrunk(values: np.ndarray, most: int) -> np.ndarray:
+    values = values.astype(float)
     if max(values.shape, default=1) <= most:
         return values
     counts = (~np.isnan(values)).astype(np.int32)

@@ -15,6 +15,7 @@ from numba import types
 from numba.core import config
 from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
+from numba.core.runtime import rtsys
 
 _MODULE = """\
 import numpy as np
@@ -37,7 +38,9 @@ class _ForgivingCache(FunctionCache):
 
     def load_overload(self, sig: object, target_context: object) -> object:
         try:
-            return super().load_overload(sig, target_context)
+            # Numba would first load its whole compiler, for 0.2 s. Loops need its runtime alone.
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         except Exception:  # Unpickling a damaged file can raise anything.
             with suppress(OSError):
                 self.flush()
