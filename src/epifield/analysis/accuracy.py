@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import ComputationError, InputError, quietly, warn
 from ..model.formulas.expression import Node, walk
 from ..model.model import Model
+from ..space.grid import Grid
 from ..system.system import System
 from ..system.values.subcell import rough_coefficients
 from .courses.course import check_tolerance
@@ -149,20 +150,41 @@ def _staircases(model: Model) -> set[int]:
 
 
 def on_other_grid(
-    system: System, solve: Callable[[System], np.ndarray], values: np.ndarray
+    system: System,
+    solve: Callable[[System], np.ndarray],
+    values: np.ndarray,
+    ahead: Callable[[], np.ndarray | None] | None = None,
 ) -> np.ndarray | None:
     """A cheap estimate of the absolute grid errors in `values`: how they change with cells twice as wide.
 
     At second order that is three times the error, and at first order the error itself. A grid too small
     to coarsen is refined instead. What lies within cells is added. None if another solve fails.
+    `ahead` gives the `other_grid_values`, if work on them has begun already.
     """
     grid = system.grid
     if grid is None:
         return np.zeros(np.shape(values))
-    factor = 0.5 if min(grid.shape) >= 16 or grid.size > 5000 else 2.0
+    factor = other_grid(grid)
+    if (others := ahead() if ahead else other_grid_values(system.model, factor, solve)) is None:
+        return None
     try:
         with quietly(), np.errstate(invalid="ignore"):
-            errors = np.abs(solve(discretise(system.model, factor)) - values) * max(factor, 1.0)
+            errors = np.abs(others - values) * max(factor, 1.0)
             return errors + _within_cells(system, lambda other: solve(other) - values)
+    except (ComputationError, InputError):
+        return None
+
+
+def other_grid(grid: Grid) -> float:
+    """The refinement of the grid that is compared with this one."""
+    return 0.5 if min(grid.shape) >= 16 or grid.size > 5000 else 2.0
+
+
+def other_grid_values(
+    model: Model, factor: float, solve: Callable[[System], np.ndarray]
+) -> np.ndarray | None:
+    try:
+        with quietly(), np.errstate(invalid="ignore"):
+            return solve(discretise(model, factor))
     except (ComputationError, InputError):
         return None

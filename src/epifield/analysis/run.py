@@ -32,6 +32,11 @@ class Run(Result):
         """With seasons or pulses, the state frozen at t = 0 can lie outside the real cycle."""
         return self.cycle is not None and self.cycle.multiple is not None
 
+    def _parts(self) -> dict[str, Any]:
+        """Those that were found, by the stem of their files."""
+        parts = self._shown() | {"equilibrium": self.equilibrium}
+        return {stem: part for stem, part in parts.items() if part is not None}
+
     def _shown(self) -> dict[str, Any]:
         """The parts that words and figures give, by the stem of their files."""
         steady = None if self._is_cycle_instead else self.equilibrium

@@ -1,6 +1,7 @@
 """Independent tasks on local cores or on a Dask cluster."""
 
 import os
+import pickle
 import signal
 import threading
 import time
@@ -8,8 +9,8 @@ import uuid
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, wait
-from contextlib import ExitStack, closing, contextmanager
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, ThreadPoolExecutor, wait
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from numbers import Integral
 from typing import Any, TypeVar
@@ -54,6 +55,58 @@ def run_tasks(
             for message, category in given:
                 warnings.warn(message, category, stacklevel=2)
             yield index, outcome
+
+
+class Assistant:
+    """A second process that works ahead. What it has not begun, or fails at, is done here when it is needed.
+
+    There is one only if it is given something to `prepare` itself with, and has a core to run on.
+    """
+
+    def __init__(self, prepare: Callable[[], None] | None = None) -> None:
+        self._pool: Any = None
+        # loky hands tasks on early and cannot take them back, so they wait in this queue.
+        self._queue = ThreadPoolExecutor(1, thread_name_prefix="epifield-assistant")
+        if prepare is not None and cores() > 1:
+            from loky import ProcessPoolExecutor
+
+            with suppress(OSError, NotImplementedError), _interrupts_held():
+                pool = ProcessPoolExecutor(1, **_worker_options())
+                self._queue.submit(pool.submit(prepare).result)
+                self._pool = pool
+
+    @property
+    def is_at_hand(self) -> bool:
+        return self._pool is not None
+
+    def begin(self, task: Callable[[], Value]) -> Callable[[], Value]:
+        """Give a function that returns the task's result."""
+        if (pool := self._pool) is None:
+            return task
+        try:
+            packed = pickle.dumps(task)
+        except (pickle.PicklingError, AttributeError, TypeError, RecursionError):
+            return task
+        future = self._queue.submit(lambda: pool.submit(_in_worker, partial(_unpacked, packed)).result())
+
+        def result() -> Value:
+            if future.cancel() or future.exception():
+                return task()
+            outcome, given = future.result()
+            # Done again here, it fails or warns just as it would have with no assistant.
+            return task() if given or isinstance(outcome, Exception) else outcome
+
+        return result
+
+    def close(self) -> None:
+        self._queue.shutdown(wait=False, cancel_futures=True)
+        if (pool := self._pool) is not None:
+            self._pool = None
+            pool.shutdown(kill_workers=True)
+
+
+def _unpacked(packed: bytes) -> Any:
+    return pickle.loads(packed)()
 
 
 def check_workers(workers: int | None, scheduler: str | None) -> None:

@@ -1,6 +1,8 @@
 """What the commands share."""
 
 import argparse
+import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +18,11 @@ class Answer(NamedTuple):
     data: Callable[[], Any]
     text: Callable[[], str]
     status: int = 0
+
+
+def silence_output() -> None:
+    """Once its reader has gone."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def add_scenario_arguments(

@@ -4,7 +4,6 @@ import argparse
 import importlib
 import io
 import json
-import os
 import re
 import sys
 import warnings
@@ -13,6 +12,7 @@ from typing import Any, NoReturn
 
 from ..errors import ComputationError, EpifieldWarning, InputError, suggestion
 from ..version import __version__
+from .common import silence_output
 
 #: Each command's module, which has `add_arguments` and `execute`, and its line of help.
 COMMANDS = {
@@ -72,6 +72,7 @@ def main(words: Sequence[str] | None = None) -> int:
         try:
             if (args := _parse(sys.argv[1:] if words is None else words)) is None:
                 return 0
+            args.owns_process = words is None
             answer = args.execute(args)
             print(json.dumps(answer.data(), allow_nan=False) if args.json else answer.text(), flush=True)
             return answer.status
@@ -87,7 +88,7 @@ def main(words: Sequence[str] | None = None) -> int:
                 130,
             )
         except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            silence_output()
             return 1
 
 

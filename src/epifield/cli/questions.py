@@ -2,13 +2,17 @@
 
 import argparse
 import itertools
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import epifield as ef
 
+from ..analysis.workers import Assistant
 from ..files.stored.folder import writing
-from .common import Answer, add_scenario_arguments, scenario_from
+from ..model.scenario import Scenario
+from . import process
+from .common import Answer, add_scenario_arguments, scenario_from, silence_output
 
 _TOLERANCES = {
     "r0": "refine the grid until R0's estimated error is below T",
@@ -60,7 +64,10 @@ def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
 
 
 def execute(args: argparse.Namespace) -> Answer:
-    scenario, command, folder = scenario_from(args.scenario, args.set), args.command, args.out
+    if args.command == "run":
+        with closing(Assistant(process.prepare_assistant if args.owns_process else None)) as assistant:
+            return _run(args, assistant)
+    scenario, command, folder = _loaded(args), args.command, args.out
     from ..jobs import export
     from ..report.words.text import describe
 
@@ -69,17 +76,43 @@ def execute(args: argparse.Namespace) -> Answer:
         for name in ("tol", "cumulative", "vary", "between", "direction", "measure", "arrival")
         if (value := getattr(args, name, None)) is not None
     }
-    if command == "run" and folder is None:
-        folder = _default_folder(Path(args.scenario).stem, reuse=args.resume or args.overwrite)
-    if command in ("run", "simulate"):
+    if command == "simulate":
         options |= {"out": folder, "resume": args.resume, "overwrite": args.overwrite}
     kind = "simulation" if command == "simulate" else command
     with writing(folder, kind, args.overwrite, options.get("resume", False)):
         result: Any = getattr(ef, command)(scenario, **options)
-        if folder is not None and command != "run":
+        if folder is not None:
             export.export(result, folder, scenario)
-    status = int(command == "run" and result.equilibrium is None)
-    return Answer(lambda: export.as_json(result), lambda: describe(result), status)
+    return Answer(lambda: export.as_json(result), lambda: describe(result))
+
+
+def _loaded(args: argparse.Namespace) -> Scenario:
+    if not args.owns_process:
+        return scenario_from(args.scenario, args.set)
+    process.trim()
+    with process.loading():
+        scenario = scenario_from(args.scenario, args.set)
+    process.load("..jobs.export", *["xarray"] * (args.command in ("run", "simulate")))
+    return scenario
+
+
+def _run(args: argparse.Namespace, assistant: Assistant) -> Answer:
+    scenario = _loaded(args)
+    from ..jobs.main_job import MainJob
+    from ..report.words.text import run_ending
+
+    folder = args.out or _default_folder(Path(args.scenario).stem, reuse=args.resume or args.overwrite)
+    with writing(folder, "run", args.overwrite, args.resume):
+        result = MainJob(folder, assistant, None if args.json else _tell).run(scenario, args.cumulative or ())
+    return Answer(result.to_dict, lambda: run_ending(result), int(result.equilibrium is None))
+
+
+def _tell(answer: str) -> None:
+    """The run goes on, and writes its files, even if nobody reads any further."""
+    try:
+        print(answer, end="\n\n" * bool(answer), flush=True)
+    except BrokenPipeError:
+        silence_output()
 
 
 def _default_folder(stem: str, reuse: bool) -> Path:

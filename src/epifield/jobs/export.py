@@ -1,9 +1,9 @@
 """The files that --out writes for each result."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,11 +16,16 @@ from ..analysis.invading.reproduction import Reproduction
 from ..analysis.run import Run
 from ..analysis.setup import discretise
 from ..analysis.steady.equilibrium import Equilibrium
+from ..analysis.workers import Assistant
 from ..files.stored.output import replacing, write_netcdf, write_text
 from ..model.scenario import Scenario
+from ..report.pictures import picture_task, slider_task
 from ..space.grid import Grid
 from ..space.patches import PATCH
 from ..space.space import Space
+
+if TYPE_CHECKING:
+    from ..report.html.slider import Slider
 
 
 def as_json(result: Any) -> dict[str, Any]:
@@ -34,9 +39,6 @@ def write_json(path: Path, scenario: Scenario, summary: Mapping[str, Any]) -> No
 
 def export(result: Any, folder: Path, scenario: Scenario | None = None) -> None:
     """Write a result's numbers, fields and figure. A simulation needs its `scenario` beside it."""
-    if isinstance(result, Run):
-        _export_run(result, folder)
-        return
     from ..report.figures.plot import plot
     from ..report.figures.style import DPI, save
 
@@ -44,18 +46,43 @@ def export(result: Any, folder: Path, scenario: Scenario | None = None) -> None:
     save(plot(result), folder / f"{_stem(result)}.png", DPI)
 
 
-def _export_run(run: Run, folder: Path) -> None:
-    from ..report.html.page import page, pictures
+class Drawings:
+    """The pictures of a run and the frames of its slider, begun early if there is an assistant."""
 
-    for part in (run.r0, run.equilibrium, run.cycle, run.simulation):
-        if part is not None:
-            _write_numbers(part, folder, run.scenario)
+    def __init__(self, assistant: Assistant) -> None:
+        self._assistant = assistant
+        self._pictures: dict[str, Callable[[], bytes]] = {}
+        self._slider: Callable[[], Slider] | None = None
+
+    def begin(self, stem: str, part: Any) -> None:
+        if self._assistant.is_at_hand:
+            self._pictures[stem] = self._assistant.begin(picture_task(part))
+            if stem == "simulation":
+                self._slider = self._assistant.begin(slider_task(part))
+
+    def finish(self, run: Run) -> "tuple[dict[str, bytes], Slider]":
+        """The assistant works from the first that was begun, so this works from the last."""
+        tasks = {
+            stem: picture_task(part) for stem, part in run._parts().items() if stem not in self._pictures
+        }
+        drawn = {stem: task() for stem, task in tasks.items()}
+        if "equilibrium" in self._pictures:
+            drawn["equilibrium"] = self._pictures.pop("equilibrium")()
+        slider = (self._slider or slider_task(run.simulation))()
+        return drawn | {stem: task() for stem, task in reversed(self._pictures.items())}, slider
+
+
+def export_run(run: Run, folder: Path, drawings: Drawings) -> None:
+    for part in run._parts().values():
+        _write_numbers(part, folder, run.scenario)
     write_json(folder / "run.json", run.scenario, run.to_dict())
-    drawn = pictures(run)
+    from ..report.html.page import page
+
+    drawn, slider = drawings.finish(run)
     for stem, picture in drawn.items():
         with replacing(folder / f"{stem}.png") as draft:
             draft.write_bytes(picture)
-    write_text(folder / "report.html", page(run, drawn))
+    write_text(folder / "report.html", page(run, drawn, slider))
 
 
 def _stem(result: Any) -> str:

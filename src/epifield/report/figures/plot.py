@@ -20,6 +20,7 @@ from ...analysis.run import Run
 from ...analysis.sensitivity import Sensitivity
 from ...analysis.steady.equilibrium import Equilibrium
 from ...errors import InputError
+from ..words.text import equilibrium_title
 from . import maps, style
 from .branch_figures import draw_branch
 from .course_figures import arrival_blocks, curve_panels, draw_course
@@ -89,8 +90,7 @@ def _risk(result: Reproduction) -> Figure:
 
 @draw.register
 def _steady(result: Equilibrium) -> Figure:
-    stability = "stable" if result.stable else "unstable"
-    return draw_equilibrium(result.fields, f"{result.kind.capitalize()} equilibrium, {stability}")
+    return draw_equilibrium(result.fields, equilibrium_title(result))
 
 
 @draw.register

@@ -12,6 +12,7 @@ from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from ...errors import InputError
@@ -141,6 +142,15 @@ def render(figure: Figure, kind: str, dpi: float = DPI) -> bytes:
     content = io.BytesIO()
     with drawing():
         figure.savefig(content, format=kind, dpi=dpi, metadata=undated.get(kind))
+    return content.getvalue()
+
+
+def png(figure: Figure) -> bytes:
+    """For a figure that is used no further. `render` draws twice, to lay it out and then to save it."""
+    content = io.BytesIO()
+    figure.set_dpi(DPI)
+    with drawing():
+        FigureCanvasAgg(figure).print_png(content)
     return content.getvalue()
 
 

@@ -16,10 +16,10 @@ from ...space.space import Space
 from ...version import __version__
 from ..figures import maps, style
 from ..figures.frames import compartments
-from ..figures.plot import plot
+from ..pictures import picture_task
 from ..words import events, text
 from . import equations
-from .slider import data_address, slider
+from .slider import Slider, data_address, slider
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pyamg", "xarray", "matplotlib")
 # Only a scenario that holds arrays is longer than this.
@@ -27,14 +27,9 @@ _LONGEST_SCENARIO = 200_000
 _PIXELS_PER_INCH = 100
 
 
-def pictures(run: Run) -> dict[str, bytes]:
-    """The PNG figure of each part of a run, by the stem of its file."""
-    parts = {"r0": run.r0, "equilibrium": run.equilibrium, "cycle": run.cycle, "simulation": run.simulation}
-    return {stem: style.render(plot(part), "png") for stem, part in parts.items() if part is not None}
-
-
-def page(run: Run, drawn: Mapping[str, bytes] | None = None) -> str:
-    """`drawn` are the run's `pictures`, if they are at hand."""
+def page(run: Run, drawn: Mapping[str, bytes] | None = None, frames: Slider | None = None) -> str:
+    """`drawn` are the PNG figures of the run's parts, and `frames` its slider, if they are at hand."""
+    drawn = drawn or {stem: picture_task(part)() for stem, part in run._parts().items()}
     scenario, steady, simulation = run.scenario, run._shown()["equilibrium"], run.simulation
     dimension, source = len(maps.space(simulation)), scenario.to_toml(run.folder)
     notes = [*run.notes, *run.r0.notes]
@@ -53,7 +48,7 @@ def page(run: Run, drawn: Mapping[str, bytes] | None = None) -> str:
         text=text,
         notes=notes,
         steady=steady,
-        figures={stem: _figure(png) for stem, png in (drawn or pictures(run)).items()},
+        figures={stem: _figure(png) for stem, png in drawn.items()},
         dimension=dimension,
         has_patches=run.r0._space.is_network,
         domain=_domain(run.r0._space),
@@ -68,7 +63,7 @@ def page(run: Run, drawn: Mapping[str, bytes] | None = None) -> str:
         has_memory="time_order" in scenario.to_dict()["model"],
         compartments=compartments(simulation),
         course=text.course_table(simulation),
-        slider=slider(simulation),
+        slider=frames or slider(simulation),
         source=source if len(source) <= _LONGEST_SCENARIO else None,
         versions={"epifield": __version__, "Python": platform.python_version()}
         | {name: metadata.version(name) for name in _LIBRARIES},

@@ -68,6 +68,10 @@ def equilibrium_verdict(result: Equilibrium) -> str:
     return f"{opening} and unstable."
 
 
+def equilibrium_title(result: Equilibrium) -> str:
+    return f"{result.kind.capitalize()} equilibrium, {'stable' if result.stable else 'unstable'}"
+
+
 def burnout(run: Run) -> str:
     """Why R0 can be above 1 beside a stable state without disease. Empty if that is not so."""
     steady, totals = run._shown()["equilibrium"], run.simulation["totals"]
@@ -289,13 +293,22 @@ def _(result: Sensitivity) -> str:
     return "\n".join([heading, *table(["P", *(name for name, _ in columns)], rows), *noted(result.notes)])
 
 
+def outcome_blocks(run: Run) -> list[str]:
+    """On the equilibrium and the cycle."""
+    blocks = [describe(part) for stem in ("equilibrium", "cycle") if (part := run._shown()[stem]) is not None]
+    if reason := burnout(run):
+        blocks[0] = f"{reason.strip()}\n{blocks[0]}"
+    return blocks
+
+
+def run_ending(run: Run) -> str:
+    lines = [f"Note: {note}" for note in run.notes]
+    if run.folder is not None:
+        lines.append(f"Report: {run.folder / 'report.html'} (figures and NetCDF files are beside it)")
+    return "\n".join(lines)
+
+
 @describe.register
 def _(result: Run) -> str:
-    parts = [part for part in result._shown().values() if part is not None]
-    ending = [*(f"Note: {note}" for note in result.notes)]
-    if result.folder is not None:
-        ending.append(f"Report: {result.folder / 'report.html'} (figures and NetCDF files are beside it)")
-    blocks = list(map(describe, parts))
-    if reason := burnout(result):
-        blocks[1] = f"{reason.strip()}\n{blocks[1]}"
-    return "\n\n".join([result.scenario.title, *blocks, "\n".join(ending)]).rstrip()
+    blocks = [describe(result.r0), describe(result.simulation), *outcome_blocks(result)]
+    return "\n\n".join([result.scenario.title, *blocks, run_ending(result)]).strip()
