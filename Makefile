@@ -26,6 +26,7 @@ gallery: .venv/installed
 bench: .venv/installed-bench
 	$(PIP) --no-deps devito
 	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks.commands
 	$(BIN)/python -m benchmarks.large
 	$(BIN)/python -m benchmarks.patches
 	$(BIN)/python -m benchmarks.delays

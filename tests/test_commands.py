@@ -193,12 +193,40 @@ def python(code):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
 
 
+def test_run_prints_each_answer_before_it_seeks_the_next(command, monkeypatch, capsys):
+    printed = []
+
+    def stop(*scenario, **options):
+        printed.append(capsys.readouterr().out)
+        raise KeyboardInterrupt
+
+    for later in ("equilibrium", "simulate"):
+        monkeypatch.setattr(f"epifield.jobs.main_job.{later}", stop)
+        assert command("run", "jump-sis", "--set", "domain.cells=40")[0] == 130
+    assert command("run", "jump-sis", "--json")[0] == 130
+    assert "R0 = " in printed[0] and "Totals" in printed[0] and "equilibrium" not in printed[0]
+    assert "due to the grid" in printed[1] and "Totals" not in printed[1]
+    assert printed[2] == ""
+
+
+def test_the_command_with_its_second_process_gives_what_the_library_does(tmp_path):
+    words = [sys.executable, "-m", "epifield", "run", "jump-sis", "--set", "domain.cells=40"]
+    settings = os.environ | {"EPIFIELD_THREADS": "2", "PYTHONIOENCODING": "utf-8"}
+    done = subprocess.run([*words, "--out", tmp_path / "a"], capture_output=True, check=True, env=settings)
+    run = ef.run(ef.load("jump-sis").set({"domain.cells": 40}), out=tmp_path / "b")
+    assert done.stdout.decode().splitlines()[:-1] == str(run).splitlines()[:-1] and not done.stderr
+    for name in ("r0.json", "equilibrium.json", "simulation.json", "report.html"):
+        assert (tmp_path / "a" / name).read_bytes() == (tmp_path / "b" / name).read_bytes()
+
+
 def test_r0_loads_nothing_slow():
     done = python(
         "import sys; from epifield.cli.main import main; main(['r0', 'jump-sis']); print(*sys.modules)"
     )
     assert "R0 = 1.28411" in done.stdout
-    assert not {"numba", "xarray", "pandas", "matplotlib", "pyamg"} & set(done.stdout.split())
+    assert not {"numba", "xarray", "pandas", "matplotlib", "pyamg", "scipy.optimize"} & set(
+        done.stdout.split()
+    )
 
 
 @pytest.mark.parametrize(
