@@ -94,9 +94,8 @@ def main():
         best = [min(times[name, source][:runs]) for source in sources]
         row(label, runs, *(value for pair in best for value in pair), *(b[0] / best[0][0] for b in best[1:]))
     if inside and (taken := times["levy", sources[0]]):
-        print(
-            f"\nlevy.toml takes {inside:.2f} s in a process, so the command adds {min(taken)[0] - inside:.2f} s."
-        )
+        overhead = min(taken)[0] - inside
+        print(f"\nlevy.toml takes {inside:.2f} s in a process, so the command adds {overhead:.2f} s.")
 
 
 if __name__ == "__main__":

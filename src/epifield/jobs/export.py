@@ -19,7 +19,7 @@ from ..analysis.steady.equilibrium import Equilibrium
 from ..analysis.workers import Assistant
 from ..files.stored.output import replacing, write_netcdf, write_text
 from ..model.scenario import Scenario
-from ..report.pictures import picture_task, slider_task
+from ..report.html.pictures import picture_task, slider_task
 from ..space.grid import Grid
 from ..space.patches import PATCH
 from ..space.space import Space

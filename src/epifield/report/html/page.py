@@ -16,9 +16,9 @@ from ...space.space import Space
 from ...version import __version__
 from ..figures import maps, style
 from ..figures.frames import compartments
-from ..pictures import picture_task
 from ..words import events, text
 from . import equations
+from .pictures import picture_task
 from .slider import Slider, data_address, slider
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pyamg", "xarray", "matplotlib")

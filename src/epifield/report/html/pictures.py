@@ -4,14 +4,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ..analysis.invading.reproduction import Reproduction
-from ..analysis.steady.equilibrium import Equilibrium
-from .words.text import equilibrium_title
+from ...analysis.invading.reproduction import Reproduction
+from ...analysis.steady.equilibrium import Equilibrium
+from ..words.text import equilibrium_title
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from .html.slider import Slider
+    from .slider import Slider
 
 
 def picture_task(part: Any) -> Callable[[], bytes]:
@@ -26,18 +26,18 @@ def slider_task(simulation: "xr.Dataset") -> "Callable[[], Slider]":
 
 
 def _picture(part: Any) -> bytes:
-    from .figures import plot, style
+    from ..figures import plot, style
 
     return style.png(plot.plot(part))
 
 
 def _steady_picture(fields: "xr.Dataset", title: str) -> bytes:
-    from .figures import field_figures, style
+    from ..figures import field_figures, style
 
     return style.png(field_figures.draw_equilibrium(fields, title))
 
 
 def _slider(simulation: "xr.Dataset") -> "Slider":
-    from .html.slider import slider
+    from .slider import slider
 
     return slider(simulation)
