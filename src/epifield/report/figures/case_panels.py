@@ -86,7 +86,7 @@ def draw_reproduction(table: "xr.Dataset", ax: Axes) -> None:
     ax.axhline(1, color=GREY, linewidth=1)
     ax.fill_between(times, table["low"], table["high"], color=BLUE, alpha=0.2, lw=0)
     ax.plot(times, table["value"], color=BLUE)
-    ax.set_ylim(bottom=0)
+    ax.set(ylim=(0, None), ylabel="R")
     _time_axis(ax, "date" in table.coords)
     style.caption(ax, "The reproduction number" + "\nwith a 95% band" * has_band)
 

@@ -33,9 +33,9 @@ def draw_fit(fit: Fit) -> Figure:
     rows, title = chosen_regions(problem, np.nansum(problem.observations.counts, axis=1))
     series = [partial(_series, fit, row) for row in rows]
     summary = [partial(_scatter, fit)]
-    summary += [partial(_residual_map, fit)] * (is_mapped and bool(problem.observations.regions))
     if fit.reproduction is not None:
         summary.append(partial(draw_reproduction, fit.reproduction))
+    summary += [partial(_residual_map, fit)] * (is_mapped and bool(problem.observations.regions))
     summary += [partial(_group_map if is_mapped else _group_list, fit, name) for name in fit.groups]
     if problem.observations.regions:
         columns = 2 if len(summary) in (1, 2, 4) else 3
