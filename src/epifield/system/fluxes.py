@@ -1,5 +1,6 @@
 """The movement that no linear operator holds: fluxes that depend on the state, and what the edge supplies."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -26,6 +27,8 @@ _SAMPLE = 4000
 _MARGIN = 1.15
 # Beyond this Péclet number the scheme adds a third to the rate of diffusion.
 _RESOLVED = 2.0
+# A run takes its first rates a hair after t = 0.
+_START = 1e-9
 
 
 class Spread(NamedTuple):
@@ -175,7 +178,7 @@ class Fluxes:
             number, cell = known.get(flux) or flux.at(t).transport.peclet
             if number > _RESOLVED:
                 found[flux.name] = _too_coarse(
-                    flux, number, self._scope.space.at(cell) + f" at t = {t:.4g}" * (t > 0)
+                    flux, number, self._scope.space.at(cell) + f" at t = {t:.4g}" * (t > _START)
                 )
         return found
 
@@ -199,8 +202,8 @@ def _too_coarse(flux: Flux, peclet: float, where: str) -> str:
             f"{head}: with next to no diffusion beside it, the grid smears {flux.name} as a diffusion of "
             "speed × cell width / 2 would, and results converge at first order only. Check with more cells."
         )
-    doubt = " If a finer grid only piles it higher, the solution blows up." * flux.movement.has_state
+    doubt = " If a finer grid only piles it higher, the solution blows up." * bool(flux.movement.taxis)
     return (
         f"{head}: a cell's Péclet number is {peclet:.3g}, so the grid smears {flux.name}. "
-        f"Use {peclet / _RESOLVED:.2g} times as many cells along each axis, or more.{doubt}"
+        f"Use {math.ceil(peclet / _RESOLVED)} times as many cells along each axis, or more.{doubt}"
     )
