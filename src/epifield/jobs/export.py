@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,12 +20,10 @@ from ..analysis.workers import Assistant
 from ..files.stored.output import replacing, write_netcdf, write_text
 from ..model.scenario import Scenario
 from ..report.html.pictures import picture_task, slider_task
+from ..report.html.views import Slider
 from ..space.grid import Grid
 from ..space.patches import PATCH
 from ..space.space import Space
-
-if TYPE_CHECKING:
-    from ..report.html.slider import Slider
 
 
 def as_json(result: Any) -> dict[str, Any]:
@@ -60,7 +58,7 @@ class Drawings:
             if stem == "simulation":
                 self._slider = self._assistant.begin(slider_task(part))
 
-    def finish(self, run: Run) -> "tuple[dict[str, bytes], Slider]":
+    def finish(self, run: Run) -> tuple[dict[str, bytes], Slider]:
         """The assistant works from the first that was begun, so this works from the last."""
         tasks = {
             stem: picture_task(part) for stem, part in run._parts().items() if stem not in self._pictures

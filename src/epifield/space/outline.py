@@ -4,7 +4,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from .faces import Border, borders
 from .grid import Grid
@@ -27,9 +27,9 @@ def exposure(grid: Grid) -> dict[Border, np.ndarray]:
         has_face = grid.to_box(np.bincount(cells, minlength=grid.size))
         areas[border.axis] += has_face / grid.spacing[border.axis]
         for axis in set(range(grid.dimension)) - {border.axis}:
-            steps += has_face * (ndimage.convolve1d(has_face, [1, 0, 1], axis) == 0)
+            steps += has_face * (scipy.ndimage.convolve1d(has_face, [1, 0, 1], axis) == 0)
     window = max(_LEAST_WINDOW, _WINDOW * math.sqrt(max(grid.shape)))
-    *normal, stepped = (grid.from_box(ndimage.gaussian_filter(box, window)) for box in (*areas, steps))
+    *normal, stepped = (grid.from_box(scipy.ndimage.gaussian_filter(box, window)) for box in (*areas, steps))
     length = np.linalg.norm(normal, axis=0)
     return {
         border: np.where(stepped[cells] > 0, normal[border.axis][cells] / length[cells], 1.0)

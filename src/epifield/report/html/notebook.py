@@ -4,7 +4,7 @@ from html import escape
 
 from ...analysis.result import Result
 from ..figures.style import render
-from .slider import data_address
+from .views import data_address
 
 
 def as_html(result: Result) -> str:

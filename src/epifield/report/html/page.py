@@ -14,12 +14,10 @@ from ...files.tabular.spelling import counted
 from ...space.grid import Grid
 from ...space.space import Space
 from ...version import __version__
-from ..figures import maps, style
-from ..figures.frames import compartments
 from ..words import events, text
 from . import equations
-from .pictures import picture_task
-from .slider import Slider, data_address, slider
+from .pictures import picture_task, slider_task
+from .views import Slider, data_address
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pyamg", "xarray", "matplotlib")
 # Only a scenario that holds arrays is longer than this.
@@ -31,7 +29,7 @@ def page(run: Run, drawn: Mapping[str, bytes] | None = None, frames: Slider | No
     """`drawn` are the PNG figures of the run's parts, and `frames` its slider, if they are at hand."""
     drawn = drawn or {stem: picture_task(part)() for stem, part in run._parts().items()}
     scenario, steady, simulation = run.scenario, run._shown()["equilibrium"], run.simulation
-    dimension, source = len(maps.space(simulation)), scenario.to_toml(run.folder)
+    dimension, source = len(set("xyz") & set(simulation.dims)), scenario.to_toml(run.folder)
     notes = [*run.notes, *run.r0.notes]
     notes += [f"On the equilibrium: {note}" for note in (steady.notes if steady else []) if note not in notes]
     notes += [f"On the cycle: {note}" for note in (run.cycle.notes if run.cycle else []) if note not in notes]
@@ -61,9 +59,9 @@ def page(run: Run, drawn: Mapping[str, bytes] | None = None, frames: Slider | No
             for name in ("parameters", "initial", "history", "measures")
         },
         has_memory="time_order" in scenario.to_dict()["model"],
-        compartments=compartments(simulation),
+        compartments=simulation["compartment"].values.tolist(),
         course=text.course_table(simulation),
-        slider=frames or slider(simulation),
+        slider=frames or slider_task(simulation)(),
         source=source if len(source) <= _LONGEST_SCENARIO else None,
         versions={"epifield": __version__, "Python": platform.python_version()}
         | {name: metadata.version(name) for name in _LIBRARIES},
@@ -71,7 +69,8 @@ def page(run: Run, drawn: Mapping[str, bytes] | None = None, frames: Slider | No
 
 
 def _figure(png: bytes) -> dict[str, Any]:
-    width, height = (round(side * _PIXELS_PER_INCH / style.DPI) for side in Image.open(io.BytesIO(png)).size)
+    image = Image.open(io.BytesIO(png))
+    width, height = (round(side * _PIXELS_PER_INCH / round(image.info["dpi"][0])) for side in image.size)
     return {"address": data_address(png), "width": width, "height": height}
 
 

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 from ...analysis.invading.reproduction import Reproduction
 from ...analysis.steady.equilibrium import Equilibrium
 from ..words.text import equilibrium_title
+from .views import Slider
 
 if TYPE_CHECKING:
     import xarray as xr
-
-    from .slider import Slider
 
 
 def picture_task(part: Any) -> Callable[[], bytes]:
@@ -21,7 +20,7 @@ def picture_task(part: Any) -> Callable[[], bytes]:
     return partial(_picture, part.fields if isinstance(part, Reproduction) else part)
 
 
-def slider_task(simulation: "xr.Dataset") -> "Callable[[], Slider]":
+def slider_task(simulation: "xr.Dataset") -> Callable[[], Slider]:
     return partial(_slider, simulation)
 
 
@@ -37,7 +36,7 @@ def _steady_picture(fields: "xr.Dataset", title: str) -> bytes:
     return style.png(field_figures.draw_equilibrium(fields, title))
 
 
-def _slider(simulation: "xr.Dataset") -> "Slider":
+def _slider(simulation: "xr.Dataset") -> Slider:
     from .slider import slider
 
     return slider(simulation)

@@ -1,8 +1,6 @@
 """The frames under the page's time slider: a small PNG or an SVG path for each compartment and time."""
 
-import base64
 import io
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +12,7 @@ from ..figures import maps
 from ..figures.frames import compartments, evenly, infected, palette, read_frames, shown, time_labels
 from ..figures.patch_maps import has_places
 from ..figures.style import TICKS
+from .views import Slider, Ticks, View, data_address
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,34 +20,6 @@ if TYPE_CHECKING:
 _MOST_FRAMES, _MOST_PIXELS, _MOST_POINTS = 121, 256, 400
 # Paths are drawn in a square of this side. Images have so many shades, and one more for outside.
 _SIDE, _SHADES = 1000, 128
-
-#: Labels, each with its place along an axis in percent.
-Ticks = list[tuple[float, str]]
-
-
-@dataclass(frozen=True)
-class View:
-    """One compartment. `ticks` are on the colour bar of an image, or up the side of a curve."""
-
-    name: str
-    frames: list[str]
-    ticks: Ticks
-    colour: str = ""
-
-
-@dataclass(frozen=True)
-class Slider:
-    """`proportion` is the height of an image over its width, and None for curves. `first` is shown first."""
-
-    labels: list[str]
-    views: list[View]
-    axis: str = ""
-    across: Ticks = field(default_factory=list)
-    proportion: float | None = None
-    borders: str = ""
-    gradient: str = ""
-    note: str = ""
-    first: int = 0
 
 
 def slider(simulation: "xr.Dataset") -> Slider:
@@ -84,10 +55,6 @@ def slider(simulation: "xr.Dataset") -> Slider:
         gradient=", ".join(to_hex(maps.COLOUR_MAP(share)) for share in np.linspace(0, 1, 12)),
         note=maps.slice_note(frames.dataset),
     )
-
-
-def data_address(png: bytes) -> str:
-    return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
 def _growing_curves(simulation: "xr.Dataset") -> Slider:

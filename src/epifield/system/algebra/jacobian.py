@@ -70,12 +70,18 @@ class Jacobian:
             equations[row].append((column, value))
         return equations
 
+    @cached_property
+    def _felt(self) -> set[int]:
+        """The variables that count for anything. Without disease, the K(N) in K(I)/K(N) does not."""
+        return {column for (_, column), value in self.blocks.items() if np.any(value)}
+
     def apply(self, change: np.ndarray) -> np.ndarray:
         variables = list(change)
-        for reach, terms in zip(self.reaches, self._equations[len(self.laws) :], strict=True):
-            variables.append(
-                reach.apply(sum((value * variables[j] for j, value in terms), np.zeros(self.space.size)))
-            )
+        for index, reach in enumerate(self.reaches, start=len(self.laws)):
+            field = np.zeros(self.space.size)
+            if index in self._felt:
+                field = reach.apply(sum((value * variables[j] for j, value in self._equations[index]), field))
+            variables.append(field)
         result = np.empty(self.shape)
         for row, law in enumerate(self.laws):
             result[row] = 0 if law is None else law.apply(change[row])
