@@ -13,7 +13,7 @@ from models import scenario, sir, sis
 from PIL import Image, ImageSequence
 
 import epifield as ef
-from epifield.report.figures import maps
+from epifield.report.figures import maps, style
 from epifield.report.figures.style import render
 
 pytestmark = pytest.mark.filterwarnings("ignore::epifield.EpifieldWarning", "error:.*layout:UserWarning")
@@ -209,3 +209,12 @@ def test_an_animation_has_a_different_picture_for_each_saved_time(tmp_path, cell
         ]
     assert len({frame.tobytes() for frame in frames}) == 3
     assert frames[0][-1, 0].tolist() == [255, 255, 255]
+
+
+@pytest.mark.parametrize(("top", "power"), [(5e7, "10^{7}"), (5e-7, "10^{-7}"), (5.0, None)])
+def test_an_axis_names_the_power_of_ten_that_its_labels_leave_out(top, power):
+    ax = style.styled(style.new_figure(3, 2).add_subplot())
+    ax.set_ylim(0, top)
+    style.png(ax.figure)
+    shown = ax.yaxis.get_offset_text().get_text()
+    assert ax.get_yticklabels()[-1].get_text() == "5" and (power in shown if power else not shown)

@@ -8,9 +8,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
-from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from matplotlib.ticker import MaxNLocator
 
-from .style import BLUE, INK, PANEL, TICKS, Block, Panel, columns_for, plain
+from .style import BLUE, INK, PANEL, TICKS, Block, Numbers, Panel, columns_for, plain
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -205,9 +205,7 @@ def colour_bar(ax: Axes, image: ScalarMappable, label: str = "") -> Any:
     if isinstance(image.norm, LogNorm):
         bar.minorticks_off()
     else:
-        formatter = ScalarFormatter(useOffset=False, useMathText=True)
-        formatter.set_powerlimits((-4, 6))
-        bar.locator, bar.formatter = MaxNLocator(**TICKS), formatter
+        bar.locator, bar.formatter = MaxNLocator(**TICKS), Numbers()
         bar.ax.yaxis.get_offset_text().set(fontsize=8, ha="left")
     return bar
 

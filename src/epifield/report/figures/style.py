@@ -14,6 +14,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 
 from ...errors import InputError
 from ...files.stored.output import replacing
@@ -39,6 +40,18 @@ class Picture(Figure):
 
     def _repr_png_(self) -> bytes:
         return render(self, "png", dpi=100)
+
+
+class Numbers(ScalarFormatter):
+    """Labels of ticks. Only their common power of ten is typeset as mathematics, which is slow."""
+
+    def __init__(self) -> None:
+        super().__init__(useOffset=False, useMathText=False)
+        self.set_powerlimits((-4, 6))
+
+    def get_offset(self) -> str:
+        power = super().get_offset().partition("e")[2].replace("−", "-")
+        return power and rf"$\times\mathdefault{{10^{{{power}}}}}$"
 
 
 def plain(text: object) -> str:
@@ -77,9 +90,11 @@ def styled(ax: Axes) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.spines[:].set_color(GREY)
     ax.tick_params(which="both", labelsize=8, color=GREY, labelcolor=INK)
-    ax.ticklabel_format(useOffset=False, scilimits=(-4, 6), useMathText=True)
     ax.locator_params(**TICKS)
     for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(Numbers())
+        # Names and dates still bring their own.
+        axis.isDefault_majfmt = True
         axis.label.set(fontsize=9, color=INK)
         axis.get_offset_text().set_fontsize(8)
     return ax
