@@ -108,8 +108,8 @@ def test_the_page_works_in_a_browser_and_keeps_text_as_text(tmp_path, cells):
 
 
 def test_run_writes_its_files_draws_each_figure_once_and_can_be_reproduced(command, tmp_path, monkeypatch):
-    drawn, render = [], style.render
-    monkeypatch.setattr(style, "render", lambda *given: drawn.append(given) or render(*given))
+    drawn, png = [], style.png
+    monkeypatch.setattr(style, "png", lambda figure: drawn.append(figure) or png(figure))
     status, out, _ = command(
         "run", "jump-sis", "--set", "domain.cells=30", "--cumulative", "S -> I", "--json"
     )
