@@ -11,7 +11,9 @@ from test_fit import FLOW, ONCE, means_of, outbreak, sir, strip, with_counts
 
 import epifield as ef
 from epifield.analysis.fitting import likelihood
+from epifield.analysis.fitting.forecast import _next_ends
 from epifield.analysis.fitting.problem import pose
+from epifield.analysis.fitting.scores import hindsight
 from studies import chance
 
 pytestmark = pytest.mark.filterwarnings("ignore::epifield.EpifieldWarning")
@@ -168,6 +170,51 @@ def test_a_forecast_allows_for_the_uncertainty_of_the_estimates(series):
     found = ef.forecast(fit, 8).counts["quantiles"].sel(level=[0.025, 0.975]).values[0, -1]
     ends = [means_of(series.set(beta=beta))[0][0, -1] for beta in fit.intervals["beta"]]
     assert found == pytest.approx(ends, rel=0.08)
+
+
+def test_a_steady_series_has_a_narrow_band_though_introductions_could_stand_in_for_the_rate(tmp_path):
+    counts = np.array([[300, 280, 310, 290, 320, 300]])
+    scenario = sir(initial={"S": 1e8, "I": 214}, parameters={"beta": 0.2})
+    scenario = with_counts(scenario, tmp_path / "c.csv", counts, range(7, 43, 7))
+    band = ef.forecast(tracked(scenario), 1, **ONCE).counts["quantiles"].sel(level=[0.05, 0.95]).values
+    assert 230 < band.min() < 280 and 330 < band.max() < 400
+
+
+@pytest.mark.parametrize(
+    ("days", "later"),
+    [
+        (["2031-10-31", "2031-11-30", "2031-12-31", "2032-01-31"], ["2032-02-29", "2032-03-31"]),
+        (["2031-10-15", "2031-11-15", "2031-12-15", "2032-01-15"], ["2032-02-15", "2032-03-15"]),
+        (["2031-11-08", "2031-12-06", "2032-01-03", "2032-01-31"], ["2032-02-28", "2032-03-27"]),
+    ],
+)
+def test_monthly_counts_are_forecast_by_the_calendar(tmp_path, days, later):
+    times = (np.array(days, "datetime64[D]") - np.datetime64("2031-09-01")).astype(int)
+    scenario = sir(time={"start": "2031-09-01", "end": 200})
+    scenario = with_counts(scenario, tmp_path / "c.csv", np.array([[5, 9, 7, 8]]), times)
+    ends = _next_ends(pose(scenario, False, 1e-5), 2)
+    assert [str(np.datetime64("2031-09-01") + int(end)) for end in ends] == later
+
+
+def test_a_score_says_when_the_forecast_reads_a_series_beyond_its_origin(series, tmp_path):
+    def notes(last):
+        (path := tmp_path / f"{last}.csv").write_text(f"t,level\n0,0.4\n{last},0.3")
+        rate = {"table": path, "time": "t", "value": "level"}
+        changed = series.set({"parameters.rate": rate, "model.flows": [f"{FLOW}: beta * rate * S * I / N"]})
+        return list(hindsight(pose(changed, False, 1e-5), 9))
+
+    assert not notes(27) and "beyond its origin, t = 27" in notes(28)[0]
+
+
+def test_a_forecast_too_far_for_the_filter_says_so(tmp_path):
+    counts = np.array([[900, 2500, 1200, 3000, 1500]])
+    scenario = sir(initial={"S": 1e9, "I": 900}, parameters={"beta": 0.2}, fit={})
+    fit = ef.fit(
+        tracked(with_counts(scenario, tmp_path / "c.csv", counts, range(7, 36, 7))), poisson=True, **ONCE
+    )
+    assert not any("quantiles are then too low" in note for note in ef.forecast(fit, 1).notes)
+    with pytest.warns(ef.EpifieldWarning, match="periods ahead.*quantiles are then too low"):
+        ef.forecast(fit, 6)
 
 
 def test_rates_by_region_are_recovered_and_drawn_together(tmp_path):

@@ -119,7 +119,7 @@ def fit(
     result = conclude(problem, search.run([problem])[0])
     if holdout:
         result.forecast = forecast_of(result, whole, seed)
-        result.notes += result.forecast.notes
+        result.notes += [note for note in result.forecast.notes if note not in result.notes]
     for note in doubts(result):
         warn(note)
     return result
@@ -212,7 +212,9 @@ def conclude(problem: Problem, outcomes: list[Outcome]) -> Fit:
         tracking={name: x for name, x in sizes.items() if name != "dispersion"} if problem.tracking else None,
         reproduction=reproduction,
         groups={},
-        _estimate=Estimate(problem, best.position, min(k, DISPERSIONS[1]), found.axes, found.information),
+        _estimate=Estimate(
+            problem, best.position, min(k, DISPERSIONS[1]), found.held_axes, found.information
+        ),
         _space=space,
     )
     if isinstance(best, Top):

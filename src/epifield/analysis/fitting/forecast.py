@@ -11,7 +11,7 @@ from ...errors import InputError, at, warn
 from ...model.scenario import Scenario
 from ...threads import serial_blas
 from ..courses.simulation import TOLERANCE
-from ..fields import finite
+from ..fields import dates, finite
 from ..result import Result
 from .fit import Fit, Search, conclude, doubts, forecast_of
 from .predictive import Forecast
@@ -19,6 +19,8 @@ from .problem import Problem, pose
 from .scores import check_holdout
 
 _MOST_PERIODS = 1000
+# Periods of a fixed number of days do not keep step with the months for this long.
+_RECENT = 4
 
 
 def forecast(
@@ -46,13 +48,27 @@ def forecast(
             warn(note)
     elif not isinstance(source, Fit):
         raise InputError("a forecast needs a scenario or a fit", "Load one with epifield.load(...).")
-    edges = source._problem.observations.edges
-    ends = edges[-1] + np.median(np.diff(edges)) * np.arange(1, periods + 1)
+    ends = _next_ends(source._problem, periods)
     result = forecast_of(source, source._problem.continued(ends), seed)
     for note in result.notes:
         warn(note)
-    result.notes[:0] = source.notes
+    result.notes = list(dict.fromkeys(source.notes + result.notes))
     return result
+
+
+def _next_ends(problem: Problem, periods: int) -> np.ndarray:
+    """By the calendar if the last periods are months, quarters or years, or else of the usual length."""
+    edges, start = problem.observations.edges, problem.scenario._model.schedule.start
+    ahead, day = np.arange(1, periods + 1), np.timedelta64(1, "D")
+    if start is not None:
+        # No report marks where the first period begins.
+        moments = dates(start, (edges[1:] if len(edges) > 3 else edges)[-_RECENT - 1 :])
+        # The last day of a month is the day before the first of the next.
+        for months in (each.astype("datetime64[M]") for each in (moments, moments + day)):
+            steps, offsets = np.diff(months), moments - months
+            if (steps == steps[0]).all() and (offsets == offsets[0]).all():
+                return edges[-1] + (months[-1] + steps[0] * ahead + offsets[0] - moments[-1]) / day
+    return edges[-1] + np.median(np.diff(edges)) * ahead
 
 
 def _check_periods(periods: int) -> None:

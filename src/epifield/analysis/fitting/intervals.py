@@ -13,6 +13,8 @@ from .search import Landscape, Summit
 
 # In positions: information that is none, a standard error that sets no limit, and that of a uniform law.
 _IDLE, _ENDLESS, _WIDEST = 1e-4, 10.0, 0.29
+# A variance that is this many times as large as with the sizes of chance held comes mostly from them.
+_BORROWED = 4.0
 
 
 class Spread(NamedTuple):
@@ -28,6 +30,8 @@ class Spread(NamedTuple):
     #: Each column moves the positions by one standard error, independently of the others.
     axes: np.ndarray
     information: np.ndarray
+    #: The axes for a forecast, which holds the sizes of chance.
+    held_axes: np.ndarray
 
 
 def spread(land: Landscape, summit: Summit) -> Spread:
@@ -55,7 +59,8 @@ def spread(land: Landscape, summit: Summit) -> Spread:
     reach = _reach(land.problem, point.means, slopes @ axes / root[:, None], axes)
     widening = reach / (NORMAL_95 * np.maximum(np.linalg.norm(axes, axis=1), 1e-300))
     reach = np.where(endless, np.inf, reach)
-    return Spread(reach, correlation, idle, blocked, widening[:, None] * axes, slopes.T @ slopes)
+    axes = widening[:, None] * axes
+    return Spread(reach, correlation, idle, blocked, axes, slopes.T @ slopes, axes)
 
 
 def spread_at(problem: Problem, top: Top) -> Spread:
@@ -68,7 +73,14 @@ def spread_at(problem: Problem, top: Top) -> Spread:
     axes = np.zeros((len(whole), count))
     axes[:count] = directions * np.sqrt(np.clip(variances, 0, _WIDEST**2))
     reach = np.where(endless, np.inf, NORMAL_95 * errors)
-    return Spread(reach, own / np.outer(errors, errors), idle, top.slope.blocked[:count], axes[:, ::-1], held)
+    axes, correlation = axes[:, ::-1], own / np.outer(errors, errors)
+    return Spread(reach, correlation, idle, top.slope.blocked[:count], axes, held, _given_chance(axes, whole))
+
+
+def _given_chance(axes: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """Introductions can make up for a lower contact rate, which alone cannot move by its whole error."""
+    excess, directions = np.linalg.eigh(axes.T @ np.linalg.solve(whole, axes))
+    return axes @ (directions / np.sqrt(np.where(excess > _BORROWED, excess, 1))) @ directions.T
 
 
 def _reach(problem: Problem, means: np.ndarray, slopes: np.ndarray, axes: np.ndarray) -> np.ndarray:

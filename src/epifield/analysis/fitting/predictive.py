@@ -1,5 +1,6 @@
 """From a fit to the law of counts to come, allowing for the state, the parameters and the counts."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtri
 
 from ...errors import EpifieldError, noting, quietly
+from ...files.tabular.spelling import listing
 from ...model.scenario import Scenario
 from ...system.values.stops import check_series
 from ...threads import serial_blas
@@ -15,7 +17,7 @@ from ..fields import finite
 from ..result import Result
 from .likelihood import cumulative, log_probability, quantile
 from .problem import MARGIN, Problem
-from .scores import naive_score, scored, summary
+from .scores import hindsight, naive_score, scored, summary
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,6 +30,8 @@ _DRAWS, _TRACKED_DRAWS = 6, 4
 _OFF_RIDGE, _HALVINGS = 5.0, 4
 # Bands for 90% that hold less than this share of the counts are worth a warning.
 _FEW_HELD = 0.75
+# With this many cases expected, an outbreak hardly dies out by chance.
+_MANY = 100
 
 
 class Estimate(NamedTuple):
@@ -96,6 +100,7 @@ def forecast_from(estimate: Estimate, whole: Problem, seed: int) -> Forecast:
         check_series(scope, seen.edges[-1])
     with quietly(), serial_blas():
         means, k = _mixture(estimate, blind, seed, notes)[..., known:]
+    notes += _too_far(whole, means[0], k[0])
     quantiles = np.stack([quantile(level, means, k) for level in LEVELS], axis=-1)
     counts = whole.labelled({"mean": means.mean(axis=0)}, known)
     counts = counts.assign(quantiles=(("region", "time", "level"), quantiles)).assign_coords(
@@ -105,7 +110,21 @@ def forecast_from(estimate: Estimate, whole: Problem, seed: int) -> Forecast:
     result = Forecast(scenario, values, counts, None, None, None, None, notes, whole)
     if scored(seen.counts, known).any():
         _judge(result, estimate, means, k)
+        notes += hindsight(whole, known)
     return result
+
+
+def _too_far(problem: Problem, means: np.ndarray, k: np.ndarray) -> Iterator[str]:
+    """Errors of growth multiply. A gamma law as wide as they become piles up at 0, which they do not."""
+    is_lost = (k < np.minimum(1, k[:, :1] / 2)) & (means > _MANY)
+    if is_lost.any():
+        titles = [problem.titles[row] for row in np.flatnonzero(is_lost.any(axis=1))]
+        yield (
+            f"From {is_lost.any(axis=0).argmax() + 1} periods ahead the deviation exceeds the expected count"
+            + f" in {listing(titles)}" * bool(problem.observations.regions)
+            + ". The filter's quantiles are then too low, and a falling median is no sign of a decline. "
+            "Forecast fewer periods."
+        )
 
 
 def _mixture(estimate: Estimate, blind: Problem, seed: int, notes: list[str]) -> np.ndarray:

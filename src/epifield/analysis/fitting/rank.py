@@ -19,7 +19,7 @@ from .doubts import SAME_HEIGHT
 from .fit import Fit, Outcome, Search, conclude, doubts, forecast_of, highest
 from .likelihood import best_dispersion
 from .problem import Problem, pose
-from .scores import check_holdout, naive_score, score
+from .scores import check_holdout, hindsight, naive_score, score
 
 
 @dataclass(repr=False, eq=False)
@@ -136,6 +136,7 @@ def _forecast(
 ) -> dict[str, float]:
     """Nothing of the fit to all periods enters here: not its estimates as a start, nor its dispersion."""
     early = problem.first(known)
+    notes += [f"{label}: {note}" for note in hindsight(problem, known)]
     try:
         best = highest(early, outcomes)
         if not problem.is_plain:

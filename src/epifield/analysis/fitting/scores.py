@@ -1,10 +1,11 @@
 """Scores for forecasts of held-out periods, and the naive forecast that they should beat."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, quietly
+from ...system.values.stops import read_ahead
 from .likelihood import Slack, best_dispersion, log_probability
 from .problem import Problem, check_counts
 
@@ -38,6 +39,17 @@ def check_holdout(holdout: int, problems: Sequence[Problem]) -> int:
     if not scored(counts, periods - holdout).any():
         raise InputError(f"the last {holdout} periods have no count to forecast", "Hold out more, or 0.")
     return int(holdout)
+
+
+def hindsight(whole: Problem, known: int) -> Iterator[str]:
+    """Later counts are kept from a forecast, but the scenario's own series run on."""
+    with quietly():
+        scope, edges = whole.system(whole.guess).scope, whole.observations.edges
+    for name in read_ahead(scope, edges[known], edges[-1]):
+        yield (
+            f"The forecast reads {name} beyond its origin, t = {edges[known]:g}. Unless those values were "
+            "known by then, the score is too good."
+        )
 
 
 def score(

@@ -103,6 +103,13 @@ def check_series(scope: Scope, end: float) -> None:
             )
 
 
+def read_ahead(scope: Scope, origin: float, end: float) -> list[str]:
+    """The series of which a run to `end` reads rows that are later than `origin`."""
+    found = _lookups(scope, scope.model.followed()) if scope.model.series else ()
+    names = (s.name for s, first in found if not s.period and min(s.times[-1], end + first) > origin)
+    return list(dict.fromkeys(names))
+
+
 def _parts(formulas: Sequence[Node]) -> list[Node]:
     """All that depends on time but not on the state or on other cells, inner parts first.
 
