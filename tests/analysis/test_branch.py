@@ -9,6 +9,7 @@ from models import LAWS, movement_matrix, moving, scenario, sir, sis
 from scipy.optimize import brentq, fsolve
 
 import epifield as ef
+from epifield.analysis.steady import settling
 
 pytestmark = pytest.mark.filterwarnings("error::epifield.EpifieldWarning")
 
@@ -211,3 +212,30 @@ def test_a_run_without_times_shows_the_oscillation():
     infected = ef.run(scenario(flows, initial={"S": 1.01, "I": 1.5})).simulation["I"].values
     assert np.diff(infected > 1.5).sum() >= 14
     assert np.ptp(infected[-40:]) > 1
+
+
+def test_a_pattern_that_returns_is_listed_once_and_the_limits_are_noted():
+    flows = ["-> S: 0.9 + 0.01*(x - 0.5)^2", "S -> I: S*I^2", "-> I: 0.1", "I ->: I"]
+    movement = {name: {"law": "fick", "rate": rate} for name, rate in (("S", "9.5*d"), ("I", "d"))}
+    tables = {"movement": movement, "parameters": {"d": 1}, "initial": {"S": 0.9, "I": 1}}
+    result = ef.branch(scenario(flows, infected="", cells=4, **tables), "d", (0.02, 0.1))
+    (pattern,) = [curve for curve in result.branches if curve.kind == "pattern"]
+    assert pattern.values[[0, -1]] == pytest.approx(result.critical["turing"], rel=1e-3)
+    assert (np.diff([point.value for point in result.points]) > 1e-5).all()
+    for words in ("mirror images", "is missed", "first patterns", "error is not estimated"):
+        assert words in " ".join(result.notes)
+
+
+def test_a_start_beyond_the_small_basin_beside_a_hopf_point_is_doubted():
+    """By SciPy, this start spirals outwards and the disease dies out, though the endemic state is stable."""
+    model = ef.load("turing").set(MIXED | {"initial": {"S": 0.35, "I": 0.23}}, beta=34.15)
+    with pytest.warns(ef.EpifieldWarning, match="beside a Hopf point"):
+        ef.equilibrium(model)
+    assert not ef.equilibrium(model.set(beta=35)).notes
+
+
+def test_an_oscillation_that_takes_ages_to_grow_is_not_waited_for(monkeypatch):
+    monkeypatch.setattr(settling, "_FOCUS_STEPS", 100)
+    flows = ["-> S: S*(1 - S/3.002)", "S -> I: S*I/(1 + S)", "I ->: 0.5*I"]
+    with pytest.warns(ef.EpifieldWarning, match="beside a Hopf point"):
+        assert not ef.equilibrium(scenario(flows, initial={"S": 1.02, "I": 1.33})).stable

@@ -111,3 +111,10 @@ def test_run_shows_the_cycle_in_place_of_the_frozen_state(tmp_path):
 def test_what_cannot_repeat_is_refused(change, words):
     with pytest.raises(ef.InputError, match=words):
         ef.cycle(seasonal_sis(2).set(change))
+
+
+def test_a_small_cycle_is_not_taken_for_its_centre():
+    excess = "4*(0.02 - (S - 2)^2 - (I - 2)^2)"
+    flows = [f"-> S: (S - 2)*{excess} - (I - 2)", f"-> I: (I - 2)*{excess} + (S - 2)"]
+    assert ef.cycle(model(flows, {"S": 2.1, "I": 2})).totals["I"]["max"] == pytest.approx(2 + 0.02**0.5)
+    assert "That is unstable" in ef.cycle(model(flows, {"S": 2, "I": 2})).notes[0]

@@ -168,3 +168,20 @@ def test_arrival_times_are_those_of_logistic_growth_whatever_is_saved(command, t
     assert (tmp_path / "out/simulation-arrival.nc").exists()
     command(*words, "--overwrite")
     assert not (tmp_path / "out/simulation-arrival.nc").exists()
+
+
+def without_hosts(rate):
+    return ef.Scenario(
+        domain={"x": [0, 10], "cells": 10},
+        model={"compartments": ["I"], "infected": ["I"], "flows": ["-> I: I*(1 - I)"]},
+        movement={"I": {"law": "fick", "rate": rate}},
+        initial={"I": "0.1*(x < 2)"},
+    )
+
+
+def test_a_front_is_measured_without_hosts():
+    assert ef.speed(without_hosts(1)).measured == pytest.approx(2, rel=0.01)
+
+
+def test_diffusion_that_vanishes_with_the_infected_pulls_no_front():
+    assert ef.speed(without_hosts("I"), measure=False).speed == 0

@@ -19,7 +19,7 @@ from .courses.returns import Point, Section, Stroboscope
 from .courses.simulation import Recorder
 from .fields import finite
 from .invading.seasonal import require_repetition
-from .result import Result, event_notes
+from .result import Result, event_notes, grid_note
 from .setup import discretise
 from .steady.settling import Settled, steady_state
 
@@ -44,8 +44,10 @@ def cycle(scenario: Scenario) -> "Cycle":
     return result
 
 
-def cycle_of(scenario: Scenario, system: System, settled: Settled | None = None) -> "Cycle":
-    """`settled` is its steady state, if that is known."""
+def cycle_of(
+    scenario: Scenario, system: System, settled: Settled | None = None, patience: float = 1.0
+) -> "Cycle":
+    """`settled` is its steady state, if that is known. `patience` is the share of the usual search."""
     written, system = system.model, _repeating(system)
     notes = event_notes(written, True, "The cycle")
     if system.is_periodic:
@@ -55,16 +57,22 @@ def cycle_of(scenario: Scenario, system: System, settled: Settled | None = None)
             settled = settled or steady_state(system)
         if settled and not (settled.circles or settled.doubts):
             reason = "The start leads to a steady state, which equilibrium gives."
+            if len(settled.stability.growing):
+                reason += " That is unstable: a start further from it, or less even, may lead to a cycle."
             return Cycle(scenario, system, None, [reason, *notes, *settled.notes])
         section = Section(system, settled.reached if settled and not system.has_delays else system.initial)
         search = Search(section, section.start)
-    if (orbit := search.orbit()) is None:
+    if (orbit := search.orbit(patience)) is None:
         turns = "periods" if system.is_periodic else "turns"
         warn(
             reason := f"The course was followed for {search.count} {turns}, to t = {search.time:.4g}, and "
             f"did not come to repeat within {MOST_TURNS} of them. It may be chaotic, quasi-periodic, "
             "growing or slow to settle: look at it with simulate."
+            + " The command cycle follows it further."
+            * (patience < 1)
         )
+        if system.space.size > 1 and not system.is_periodic:
+            notes.append("A cycle in which no total changes, such as a wave that goes round, is not found.")
         notes.insert(0, reason)
     return Cycle(scenario, system, orbit, notes, search.infected)
 
@@ -164,6 +172,8 @@ class Cycle(Result):
         system, doubts = self._system, []
         if all(total["max"] - total["min"] <= _STILL * total["max"] for total in self.totals.values()):
             self.notes.append("No total changes in the course of it.")
+        if system.grid is not None:
+            self.notes.append(grid_note(system.space.size, "The cycle is that"))
         infected = system.model.infected
         if infected and self.kind != "endemic" and not system.initial[system.rows(infected)].any():
             self.notes.append("Nobody is infected at the start. Seed an infection to find an endemic cycle.")

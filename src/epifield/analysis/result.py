@@ -21,6 +21,13 @@ def event_notes(model: Model, is_periodic: bool = False, subject: str = "R0") ->
     return [f"{subject} leaves out [[events]] {numbers}.{remedy * any(event.every for event in left)}"]
 
 
+def grid_note(cells: int, opening: str) -> str:
+    return (
+        f"{opening} of this grid of {cells:,} cells, whose error is not estimated. "
+        "To see it, repeat with cells half as wide."
+    )
+
+
 class Presenter(Protocol):
     """Puts results into words and figures. The package supplies one as it is imported."""
 

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
 # With more values in a state, the solvers have work for every core, and memory counts for more than figures.
 _ASSISTED_SIZE = 100_000
+# Beside a Hopf point or in chaos the full search for a cycle takes a minute, and here nobody asked for it.
+_PATIENCE = 0.15
 
 
 def run(
@@ -130,7 +132,7 @@ def _cycle(result: Run, system: System) -> Cycle | None:
     if system.time_order < 1 or not (is_forced(system) or circles):
         return None
     try:
-        found = cycle_of(result.scenario, system, settled)
+        found = cycle_of(result.scenario, system, settled, _PATIENCE if circles else 1.0)
     except EpifieldError as error:
         warn(f"No cycle is given: {error}")
         return None

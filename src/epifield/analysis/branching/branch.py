@@ -13,7 +13,7 @@ from ...space.space import Space
 from ...system.system import System
 from ...threads import serial_blas
 from ..fields import dataset, finite
-from ..result import FROZEN_NOTE, Result, event_notes
+from ..result import FROZEN_NOTE, Result, event_notes, grid_note
 from ..setup import discretise
 from ..varying import checked_range, flattening
 from .critical import Examination
@@ -28,6 +28,8 @@ KINDS = ("transcritical", "fold", "hopf", "turing")
 _STATES = 400
 # With fewer cells to a wavelength, the grid changes the square of its wave number by over 2%.
 _CELLS_PER_WAVE = 12
+# Mirror images agree within this share of the range, and of each total, which a fold fixes less sharply.
+_TWIN_VALUE, _TWIN_TOTALS = 1e-5, 1e-3
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,12 @@ def branch(scenario: Scenario, vary: str, between: tuple[float, float]) -> Branc
             diagram = Diagram(Family(scenario, vary, (low, high)), update)
             curves = [_curve(examined) for examined in diagram.branches]
             points = sorted((_point(diagram, found) for found in diagram.critical), key=lambda p: p.value)
+    points = [
+        point
+        for k, point in enumerate(points)
+        if curves[point.branch].kind != "pattern"
+        or not any(_is_twin(point, p, high - low) for p in points[:k])
+    ]
     if not curves:
         raise ComputationError(
             f"No steady state was found for {vary} from {low:g} to {high:g}. Use equilibrium at one value to "
@@ -127,7 +135,7 @@ def branch(scenario: Scenario, vary: str, between: tuple[float, float]) -> Branc
     for doubt in doubts:
         warn(doubt)
     notes = [FROZEN_NOTE] * system.has_time + event_notes(system.model, subject="The diagram")
-    notes += diagram.notes + doubts
+    notes += [*dict.fromkeys(diagram.notes), *_limits(system, points), *doubts]
     return Branch(scenario, vary, (low, high), curves, points, notes)
 
 
@@ -182,6 +190,29 @@ def _point(diagram: Diagram, found: Critical) -> CriticalPoint:
         found.wavenumber,
         [system.names[row] for row in crossing.rows] or None,
     )
+
+
+def _is_twin(point: CriticalPoint, other: CriticalPoint, span: float) -> bool:
+    """A pattern that loops through its own mirror image passes each of its points twice."""
+    return (
+        (point.kind, point.branch) == (other.kind, other.branch)
+        and abs(point.value - other.value) <= _TWIN_VALUE * span
+        and np.allclose(list(point.totals.values()), list(other.totals.values()), rtol=_TWIN_TOTALS, atol=0)
+    )
+
+
+def _limits(system: System, points: list[CriticalPoint]) -> list[str]:
+    notes = [
+        "Branches were sought from a few states at the ends and the middle of the range. One that touches "
+        "none of those and no other branch is missed. So can two points within 4% of the range."
+    ]
+    if any(point.kind == "turing" for point in points):
+        is_line = system.grid is not None and system.grid.dimension == 1
+        notes.append(
+            "Only the first patterns to grow are followed, and none that branches off a pattern"
+            + ("." if is_line or system.grid is None else ". Mixed modes, such as hexagons, are left out.")
+        )
+    return notes + [grid_note(system.space.size, "The values are those")] * (system.grid is not None)
 
 
 def _frequency(root: complex, order: float) -> float:

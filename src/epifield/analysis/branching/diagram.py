@@ -1,6 +1,6 @@
 """The search for all branches: from the seeds, and from each critical point that they have."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from ..steady.families import depends_on_path
 from .corrector import Corrector, Vector
 from .critical import Crossing, Examination
 from .family import Family
-from .path import End, Path, both_ways, follow
+from .path import End, Path, Point, both_ways, follow
 from .seeds import proposals
 from .switching import Departure, departure, first_point
 
@@ -25,6 +25,8 @@ _NEAR, _ALIKE = 0.01, 0.9
 _UPRIGHT = 1e-7
 # A compartment that Newton's method brings down to this share of a seed's is empty.
 _EMPTIED = 1e-9
+# Mirror images agree within this share. It is well below the square of a pattern's first amplitude.
+_MIRRORED = 1e-6
 
 
 class Critical(NamedTuple):
@@ -35,6 +37,11 @@ class Critical(NamedTuple):
     direction: str | None = None
     wavenumber: float | None = None
     failure: str = ""
+
+
+def _is_mirrored(one: Vector, other: Vector) -> bool:
+    """Whether they have the same densities, in another order."""
+    return np.allclose(np.sort(one.state), np.sort(other.state), rtol=_MIRRORED, atol=0)
 
 
 class Diagram:
@@ -95,13 +102,25 @@ class Diagram:
             if not way.is_pattern:
                 found = found._replace(crossing=crossing._replace(kind="transcritical"))
             found = found._replace(wavenumber=way.wavenumber)
-            # On a box, the opposite sign gives the same pattern, shifted.
-            grid = self.family.middle.grid
-            is_one = crossing.rows or (way.wavenumber and grid is not None and grid.mask is None)
-            slopes = [self._follow(here, way, sign) for sign in ([1] if is_one else [1, -1])]
+            slopes = self._follow_sides(number, here, way, is_invasion=bool(crossing.rows))
         except ComputationError as error:
             return found._replace(failure=str(error).rstrip("."))
         return self._directed(found, slopes)
+
+    def _follow_sides(self, number: int, here: Vector, way: Departure, is_invasion: bool) -> list[float]:
+        """Both signs of the mode, unless one is negative, or gives the same pattern mirrored or shifted."""
+        grid, first = self.family.middle.grid, first_point(here, way, 1)
+        if is_invasion:
+            return [self._follow(here, way, first)]
+        if not (way.wavenumber and grid is not None and grid.mask is None):
+            second = first_point(here, way, -1)
+            if not (way.is_pattern and _is_mirrored(first.at, second.at)):
+                return [self._follow(here, way, start) for start in (first, second)]
+        self.notes.append("A pattern stands for its mirror images and shifts too, which are not listed.")
+        # On an even state a pattern is seen to fade. On another, it fades at a Turing point.
+        parent = self.branches[number]
+        forks = [parent.path.at(found.position) for found in parent.crossings if found.kind == "turing"]
+        return [self._follow(here, way, first, () if self.family.is_even else forks)]
 
     def _directed(self, found: Critical, slopes: list[float]) -> Critical:
         path, crossing = self.branches[found.branch].path, found.crossing
@@ -130,11 +149,10 @@ class Diagram:
             self.doubts.append(f"The branch that leaves at {where} was not found: {found.failure}.")
         return found
 
-    def _follow(self, here: Vector, way: Departure, sign: int) -> float:
+    def _follow(self, here: Vector, way: Departure, start: Point, forks: Sequence[Vector] = ()) -> float:
         """Add the branch if it is new. Give how the setting changes as it sets out."""
-        start = first_point(here, way, sign)
         if not (self._has_faded(here, way) if way.is_pattern else self._is_known(start.at)):
-            points, end = follow(way.corrector, start, way.is_pattern and self.family.is_even)
+            points, end = follow(way.corrector, start, way.is_pattern and self.family.is_even, forks)
             ends = (End("it branches off", here), end)
             self._add(Path(way.corrector, points, ends, way.is_pattern, way.wavenumber))
         return start.tangent.place

@@ -1,6 +1,7 @@
 """Pseudo-arclength continuation: from one steady state along its branch, through folds and corners."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise, product
@@ -111,7 +112,10 @@ def both_ways(corrector: Corrector, start: Vector) -> Path:
 _CLOSED, _OUT_OF_RANGE = End("it closes on itself"), End("it leaves the range")
 
 
-def follow(corrector: Corrector, start: Point, is_pattern: bool = False) -> tuple[list[Point], End]:
+def follow(
+    corrector: Corrector, start: Point, is_pattern: bool = False, forks: Sequence[Vector] = ()
+) -> tuple[list[Point], End]:
+    """It ends at any of `forks`, beyond which it would only be its own mirror image."""
     points, step = [start], _FIRST
     while len(points) < _MOST_POINTS:
         here = points[-1].at
@@ -128,6 +132,10 @@ def follow(corrector: Corrector, start: Point, is_pattern: bool = False) -> tupl
             point, step = _next(corrector, Point(here, tangent), min(step, _TOWARDS_ZERO * room))
         except ComputationError as error:
             return points, End(str(error).rstrip("."), fails=True)
+        for fork in (
+            fork for fork in forks if len(points) > 3 and _on_chord(corrector, here, point.at, fork)
+        ):
+            return points, End("the pattern fades", fork)
         is_back = len(points) > 3 and corrector.dot(point.tangent, start.tangent) > 0
         if is_back and _on_chord(corrector, here, point.at, start.at):
             return [*points, start], _CLOSED

@@ -84,9 +84,9 @@ class Search:
         #: The total of the infected after each turn.
         self.infected: list[float] = []
 
-    def orbit(self) -> Orbit | None:
-        """None if the course does not repeat."""
-        budget = max(_MOST_STEPS / 10, min(_MOST_STEPS, _MOST_WORK / self._point.state.size))
+    def orbit(self, patience: float = 1.0) -> Orbit | None:
+        """None if the course does not repeat, within this share of the usual steps."""
+        budget = max(_MOST_STEPS / 10, patience * min(_MOST_STEPS, _MOST_WORK / self._point.state.size))
         due, spent = 2.0, 0
         with suppress(NoReturnError):
             while self.count < _MOST_RETURNS and spent < budget:

@@ -119,7 +119,9 @@ class Dispersion(ABC):
 
     @property
     def spreads_out(self) -> bool:
-        return bool(self.reaches) or any(move.law and move.rate is not ZERO for move in self._moves.values())
+        """While they are few, that is: a diffusion rate may vanish with the infected."""
+        rates = (build("mul", move.rate, move.response) for move in self._moves.values() if move.law)
+        return bool(self.reaches) or any(rate is not ZERO for rate in rates)
 
     def least_speed(self, direction: np.ndarray) -> tuple[float, float]:
         """And the decay rate that has it. The infection must grow, and have no heavy tail."""

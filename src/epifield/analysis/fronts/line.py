@@ -63,6 +63,7 @@ class Line:
     """A ring, long enough that its two fronts never meet. It raises where no line can stand for the medium.
 
     `growth` is the linear rate, `speeds` are forwards and backwards, and `decay` is that of the leading edge.
+    Where there are no hosts, as in Fisher's equation, the seed has this `density`.
     """
 
     def __init__(
@@ -72,7 +73,9 @@ class Line:
         growth: float,
         speeds: tuple[float, float],
         decay: float,
+        density: float,
     ) -> None:
+        self._density = density
         self._found, self._direction, medium = found, direction, found.medium
         self._axis, model = int(np.abs(direction).argmax()), medium.model
         self._check()
@@ -118,12 +121,12 @@ class Line:
     def _natural_width(self, system: System, rate: float) -> float:
         """How far the infected get while their number changes e-fold."""
         lengths = [reach.scale for reach in self._found.reaches.values()]
-        hosts = self._seeded(system, slice(0))
+        states = [self._seeded(system, cells) for cells in (slice(0), slice(None))]
         for name, move in system.model.movement.items():
             if name in self._found.infected and move.law and not move.kernels:
-                spread = np.max(
-                    Program(system.scope, [build("mul", move.rate, move.response)])(0.0, hosts)[0]
-                )
+                rates = Program(system.scope, [build("mul", move.rate, move.response)])
+                few, many = (np.max(rates(0.0, state)[0]) for state in states)
+                spread = few or many
                 power = system.scope.number(move.numbers["power"], name) if move.numbers else 1.0
                 lengths.append(math.sqrt(spread / rate ** (1 / power)))
         if not any(lengths):
@@ -139,7 +142,9 @@ class Line:
         for name in names:
             source = source_of(system.model, name)
             seed = (healthy[system.names.index(source)] if source else healthy.sum(axis=0))[cells]
-            start[system.names.index(name), cells] = seed / (2 * len(names))
+            start[system.names.index(name), cells] = (
+                seed / (2 * len(names)) if healthy.any() else self._density / len(names)
+            )
             if source:
                 start[system.names.index(source), cells] -= seed / (2 * len(names))
         return start

@@ -55,7 +55,7 @@ def speed(
         if not linear.found.medium.is_even and 0 < linear.decay < math.inf:
             result._extrapolate()
         if measure:
-            result._measure()
+            result._measure(system.initial[system.rows(linear.found.infected)].sum(axis=0).max() or 1.0)
     result.notes += [note for note in dict.fromkeys(heard) if note not in result.notes]
     return result
 
@@ -172,12 +172,12 @@ class Speed(Result):
         if self.error > AGREEMENT * max(abs(linear.speed), linear.growth / linear.decay):
             warn(f"The grid is too coarse: the cell size changes the speed by {self.error:.2g}. Raise cells.")
 
-    def _measure(self) -> None:
+    def _measure(self, density: float) -> None:
         found, growth, forwards, decay = self._linear
         backwards = found.least_speed(-self.direction)[0] if self.decay else 0.0
         try:
             with quietly():
-                line = Line(found, self.direction, growth, (forwards, backwards), decay)
+                line = Line(found, self.direction, growth, (forwards, backwards), decay, density)
                 self._front = line.front()
         except EpifieldError as error:
             self.notes.append(

@@ -38,6 +38,8 @@ _DEEPEST_TROUGH = 1e-40
 _SADDLE_WAIT, _TROUGH_WAIT = 20, 110
 # Steps after which a course that spirals inwards is taken to arrive, and after which any is given up.
 _SPIRAL_STEPS, _MOST_STEPS = 1000, 20_000
+# Steps that are spent, at most, on waiting for an oscillation to grow. Beside a Hopf point it takes ages.
+_FOCUS_STEPS = 5000
 # On large grids those shrink, so that steps times values stay within this.
 _MOST_WORK = 1e9
 # Above this many cells a smooth model is followed on a coarser grid, and above the second number any model.
@@ -111,25 +113,51 @@ class _Course:
 
     def destination(self) -> Settled:
         saddle: Settled | None = None
-        target = max(2 / self._speed, self._longest)
+        target, budget = max(2 / self._speed, self._longest), self._budget
         while True:
             before = self._run.state
-            is_last = not self._advance(target) or target >= self._horizon
+            is_cut = not self._advance(target, budget)
+            is_last = budget == self._budget if is_cut else target >= self._horizon
             if saddle and _distance(self._run.state, saddle.state, self._peak) <= self._near * _FAINT:
                 return saddle
-            saddle, target = None, 2 * target
+            if saddle and is_cut and not is_last:
+                if _distance(self._run.state, saddle.state, self._peak) <= self._near:
+                    return self._doubted_beside_hopf(saddle._replace(reached=self._run.state))
+                target = self._run.time
+            passed, saddle, target, budget = saddle, None, 2 * target, self._budget
             if (settled := self._arrived(before) or self._circled(is_last)) is None:
                 if is_last:
                     return self._unconfirmed()
                 continue
             growing = settled.stability.growing
-            if settled.circles or is_last or not len(growing) or _stays_even(settled, self._start):
+            if settled.circles or _stays_even(settled, self._start):
                 return settled
+            if is_last or not len(growing):
+                return self._doubted_beside_hopf(settled)
+            if growing.imag.all():
+                if passed and _distance(passed.state, settled.state, self._peak) <= _FAINT:
+                    # It has had time to leave, so it is on a small cycle.
+                    return settled._replace(circles=True)
+                budget = min(budget, self._run.steps + _FOCUS_STEPS)
             # A saddle is only passed on the way, unless the course runs exactly into it.
             reached = self._run.state[self._system.seeded]
             is_faint = (reached > 0) & (reached < _FAINT * self._peak[self._system.seeded, None])
             wait = (_TROUGH_WAIT if is_faint.any() else _SADDLE_WAIT) / growing.real.min()
             saddle, target = settled, min(self._run.time + wait, self._horizon)
+
+    def _doubted_beside_hopf(self, settled: Settled) -> Settled:
+        """Where a swing hardly fades or grows, terms of the order of its square decide where it ends."""
+        roots, found = settled.stability.eigenvalues, settled.stability
+        if not len(roots) or not roots[0].imag or settled.doubts or settled.notes:
+            return settled
+        swing = _distance(self._run.state, settled.state, self._peak)
+        if not len(found.growing) and swing**2 <= max(abs(roots[0].real / roots[0].imag), _TOLERANCE**2):
+            return settled
+        doubt = (
+            "An oscillation round this state fades or grows very slowly, as beside a Hopf point. The course "
+            f"was left at t = {self._run.time:.3g}, and may end on a cycle or elsewhere. Check with simulate."
+        )
+        return settled._replace(doubts=(doubt,))
 
     def rebounds(self, depth: float) -> bool:
         """Whether anything has fallen to this share of its start, and come back."""
@@ -147,7 +175,7 @@ class _Course:
     def _peak(self) -> np.ndarray:
         return self._run.checkpoint()["peak"]
 
-    def _advance(self, target: float) -> bool:
+    def _advance(self, target: float, budget: float) -> bool:
         run, began = self._run, self._run.time
         self._mean, last = run.state.copy(), began
 
@@ -159,7 +187,7 @@ class _Course:
             last = t
 
         with quietly():
-            reached = run.advance(target, watch, self._budget)
+            reached = run.advance(target, watch, budget)
         self._windows.append(len(self._totals))
         if run.dynamics.layers.widths.any():
             # Only within its thin layer does a switch have a derivative.

@@ -24,7 +24,7 @@ def speed_lines(result: Speed) -> list[str]:
             f"  This is the linear speed in the {result.medium} medium, at which the leading edge falls as "
             f"exp(-{result.decay:.5g} × distance)."
             if result.decay
-            else "  The infected neither diffuse nor reach other places, so only drift carries them."
+            else "  While few, the infected neither diffuse nor reach other places: only drift carries them."
         )
         if result._linear.speed < 0:
             lines.append("  It is negative: the drift washes the infection back.")
