@@ -114,7 +114,7 @@ def test_what_cannot_repeat_is_refused(change, words):
 
 
 def test_a_small_cycle_is_not_taken_for_its_centre():
-    excess = "4*(0.02 - (S - 2)^2 - (I - 2)^2)"
+    excess = "20*(0.02 - (S - 2)^2 - (I - 2)^2)"
     flows = [f"-> S: (S - 2)*{excess} - (I - 2)", f"-> I: (I - 2)*{excess} + (S - 2)"]
     assert ef.cycle(model(flows, {"S": 2.1, "I": 2})).totals["I"]["max"] == pytest.approx(2 + 0.02**0.5)
     assert "That is unstable" in ef.cycle(model(flows, {"S": 2, "I": 2})).notes[0]
