@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN = .venv/bin
 PIP = $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint check-install gallery bench
+.PHONY: demo test test-slow lint check-install gallery bench
 
 demo: .venv/installed
 	$(BIN)/epifield run cognitive-seir
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest --quiet --numprocesses auto --dist loadfile
+	$(BIN)/python -m pytest --quiet --numprocesses auto --dist loadfile -m "not slow"
+
+test-slow: .venv/installed-dev
+	$(BIN)/python -m pytest --quiet --numprocesses auto -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
