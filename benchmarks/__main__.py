@@ -161,7 +161,7 @@ def compare(name, repeats, kinds, is_quick):
             f"{usual.seconds:.3g} ({usual.error:.0e})",
             f"{kind}: {peer} ({best.setting})",
             best.seconds,
-            f"{best.error:.0e}" + " (too large)" * (best.error > limit),
+            f"{best.error:.0e}" + " (too large)" * bool(best.error > limit),
             f"{ratio:.0f}" if ratio > 20 else f"{ratio:.1f}",
             TARGETS[kind][name],
         )
@@ -182,7 +182,7 @@ def draw():
         axes.axhline(limit, color="0.5", linestyle=":", linewidth=1)
         axes.set(title=name, xlabel="seconds", ylabel="error", xlim=(0.01, 200))
         axes.legend(fontsize=8)
-    figure.savefig(ROOT / "docs" / "pictures" / "error-against-time.png", dpi=90)
+    figure.savefig(CURVES / "error-against-time.png", dpi=90)
 
 
 def main():

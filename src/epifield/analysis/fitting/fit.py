@@ -207,6 +207,11 @@ def conclude(problem: Problem, outcomes: list[Outcome]) -> Fit:
             *fit_doubts.about_chance(problem, best.position),
             *fit_doubts.about_steps(height - best.log_likelihood),
             *complaints,
+            *(
+                f"{name} wanders, so its estimate is for t = 0, and its interval is too narrow."
+                for name in (problem.tracking.wandering if problem.tracking else ())
+                if name in estimates
+            ),
         ],
         misfit=misfit._asdict(),
         tracking={name: x for name, x in sizes.items() if name != "dispersion"} if problem.tracking else None,

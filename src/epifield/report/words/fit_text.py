@@ -119,8 +119,7 @@ def _tracking(result: Fit) -> list[str]:
     ]
     for name in tracking.wandering:
         own = f", and by {sizes[f'regional_step.{name}']:.1%} in each region" if tracking.has_regions else ""
-        first = "; its estimate is for t = 0, with too narrow an interval" * (name in result.estimates)
-        lines.append(f"  {name} wanders by {sizes[f'step.{name}']:.1%} a period{own}{first}")
+        lines.append(f"  {name} wanders by {sizes[f'step.{name}']:.1%} a period{own}")
     return lines + _reproduction(result)
 
 
