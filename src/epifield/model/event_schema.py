@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 from ..errors import InputError, at, suggestion
-from .formulas.expression import COMPARISONS, ONE, REDUCTIONS, Node, leaves, walk
+from .formulas.expression import COMPARISONS, ONE, Node, has_place, leaves, walk
 from .formulas.names import Names, own_name, stand_ins
 from .keys import check_keys
 from .model import Event, Flow, Kernel, Model
@@ -111,8 +111,7 @@ def _condition(reader: Reader, entry: str, text: object) -> Node:
                 )
             if test.op in ("eq", "ne") and (test.has_state or test.has_time):
                 raise InputError("what changes is equal for no more than an instant", "Use >= or <=.")
-        bare = walk([condition], stop=lambda part: part.op in REDUCTIONS)
-        if reader.tables.get("domain") and any(part.op in ("state", "coordinate") for part in bare):
+        if reader.tables.get("domain") and has_place(condition):
             raise InputError(
                 "a condition must hold for the whole domain, and this varies in space",
                 "Wrap what it compares in integral(), mean(), sup() or inf().",

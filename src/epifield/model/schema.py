@@ -11,7 +11,7 @@ from .. import limits
 from ..errors import InputError, at
 from . import patches
 from .event_schema import check_settings, event_tables, read_event, settable
-from .formulas.expression import ONE, REDUCTIONS, Node, build, lookup, number, verbatim, walk
+from .formulas.expression import ONE, Node, build, has_place, lookup, number, verbatim
 from .formulas.names import Names, own_name
 from .formulas.parser import parse, parse_flow
 from .keys import check_keys, choice, is_list
@@ -313,8 +313,7 @@ class _Reader:
         entry = f"[measures] {name}"
         with self.entry(entry):
             node = self.names.resolve(self.parsed(value, entry), entry, division="strict")
-            bare = walk([node], stop=lambda part: part.op in REDUCTIONS)
-            if self.tables.get("domain") and any(part.op in ("state", "coordinate") for part in bare):
+            if self.tables.get("domain") and has_place(node):
                 raise InputError(
                     "a measure must be one number, and this varies in space",
                     "Wrap it in integral(), mean(), sup() or inf().",

@@ -192,3 +192,9 @@ def _is_emptied(node: Node) -> bool:
 def leaves(root: Node, op: str) -> list[Any]:
     """The labels of all nodes of one kind."""
     return [node.label for node in walk([root]) if node.op == op]
+
+
+def has_place(root: Node) -> bool:
+    """Whether a compartment or a coordinate stands in it outside every sum or extreme over the domain."""
+    bare = walk([root], stop=lambda part: part.op in REDUCTIONS)
+    return any(part.op in ("state", "coordinate") for part in bare)
