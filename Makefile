@@ -2,16 +2,13 @@ PYTHON ?= python3
 BIN = .venv/bin
 PIP = $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-slow lint check-install gallery bench
+.PHONY: demo test lint check-install gallery bench
 
 demo: .venv/installed
 	$(BIN)/epifield run cognitive-seir
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest --quiet --numprocesses auto --dist loadfile -m "not slow"
-
-test-slow: .venv/installed-dev
-	$(BIN)/python -m pytest --quiet --numprocesses auto -m slow
+	$(BIN)/python -m pytest --quiet --numprocesses auto --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -33,19 +33,26 @@ class EpifieldWarning(UserWarning):
     """An answer is doubtful, or rests on a choice that the user should know of."""
 
 
-_listeners: ContextVar[tuple[list[str], ...] | None] = ContextVar("listeners", default=())
+# The lists that keep our warnings, and whether the user is shown them too.
+_listeners: ContextVar[tuple[tuple[list[str], ...], bool]] = ContextVar("listeners", default=((), True))
 
 
 def warn(message: str) -> None:
-    if (listeners := _listeners.get()) is not None:
-        for heard in listeners:
-            heard.append(message)
+    lists, is_shown = _listeners.get()
+    for heard in lists:
+        heard.append(message)
+    if is_shown:
         warnings.warn(message, EpifieldWarning, stacklevel=3)
 
 
+def is_quiet() -> bool:
+    """Whether a warning would reach nobody, so that a check which can only warn may be skipped."""
+    return not any(_listeners.get())
+
+
 @contextmanager
-def _listening(listeners: tuple[list[str], ...] | None) -> Iterator[None]:
-    token = _listeners.set(listeners)
+def _listening(lists: tuple[list[str], ...], is_shown: bool) -> Iterator[None]:
+    token = _listeners.set((lists, is_shown))
     try:
         yield
     finally:
@@ -54,13 +61,18 @@ def _listening(listeners: tuple[list[str], ...] | None) -> Iterator[None]:
 
 def quietly() -> AbstractContextManager[None]:
     """Silence our warnings during auxiliary solves, which would only repeat them."""
-    return _listening(None)
+    return _listening((), False)
+
+
+def collecting(heard: list[str]) -> AbstractContextManager[None]:
+    """Keep our warnings in a list instead, for a caller that passes them on in its own words."""
+    return _listening((heard,), False)
 
 
 def noting(heard: list[str]) -> AbstractContextManager[None]:
     """Also keep our warnings in a list."""
-    listeners = _listeners.get()
-    return _listening(None if listeners is None else (*listeners, heard))
+    lists, is_shown = _listeners.get()
+    return _listening((*lists, heard), is_shown)
 
 
 @contextmanager
