@@ -25,6 +25,10 @@ class InputError(EpifieldError, ValueError):
         return f"{head}\n  {self.remedy}" if self.remedy else head
 
 
+class InfiniteR0Error(InputError):
+    """The infection needs no new cases to last, so R0 lies above every number."""
+
+
 class ComputationError(EpifieldError, RuntimeError):
     """A computation failed, so there is no answer to give."""
 

@@ -1,7 +1,7 @@
 """A scenario once it is checked: every formula resolved, nothing on a grid yet."""
 
 import datetime
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -232,6 +232,11 @@ class Model:
             movement={name: move.rewritten(change) for name, move in self.movement.items()},
             measures={name: change(measure) for name, measure in self.measures.items()},
         )
+
+    def emptied(self, names: Collection[str]) -> "Model":
+        """The model whose formulas see nobody in these compartments."""
+        nobody = {state(name): ZERO for name in names}
+        return self.rewritten(lambda node: substitute(node, nobody))
 
     def only(self, compartments: tuple[str, ...]) -> "Model":
         """The model of some compartments. Flows to and from the others become deaths and births."""

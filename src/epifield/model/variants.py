@@ -27,8 +27,7 @@ def without_disease(model: Model) -> Model:
 
     The others are left out, so that one which only accumulates does not bar a steady state.
     """
-    empty = {state(name): ZERO for name in model.infected}
-    healthy = model.rewritten(lambda node: substitute(node, empty))
+    healthy = model.emptied(model.infected)
 
     def bearing_on(names: Collection[str], source: Model) -> set[str]:
         formulas = [flow.rate for flow in source.all_flows if {flow.source, flow.target} & set(names)]

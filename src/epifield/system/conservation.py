@@ -1,6 +1,6 @@
 """The totals that a system conserves, found from its flows and its movement."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,9 @@ import numpy as np
 from ..model.model import Flow
 from ..space.operator import Operator
 from ..space.sums import joined
+from .identities import RandomStates
+from .movement import Mover
+from .values.scope import Scope
 
 Projection = Callable[[np.ndarray, bool], np.ndarray]
 
@@ -23,6 +26,36 @@ class Group(NamedTuple):
         if self.pieces is None:
             return np.asarray(sum(state[row].sum() for row in self.rows))
         return np.bincount(self.pieces, sum(state[row] for row in self.rows))[self.pieces]
+
+
+def conserved(
+    scope: Scope, flows: Sequence[Flow], movers: Mapping[str, Mover | None], size: float
+) -> list[Group]:
+    """`movers` has an entry for each compartment, and `size` is a typical density.
+
+    Births and deaths may offset each other, as they do where travel or an infection is written with them.
+    """
+    names = list(movers)
+
+    def group(members: set[str | None]) -> Group:
+        own = [mover for name, mover in movers.items() if mover and name in members]
+        laws, has_time = [mover.typical for mover in own], any(mover.has_time for mover in own)
+        pieces = None if has_time else common_pieces(laws, scope.space.size)
+        return Group([row for row, name in enumerate(names) if name in members], pieces)
+
+    leaking = {name for name, mover in movers.items() if mover and not mover.is_closed}
+    sets = [members for members in linked(names, flows) if leaking.isdisjoint(members)]
+    groups = [group(members) for members in sets if None not in members]
+    if not (open_sets := [members - {None} for members in sets if None in members]):
+        return groups
+    outer = [flow for flow in flows if not (flow.source and flow.target)]
+    signs = np.array([[(f.target in own) - (f.source in own) for f in outer] for own in open_sets])
+    states = RandomStates(scope, [flow.rate for flow in outer], size)
+    for chosen in states.balances(signs):
+        found = group(set().union(*(open_sets[index] for index in np.flatnonzero(chosen))))
+        stays_within = found.pieces is None or states.cancel(chosen @ signs, found.pieces)
+        groups.append(found if stays_within else found._replace(pieces=None))
+    return groups
 
 
 def linked(names: Sequence[str], flows: Sequence[Flow]) -> list[set[str | None]]:

@@ -156,16 +156,8 @@ class System:
     @cached_property
     def groups(self) -> list[conservation.Group]:
         """The totals that are conserved."""
-        groups = []
-        for members in conservation.linked(self.names, self.active_flows):
-            rows = [row for row, name in enumerate(self.names) if name in members]
-            movers = [mover for row in rows if (mover := self.movement.movers[row])]
-            if None not in members and all(mover.is_closed for mover in movers):
-                laws = [mover.typical for mover in movers]
-                is_fixed_in_time = not any(mover.has_time for mover in movers)
-                pieces = conservation.common_pieces(laws, self.space.size) if is_fixed_in_time else None
-                groups.append(conservation.Group(rows, pieces))
-        return groups
+        movers = dict(zip(self.names, self.movement.movers, strict=True))
+        return conservation.conserved(self.scope, self.active_flows, movers, self.initial.max() or 1.0)
 
     def with_totals_of(self, reference: np.ndarray, state: np.ndarray) -> np.ndarray:
         return state if self.is_signed else conservation.rescaled(self.groups, reference, state)

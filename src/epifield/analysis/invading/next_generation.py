@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...errors import ComputationError, InputError
+from ...errors import ComputationError, InfiniteR0Error, InputError
 from ...model.delays import ledgers
 from ...model.model import Model
 from ...model.variants import mere_counts, split_infections
@@ -82,7 +82,7 @@ class NextGeneration:
         model = self.system.model
         place = model.place("[model] flows")
         if self._gains.is_singular or self._transitions.is_singular:
-            raise InputError(
+            raise InfiniteR0Error(
                 "a rate rises infinitely steeply from zero infected, as I^p does for p < 1, "
                 "so R0 is infinite",
                 "Use equilibrium or simulate for this model.",
@@ -122,20 +122,20 @@ class NextGeneration:
             ):
                 return
         if model.new_infections is None:
-            raise InputError(
+            raise InfiniteR0Error(
                 "drift holds the infected where they never recover, or brings in more over a free edge "
                 "than recover, so R0 is infinite",
                 "Where drift comes in, use an edge that is reflecting or absorbing.",
                 model.place("[edges]"),
             )
-        raise InputError(
+        raise InfiniteR0Error(
             "the infection keeps itself up by flows that are not listed here, so R0 is infinite",
             "List those flows too, or remove the key.",
             model.place("[model] new_infections"),
         )
 
     def _endless(self, names: str) -> InputError:
-        return InputError(
+        return InfiniteR0Error(
             f"in some or all of the domain nobody ever leaves {names}, so R0 is infinite",
             "Add recovery or death at a positive rate, or use equilibrium or simulate.",
             self.system.model.place("[model] flows"),

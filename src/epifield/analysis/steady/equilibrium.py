@@ -11,6 +11,7 @@ from ...system import survey
 from ...system.system import System
 from ...threads import serial_blas
 from ..accuracy import refine
+from ..counters import counter_notes
 from ..fields import field_dataset, finite, region_integrals
 from ..result import FROZEN_NOTE, Result, event_notes
 from ..setup import discretise
@@ -75,10 +76,11 @@ class Equilibrium(Result):
     ) -> None:
         self.scenario, self._settled, self._tol = scenario, settled, tol
         self._space = settled.system.space
-        names, state, found = system.names, settled.state, settled.stability
+        names, state, found = settled.system.names, settled.state, settled.stability
         numbers = (summary(settled) if values is None else values).tolist()
         self.totals: dict[str, float] = dict(zip(names, numbers, strict=False))
-        self.measures: dict[str, float] = dict(zip(system.model.measures, numbers[len(names) :], strict=True))
+        measured = settled.system.model.measures
+        self.measures: dict[str, float] = dict(zip(measured, numbers[len(names) :], strict=True))
         self.min: dict[str, float] = dict(zip(names, state.min(axis=1).tolist(), strict=True))
         self.max: dict[str, float] = dict(zip(names, state.max(axis=1).tolist(), strict=True))
         self.kind = "endemic" if any(self.max[name] > 0 for name in system.model.infected) else "disease-free"
@@ -95,6 +97,7 @@ class Equilibrium(Result):
         if system.has_time:
             notes.append(FROZEN_NOTE)
         notes += event_notes(system.model, subject="The equilibrium")
+        notes += counter_notes(settled.counters, "The equilibrium")
         if settled.depends_on_path:
             notes.append("This is one of a family of steady states: another start would lead to another.")
             if system.time_order < 1:
@@ -111,7 +114,7 @@ class Equilibrium(Result):
             )
         notes += settled.notes
         doubts += [*settled.doubts, *settled.system.fluxes.unresolved(0.0, settled.state).values()]
-        for name, density in zip(system.names, settled.state, strict=True):
+        for name, density in zip(settled.system.names, settled.state, strict=True):
             if where := collapse(settled.system, density):
                 doubts.append(f"{name} has piled up: {where}. Its totals may depend on the grid; try tol.")
         if not len(self.eigenvalues) and settled.state.size > len(settled.system.groups):

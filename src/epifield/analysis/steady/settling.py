@@ -18,6 +18,7 @@ from ...system.dynamics import SystemDynamics
 from ...system.system import System
 from ...system.transit import Transit, newton_change, with_transit_of
 from ...system.values.program import is_fixed
+from ..counters import counters, without_counters
 from ..courses.course import integrator
 from ..setup import discretise
 from .families import depends_on_path
@@ -63,11 +64,29 @@ class Settled(NamedTuple):
     doubts: tuple[str, ...] = ()
     #: When the course was left.
     time: float = 0.0
+    #: The compartments that `system` lacks, since they would grow without end.
+    counters: tuple[str, ...] = ()
 
 
 def steady_state(system: System, near: Settled | None = None, start: np.ndarray | None = None) -> Settled:
     """For a system whose rates do not change in time. `near` is the steady state of a similar one."""
     start = system.initial if start is None else start
+    if not (names := counters(system)):
+        return _steady_state(system, near, start)
+    settled = _without(names, system, near, start)
+    state = np.zeros(system.shape)
+    state[system.rows(settled.system.names)] = settled.reached if settled.circles else settled.state
+    rates = system.rates(0.0, state)
+    growing = tuple(name for name in names if rates[system.names.index(name)].sum() > 0)
+    return settled if growing == names else _without(growing, system, near, start)
+
+
+def _without(names: tuple[str, ...], system: System, near: Settled | None, start: np.ndarray) -> Settled:
+    rest = system.variant(without_counters(system.model, names))
+    return _steady_state(rest, near, start[system.rows(rest.names)])._replace(counters=names)
+
+
+def _steady_state(system: System, near: Settled | None, start: np.ndarray) -> Settled:
     near = near or _on_coarser_grid(system, start)
     return (near and _polished(system, near, start)) or _followed(system, start)
 
