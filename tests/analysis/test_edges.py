@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from models import scenario
 from scipy.optimize import brentq
 from scipy.special import j0, j1
 from test_drift import SIS, fick, orders, single, sis
@@ -121,3 +122,52 @@ def test_an_entry_of_an_edge_can_be_fitted(tmp_path):
 def test_the_river_example_has_the_threshold_that_its_comment_gives():
     scenario = ef.load("river-cholera")
     assert ef.r0(scenario.set(current=1.525)).value > 1 > ef.r0(scenario.set(current=1.535)).value
+
+
+def seeking(key, potential, strength, cells=14, given=0):
+    """S is fed through an edge at which I is given, and both leave through the other. J is a copy of I."""
+    return scenario(
+        ["-> S: 0.3", "S ->: 0.2*S", "-> I: 0.5*S", "I ->: I", "-> J: 0.5*S", "J ->: J"],
+        "S I J",
+        cells=cells,
+        parameters={"C": potential},
+        movement={
+            "S": {"law": "fick", "rate": 0.03, key: {"C": strength}},
+            **{name: {"law": "fick", "rate": 0.005} for name in "IJ"},
+        },
+        edges={"S": {"x_low": {"value": 1.2}, "x_high": "free"}}
+        | {n: {"x_low": {"value": given}} for n in "IJ"},
+        initial={"S": 1},
+        time={"save": [2]},
+    )
+
+
+@pytest.mark.parametrize("key", ["taxis", "cross"])
+@pytest.mark.parametrize("given", [0, "0.1 + x"])
+@pytest.mark.parametrize("potential", ["2*I", "I + J", "3*I - J + 1"])
+def test_a_sum_of_compartments_has_their_slopes_on_the_edge(key, given, potential):
+    bare, formula = seeking(key, "I", 0.02, given=given), seeking(key, potential, 0.01, given=given)
+    assert ef.equilibrium(formula).totals == pytest.approx(ef.equilibrium(bare).totals, rel=1e-6)
+    assert ef.simulate(formula)["S"].values == pytest.approx(ef.simulate(bare)["S"].values, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "potential, factor", [("log(1 + I)", "1/(1 + I)"), ("I*J", "2*I"), ("(I + 0.1)^0.5", "0.5/(I + 0.1)^0.5")]
+)
+def test_any_formula_has_its_slope_there_by_the_chain_rule(potential, factor):
+    def total(potential, strength, cells):
+        return ef.equilibrium(seeking("taxis", potential, strength, cells)).totals["S"]
+
+    true = total("I", f"-0.03*{factor}", 1000)
+    coarse, fine = (abs(total(potential, -0.03, cells) - true) for cells in (40, 80))
+    assert fine < coarse / 3 and fine < 0.005 * true
+
+
+def test_a_slope_that_is_infinite_in_empty_land_still_runs():
+    assert np.isfinite(ef.simulate(seeking("taxis", "sqrt(I)", -0.01))["totals"]).all()
+
+
+def test_the_place_in_a_formula_keeps_its_own_slope():
+    formula = seeking("taxis", "I + x", 0.02)
+    drifting = seeking("taxis", "I", 0.02).set({"movement.S.drift": 0.02})
+    assert ef.equilibrium(formula).totals == pytest.approx(ef.equilibrium(drifting).totals, rel=1e-7)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..model.formulas.expression import NONLOCAL, ONE, ZERO, Node, build, number, rewrite, state
-from ..model.movement import FREE, REFLECTING, Movement
+from ..model.formulas.derivative import partial
+from ..model.formulas.expression import NONLOCAL, ONE, ZERO, Node, build, number, rewrite, state, walk
+from ..model.movement import FREE, REFLECTING, Gradient, Movement
 from ..space.faces import Border, Faces, harmonic_mean, scaled_rows
 from ..space.laws import LAWS
 from ..space.space import Field
@@ -21,7 +22,7 @@ from .values.scope import Scope
 #: A quantity on the faces, as a sum of formulas in the cells, each through its own map.
 OnFaces = list[tuple[sparse.csr_array, Node]]
 
-# A rate that is extrapolated to the edge stays within this factor of that in its cell.
+# A rate or a derivative on the edge stays within this factor of that beside it.
 _STEEPEST = 2.0
 
 
@@ -61,10 +62,12 @@ class Flux:
         self.response = response
         self._responses = [] if response is ONE else [[(faces.from_left, response)], self._beyond(response)]
         self._drift = [(faces.components[axis], v) for axis, v in enumerate(move.drift) if v is not ZERO]
-        self._gradients = [([(faces.mean, c)], self._slope(of)) for c, of in (*move.taxis, *move.cross)]
-        self._potentials = [
-            of.label if self._meets_edge(of) else None for _, of in (*move.taxis, *move.cross)
-        ]
+        taxis, cross = (
+            [term for each in some for term in self._terms(each)] for some in (move.taxis, move.cross)
+        )
+        self._taxis_count = len(taxis)
+        self._gradients = [(coefficient, slope) for coefficient, slope, _ in taxis + cross]
+        self._potentials = [of.label if self._meets_edge(of) else None for *_, of in taxis + cross]
         self._edges = {who: EdgeConditions(scope, who, faces) for who in (name, *self._potentials) if who}
         quantities = [*self._responses, self._drift, *(part for pair in self._gradients for part in pair)]
         self._nodes = list(dict.fromkeys([self.rate, *(node for parts in quantities for _, node in parts)]))
@@ -76,22 +79,58 @@ class Flux:
     def _meets_edge(self, node: Node) -> bool:
         return node.op == "state" and bool(diffusion_of(self._scope.model.movement.get(node.label)))
 
+    def _terms(self, gradient: Gradient) -> list[tuple[OnFaces, OnFaces, Node]]:
+        """Coefficients, slopes, and what they are the slopes of. On the edge a formula's slope follows by
+        the chain rule, since there its compartments have conditions of their own.
+        """
+        faces, (coefficient, potential) = self.faces, gradient
+        order = walk([potential], lambda node: not node.has_state or node.op in NONLOCAL)
+        if potential.op == "state" or not (faces.borders and any(map(self._meets_edge, order))):
+            return [([(faces.mean, coefficient)], self._slope(potential), potential)]
+        terms = [([(faces.mean, coefficient)], [(_only(faces.inner, faces.slope), potential)], potential)]
+        for node in order:
+            is_variable = not node.has_state or node.op in ("state", *NONLOCAL)
+            if is_variable and not (is_fixed(node) and not np.ndim(self._scope.fixed(node))):
+                factor = partial(potential, node)
+                coefficients = [
+                    (_only(part, faces.mean), build("mul", coefficient, self._on_edge(factor, border)))
+                    for border, part in faces.borders.items()
+                ]
+                slope = [(_only(faces.outer, to), of) for to, of in self._slope(node)]
+                terms.append((coefficients, slope, node))
+        return terms
+
+    def _given(self, border: Border) -> dict[Node, Node]:
+        """The densities that are given on a border."""
+        moves = self._scope.model.movement
+        edges = {name: move.edge(border.side) for name, move in moves.items() if diffusion_of(move)}
+        return {state(name): edge.value for name, edge in edges.items() if edge.kind == "value"}
+
+    def _on_edge(self, derivative: Node, border: Border) -> Node:
+        """At the given densities. That of sqrt(I) is infinite at 0, so the value half way there caps it."""
+        if not derivative.has_state:
+            return derivative
+        given = self._given(border)
+        halfway = {
+            node: build("mul", number(0.5), build("add", node, value)) for node, value in given.items()
+        }
+        there, near = (_within_cells(derivative, values) for values in (given, halfway))
+        cap = build("mul", number(_STEEPEST), near)
+        capped = build("where", build("le", build("abs", there), build("abs", cap)), there, cap)
+        return build("where", build("lt", build("abs", near), number(np.inf)), capped, ZERO)
+
     def _beyond(self, formula: Node) -> OnFaces:
         """On a face's far side. On the edge, compartments whose density is given there have that."""
-        faces, moves = self.faces, self._scope.model.movement
+        faces = self.faces
         parts, plain = [], np.ones(faces.size)
         for border, part in faces.borders.items():
-            edges = {name: move.edge(border.side) for name, move in moves.items() if diffusion_of(move)}
-            given = {state(name): edge.value for name, edge in edges.items() if edge.kind == "value"}
+            given = self._given(border)
             if (there := _within_cells(formula, given)) is not formula:
-                chosen = np.zeros(faces.size)
-                chosen[part], plain[part] = 1, 0
-                parts.append((scaled_rows(chosen, faces.from_right), there))
-            if self.name in edges and (fed := self._fed_density(border)) is not None:
-                chosen = np.zeros(faces.size)
-                chosen[part] = 1
+                plain[part] = 0
+                parts.append((_only(part, faces.from_right), there))
+            if self.diffusion and (fed := self._fed_density(border)) is not None:
                 gain = build("sub", _within_cells(formula, given | {state(self.name): fed}), there)
-                parts.append((scaled_rows(chosen, faces.from_left), gain))
+                parts.append((_only(part, faces.from_left), gain))
         return [(scaled_rows(plain, faces.from_right), formula), *parts]
 
     def _fed_density(self, border: Border) -> Node | None:
@@ -143,7 +182,7 @@ class Flux:
         for (_, slope), who in zip(gradients, self._potentials, strict=True):
             if who:
                 slope[faces.outer] += self._edges[who].at(t).value / faces.length[faces.outer]
-        count = len(self.movement.taxis)
+        count = self._taxis_count
         velocity = sum((c * slope for c, slope in gradients[:count]), on_faces(self._drift))
         cross = -reduce(np.add, (d * slope for d, slope in gradients[count:])) if gradients[count:] else None
         left, right = rates = self._on_both_sides(values[self.rate])
@@ -203,7 +242,7 @@ class Flux:
 
     def linearised(self, t: float, densities: np.ndarray, names: Sequence[str]) -> Jacobian:
         """By these compartments: the frozen flux, and what its coefficients pass on."""
-        frozen, row, count = self.at(t, densities), names.index(self.name), len(self.movement.taxis)
+        frozen, row, count = self.at(t, densities), names.index(self.name), self._taxis_count
         slopes = frozen.transport.slopes(densities[self.row], frozen.cross)
         left, right = frozen.rates
         sides = (
@@ -253,6 +292,13 @@ class Flux:
             if not all(map(is_nothing, crossing[edge.kind])):
                 return False
         return True
+
+
+def _only(faces: slice, matrix: sparse.csr_array) -> sparse.csr_array:
+    """The map to these faces, and 0 on the others."""
+    chosen = np.zeros(matrix.shape[0])
+    chosen[faces] = 1
+    return scaled_rows(chosen, matrix)
 
 
 def _within_cells(formula: Node, given: dict[Node, Node]) -> Node:
