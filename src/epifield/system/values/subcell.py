@@ -1,15 +1,15 @@
 """What a grid's centres do not show of the coefficients: steps, steep ramps and spots within its cells."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ...model.formulas.expression import NONLOCAL, TIME, ZERO, Node, rewrite, substitute, walk
-from ...space.grid import AXES
+from ...space.grid import AXES, Grid
 from .intervals import enclose, evaluate
-from .program import is_fixed, pick
+from .program import Value, is_fixed, pick
 from .scope import Scope
 
 # In cells from the centre. Just inside, since a step on a face costs nothing.
@@ -40,13 +40,19 @@ class Roughness(NamedTuple):
 
 def rough_coefficients(scope: Scope) -> list[Roughness]:
     """Empty if the grid resolves every formula in space."""
+    assert scope.grid is not None
     found: dict[frozenset[bytes], Roughness] = {}
     for formula in _coefficients(scope):
         with np.errstate(all="ignore"):
-            rough = _Coefficient(scope, formula).roughness()
+            rough = Coefficient(scope.grid, formula, scope.fixed).roughness()
         if rough is not None:
             found[frozenset((rough.highest.tobytes(), rough.lowest.tobytes()))] = rough
     return list(found.values())
+
+
+def even_points(count: int) -> np.ndarray:
+    """Offsets [axis, point, 1] in a cell. A Kronecker sequence spreads them evenly along every axis."""
+    return np.sqrt([2, 3, 5])[:, None, None] * np.arange(1, count + 1)[:, None] % 1 - 0.5
 
 
 def _is_axis(node: Node) -> bool:
@@ -71,19 +77,18 @@ def _coefficients(scope: Scope) -> list[Node]:
     return [p for p in at_start if p.args and any(map(_is_axis, walk([p], lambda n: n.op in NONLOCAL)))]
 
 
-class _Coefficient:
+class Coefficient:
     """One formula, anywhere within the cells. Data, kernels and reductions keep their value in each."""
 
-    def __init__(self, scope: Scope, formula: Node) -> None:
-        assert scope.grid is not None
-        self._formula, self.grid, self.centre = formula, scope.grid, scope.fixed(formula)
+    def __init__(self, grid: Grid, formula: Node, at_centres: Callable[[Node], Value]) -> None:
+        self._formula, self.grid, self.centre = formula, grid, at_centres(formula)
         varying: dict[Node, None] = {}
         for node in walk([formula]):
             if _is_axis(node) or (node.op not in NONLOCAL and any(arg in varying for arg in node.args)):
                 varying[node] = None
         order = walk([formula], lambda node: node not in varying)
         self._steps = [node for node in order if node in varying and node.args]
-        self._leaves = {node: scope.fixed(node) for node in order if node not in varying or not node.args}
+        self._leaves = {node: at_centres(node) for node in order if node not in varying or not node.args}
         self._slight = _SLIGHT * np.abs(self.centre).max(initial=0, where=np.isfinite(self.centre))
 
     def _leaves_at(self, cells: np.ndarray, offsets: np.ndarray) -> dict[Node, np.ndarray]:
@@ -101,6 +106,14 @@ class _Coefficient:
         lows, highs = self._leaves_at(cells, low), self._leaves_at(cells, high)
         ranges = enclose(self._steps, {node: (lows[node], highs[node]) for node in lows})
         return sign * ranges[self._formula][sign > 0]
+
+    def highest(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The highest value that is found in each of these cells, and its offsets."""
+        points = np.pad(even_points(_POINTS)[: self.grid.dimension], [(0, 0), (1, 0), (0, 0)])
+        samples = np.nan_to_num(self.at(cells, points), nan=-np.inf)
+        record, offsets = samples.max(axis=0), points[:, samples.argmax(axis=0), 0]
+        self._seek(cells, 1, record, offsets)
+        return record, offsets
 
     def roughness(self) -> Roughness | None:
         grid = self.grid
@@ -166,9 +179,7 @@ class _Coefficient:
             return 1.0
         if grid.dimension == 1:
             return 0.5
-        # A Kronecker sequence spreads points evenly along every axis.
-        points = np.sqrt([2, 3, 5])[:, None, None] * np.arange(1, _POINTS + 1)[:, None] % 1 - 0.5
         bias = np.zeros(grid.size)
-        bias[rough] = self.at(rough, points).mean(axis=0) - centre[rough]
+        bias[rough] = self.at(rough, even_points(_POINTS)).mean(axis=0) - centre[rough]
         net = np.abs(ndimage.uniform_filter(grid.to_box(bias), _WINDOW)).sum() / (high - low).sum()
         return float(np.fmin(0.5, 2 * net + 1 / _POINTS))
