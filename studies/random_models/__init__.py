@@ -1,1 +1,4 @@
-"""Seeded random models, held against a plain dense solver that shares no code with epifield."""
+"""Seeded random models, held against a dense reference, against their own rewritings, and command against command.
+
+Everything here uses epifield's public interface alone.
+"""

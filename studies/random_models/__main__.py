@@ -1,43 +1,87 @@
-"""python -m studies.random_models [--delays] [COUNT [FIRST_SEED]]"""
+"""Hold epifield's answers for random models against a reference, rewritings and each other."""
 
+import argparse
+import os
 import sys
-import time
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from functools import partial
 
-from epifield.analysis.workers import run_tasks
+from threadpoolctl import threadpool_limits
 
-from .delays import delayed_trial
-from .trial import trial
+import epifield as ef
 
-#: Warnings that are true of the model itself, and do not doubt the computation.
-FINDINGS = (
-    "The population dies out",
-    "The principal mode has collapsed",
-    "has piled up",
-    "The grid does not resolve",
-)
+from .commands import COMMANDS
+from .trial import CPU_LIMIT, CRASHED, DOUBTED, TOO_SLOW, WRONG, Trial, trial
 
 
-def main(count=2000, first=0, trial=trial):
-    began, tally = time.monotonic(), Counter()
-    for index, verdict in run_tasks(trial, range(first, first + count)):
-        if isinstance(verdict, Exception):
-            print(f"seed {first + index}: {verdict!r}", flush=True)
-            tally["crashed"] += 1
-            continue
-        doubts = [text for text in verdict.said if not any(finding in text for finding in FINDINGS)]
-        tally["wrong without a warning"] += bool(verdict.wrong and not doubts)
-        tally["ended in a warning of doubt, or an error"] += bool(doubts)
-        tally.update(f"warned that: {f}" for f in FINDINGS if any(f in text for text in verdict.said))
-        tally.update(f"no reference for {what}" for what in verdict.unchecked)
-        for text in verdict.wrong + doubts:
-            print(f"seed {first + index}: {text}", flush=True)
-    print(f"{count} models in {time.monotonic() - began:.0f} s")
-    for outcome, number in sorted(tally.items()):
-        print(f"{number:6} {number / count:6.1%}  {outcome}")
-    return tally["wrong without a warning"] + tally["crashed"] > 0
+def show(seed, is_rewritten):
+    case = Trial(seed)
+    spelling = case.other if is_rewritten else case.plain
+    print(f"# Features: {', '.join(sorted(case.model.features))}")
+    print(f"# Rewritings: {', '.join(spelling.rewritings) or 'none'}")
+    print(f"# Checks: {', '.join(case.commands)}")
+    print(ef.Scenario(**spelling.tables).to_toml())
+
+
+def _one_thread():
+    os.environ["EPIFIELD_THREADS"] = "1"
+    threadpool_limits(1)
+
+
+def verdicts(judge, seeds, workers):
+    _one_thread()
+    if workers == 1:
+        yield from map(judge, seeds)
+        return
+    with ProcessPoolExecutor(workers, initializer=_one_thread) as pool:
+        for future in as_completed([pool.submit(judge, seed) for seed in seeds]):
+            yield future.result()
+
+
+def study(judge, seeds, workers):
+    """Print the findings as they come, and then the tally. Give whether the study passed."""
+    tally, seconds, failed = Counter(), Counter(), {kind: [] for kind in (WRONG, DOUBTED, CRASHED, TOO_SLOW)}
+    for verdict in verdicts(judge, seeds, workers):
+        tally += verdict.tally
+        seconds += verdict.seconds
+        for kind, text in verdict.findings:
+            print(f"seed {verdict.seed}, {kind}: {text}", flush=True)
+        for kind in {kind for kind, _ in verdict.findings}:
+            failed[kind].append(verdict.seed)
+    for heading in sorted({heading for heading, _ in tally}):
+        print(f"\n{heading}")
+        for entry in sorted(entry for under, entry in tally if under == heading):
+            print(f"{tally[heading, entry]:8}  {entry}")
+    print("\nCPU seconds: " + ", ".join(f"{name} {spent:.0f}" for name, spent in seconds.most_common()))
+    print(f"\n{len(seeds)} models, at {seconds.total() / len(seeds):.2f} CPU seconds each")
+    for kind, found in failed.items():
+        print(f"{len(found):8} {len(found) / len(seeds):6.1%}  {kind}", *sorted(found))
+    return not (failed[WRONG] or failed[CRASHED] or failed[TOO_SLOW]) and len(failed[DOUBTED]) < 0.02 * len(
+        seeds
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m studies.random_models", description=__doc__)
+    parser.add_argument("count", type=int, nargs="?", default=2000)
+    parser.add_argument("first", type=int, nargs="?", default=0, help="the first seed")
+    parser.add_argument("--seeds", type=int, nargs="+", help="these seeds, in place of a range")
+    parser.add_argument("--checks", nargs="+", choices=COMMANDS, help="these, in place of those a seed draws")
+    parser.add_argument("--workers", type=int, default=os.cpu_count())
+    parser.add_argument(
+        "--limit", type=float, default=CPU_LIMIT, help="the CPU seconds that a model may take"
+    )
+    parser.add_argument("--show", type=int, metavar="SEED", help="print this seed's scenario as TOML")
+    parser.add_argument("--rewritten", action="store_true", help="with --show: in its other spelling")
+    options = parser.parse_args()
+    if options.show is not None:
+        show(options.show, options.rewritten)
+        return 0
+    seeds = options.seeds or range(options.first, options.first + options.count)
+    judge = partial(trial, commands=options.checks, cpu_limit=options.limit)
+    return 0 if study(judge, seeds, options.workers) else 1
 
 
 if __name__ == "__main__":
-    numbers = [int(word) for word in sys.argv[1:] if word != "--delays"]
-    sys.exit(main(*numbers, trial=delayed_trial if "--delays" in sys.argv else trial))
+    sys.exit(main())

@@ -1,85 +1,193 @@
-"""One model, put to epifield and to the reference."""
+"""One seed: its model in two spellings, the commands that it draws, and what they got wrong."""
 
+import signal
+import time
+import traceback
 import warnings
-from typing import NamedTuple
+from collections import Counter
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 import epifield as ef
 
-from .generator import random_model
+from . import invasion
+from .commands import COMMANDS, drawn_commands
+from .generator import Dice, Model
 from .reference import Dense, Undecided
+from .rewritings import Spelling, rewritten
 
-# Ten times what the reference itself is good to.
-_AGREEMENT = 1e-4
-
-
-class Verdict(NamedTuple):
-    """`wrong` lists the disagreements, `said` the warnings and errors, `unchecked` what has no reference."""
-
-    wrong: list[str]
-    said: list[str]
-    unchecked: list[str]
+#: The CPU seconds after which a model counts as a failure.
+CPU_LIMIT = 90
+WRONG, DOUBTED, CRASHED, TOO_SLOW = "wrong without a warning", "refused or doubted", "crashed", "out of time"
 
 
-def differ(name, found, expected, size=1.0):
-    is_off = not np.max(np.abs(found - expected)) <= _AGREEMENT * max(np.max(np.abs(expected)), size)
-    return [f"{name} is {np.max(found):.7g}, and the reference has {np.max(expected):.7g}"] * is_off
+class OutOfTime(BaseException):
+    """Not an Exception, so that nothing on the way handles it."""
 
 
-def compare_r0(scenario, dense, unchecked):
-    result = ef.r0(scenario)
+@dataclass
+class Verdict:
+    """`findings` are pairs of a kind and a text. `tally` counts by a heading and an entry."""
+
+    seed: int
+    findings: list = field(default_factory=list)
+    tally: Counter = field(default_factory=Counter)
+    seconds: Counter = field(default_factory=Counter)
+
+
+@contextmanager
+def _cpu_limit(seconds):
+    def stop(number, frame):
+        raise OutOfTime
+
+    previous = signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, seconds, 1)
     try:
-        r0, growth, _ = dense.invasion()
-    except Undecided:
-        unchecked.append("R0")
-        return []
-    return differ("R0", result.value, r0) + differ("the growth rate", result.growth_rate, growth)
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, previous)
 
 
-def _equilibrium(scenario, dense, unchecked):
-    result = ef.equilibrium(scenario)
-    fields = np.array([result.fields[name].values for name in dense.names])
-    state = fields.reshape(len(fields), dense.size, -1)[:, :, 0]
-    if np.ptp(fields.reshape(len(fields), dense.size, -1), axis=2).max() > _AGREEMENT * fields.max():
-        # Round-off rightly breaks the symmetry if waves along y grow.
+class Trial:
+    def __init__(self, seed):
+        self.model, self.dice, self.verdict = Model(seed), Dice(seed, 1), Verdict(seed)
+        self.plain, self.other = Spelling(self.model), rewritten(self.model, Dice(seed, 2))
+        self.commands = drawn_commands(self.model, Dice(seed, 3))
+        self._command, self._wrong, self._doubts, self._results = "", [], [], {}
+
+    @cached_property
+    def dense(self):
+        return Dense(self.model.tables)
+
+    @cached_property
+    def disease_free(self):
+        return invasion.disease_free(self.model, self.dense)
+
+    @cached_property
+    def periodic_hosts(self):
+        return invasion.periodic_hosts(self.model, self.dense, self.disease_free)
+
+    def ask(self, function, spelling, settings=None, **options):
+        """Put a question to epifield, once, and keep the warnings that are not true of the model."""
+        key = (function.__name__, id(spelling), repr(settings or {}), repr(options))
+        if key not in self._results:
+            label = f"{function.__name__} of the {'plain' if spelling is self.plain else 'rewritten'} model"
+            label += f" with {settings}" if settings else ""
+            with warnings.catch_warnings(record=True) as given:
+                warnings.simplefilter("always", ef.EpifieldWarning)
+                warnings.simplefilter("always", RuntimeWarning)
+                try:
+                    result = function(ef.Scenario(**spelling.tables).set(settings or {}), **options)
+                except ef.EpifieldError as error:
+                    self._doubts.append(f"{label} is refused: {error}")
+                    raise
+            texts = dict.fromkeys(str(item.message) for item in given)
+            self._results[key] = (
+                result,
+                [f"{label} warns: {text}" for text in texts if not self._is_true(text)],
+            )
+        result, doubts = self._results[key]
+        self._doubts += doubts
+        return result
+
+    def _is_true(self, warning):
+        confirmations = {
+            "The population dies out": self._hosts_die_out,
+            "The principal mode has collapsed": self._some_barely_spread,
+            "has piled up": self._some_barely_spread,
+            "The drift is strong against diffusion": self._infected_drift_far,
+        }
+        for phrase, is_confirmed in confirmations.items():
+            if phrase in warning and is_confirmed():
+                self.verdict.tally["True warnings", phrase] = 1
+                return True
+        return False
+
+    def _hosts_die_out(self):
+        self.dense.work = 0
         try:
-            is_stable = bool(dense.eigenvalues(dense.end(dense.start)).real.max() < 1e-7)
+            state = self.periodic_hosts(0) if self.model.has("pulses") else self.disease_free
         except Undecided:
-            is_stable = False
-        unchecked.extend(["a broken symmetry"] * (not is_stable))
-        return ["the equilibrium has lost the symmetry of the model"] * is_stable
-    wrong = differ("the residual", dense.rates(state), 0.0, 1e-2)
-    values = dense.eigenvalues(state)
-    # Conserved totals and families of states give zeros, which decide nothing.
-    leading = values[np.abs(values) > 1e-7].real.max()
-    if result.stable != (leading < 0):
-        wrong.append(f"stable is {result.stable}, and the leading eigenvalue {leading:.3g}")
-    shown = result.eigenvalues[np.abs(result.eigenvalues) > 1e-7]
-    if len(shown):
-        wrong += differ("the leading eigenvalue", shown[0].real, leading, 0.01)
-        wrong += differ("an eigenvalue's error", np.abs(values - shown[0]).min(), 0.0, 10 * abs(shown[0]))
-    try:
-        return wrong + differ("the equilibrium", state, dense.end(dense.start), 0.01)
-    except Undecided:
-        unchecked.append("the equilibrium" if result.stable else "the centre of a cycle")
-        return wrong
+            return False
+        return state[0].max() < 1e-6 * self.dense.start.max()
+
+    def _some_barely_spread(self):
+        """On a grid, some of the infected stay, jump, or diffuse over less than a cell in a unit of time."""
+        model = self.model
+        entries = [self.plain.movement.get(name, {"law": "jump"}) for name in model.infected]
+        is_slow = [e["law"] == "jump" or e["rate"] * model.cells[0] ** 2 < 1 for e in entries if model.cells]
+        return any(is_slow) or bool(model.cells and model.passages)
+
+    def _infected_drift_far(self):
+        return bool(self.model.period) and any(
+            "drift" in self.plain.movement.get(n, {}) for n in self.model.infected
+        )
+
+    @contextmanager
+    def reference(self, what):
+        """A part that is left out, and counted as such, if the reference has no answer."""
+        self.dense.work = 0
+        try:
+            yield self.dense
+        except Undecided as reason:
+            self.verdict.tally["No reference", f"{what}: {reason}"] += 1
+
+    def holds(self, witness, claim, text):
+        """Count one comparison. The witness is "the reference", "the plain model" or another command."""
+        self.verdict.tally["Comparisons by command", f"{self._command}, with {witness}"] += 1
+        if witness == "the plain model":
+            self.verdict.tally.update(("Comparisons by rewriting", name) for name in self.other.rewritings)
+        if not claim:
+            self._wrong.append(f"{text}, by {witness}")
+
+    def agree(self, witness, what, found, expected, tolerance=1e-4, size=0.0):
+        """Numbers agree to a share of the largest expected one, or of `size`. All else must be equal."""
+        if expected is None or found is None or isinstance(expected, str | bool):
+            self.holds(witness, found == expected, f"{what} is {found} for {expected}")
+            return
+        found, expected = np.asarray(found, float), np.asarray(expected, float)
+        if found.shape != expected.shape or not found.size:
+            self.holds(witness, found.shape == expected.shape, f"{what} is {found} for {expected}")
+            return
+        gaps = np.where(found == expected, 0, np.abs(found - expected))
+        worst = np.argmax(gaps)
+        allowed = tolerance * np.abs(expected[np.isfinite(expected)]).max(initial=size)
+        text = f"{what} is {found.flat[worst]:.8g} for {expected.flat[worst]:.8g}"
+        self.holds(witness, gaps.flat[worst] <= allowed, text)
+
+    def check(self, command):
+        self._command, self._wrong, self._doubts, findings = command, [], [], []
+        began = time.process_time()
+        try:
+            with warnings.catch_warnings():
+                # These are the reference's. Those of epifield are caught where it is asked.
+                warnings.simplefilter("ignore")
+                COMMANDS[command](self)
+        except ef.EpifieldError:
+            pass  # `ask` has recorded the refusal.
+        except Exception as error:
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            findings.append((CRASHED, f"{command}: {error!r} at {place.filename}:{place.lineno}"))
+        finally:
+            self.verdict.seconds[command] += time.process_time() - began
+            findings += [(DOUBTED, text) for text in self._doubts]
+            findings += [(DOUBTED if self._doubts else WRONG, f"{command}: {text}") for text in self._wrong]
+            self.verdict.findings = list(dict.fromkeys(self.verdict.findings + findings))
 
 
-def trial(seed):
-    tables = random_model(seed)
-    return judge(ef.Scenario(**tables), Dense(tables), (compare_r0, _equilibrium))
-
-
-def judge(scenario, dense, questions):
-    verdict = Verdict([], [], [])
-    for question in questions:
-        with warnings.catch_warnings(record=True) as given, np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            warnings.simplefilter("always", ef.EpifieldWarning)
-            try:
-                verdict.wrong.extend(question(scenario, dense, verdict.unchecked))
-            except ef.EpifieldError as error:
-                verdict.said.append(f"error: {error}")
-        verdict.said.extend(str(item.message) for item in given)
-    return verdict
+def trial(seed, commands=None, cpu_limit=CPU_LIMIT):
+    """Judge the commands that the seed draws, or those given."""
+    case = Trial(seed)
+    case.verdict.tally.update(("Models by feature", feature) for feature in case.model.features)
+    for command in commands or case.commands:
+        try:
+            with _cpu_limit(max(cpu_limit - case.verdict.seconds.total(), 1e-3)):
+                case.check(command)
+        except OutOfTime:
+            case.verdict.findings.append((TOO_SLOW, f"{command} passed the limit of {cpu_limit} CPU seconds"))
+            break
+    return case.verdict
