@@ -122,7 +122,7 @@ def invade(trial):
     if model.has("delays") and not model.has("no history"):
         settings[f"history.{name}"] = model.initial[name]
     totals = trial.ask(ef.simulate, plain, settings, tol=1e-6)["totals"]
-    before, middle, end = totals.sel(compartment=name).values[1:]
+    middle, end = totals.sel(compartment=name).values[2:]
     hosts, resident = (totals.sel(compartment=who).values[1:] for who in ("S", other))
     with trial.reference("the sign of an invasion number"):
         is_gone = resident.max() < 1e-9 and strains[other]["r0"] < 1
@@ -375,7 +375,7 @@ def speed(trial):
 
 def front(trial):
     """The front that `speed` simulates, and one on a long line of our own, go at the linear speed."""
-    model, plain = trial.model, trial.plain
+    plain = trial.plain
     linear = trial.ask(ef.speed, plain, measure=False)
     with trial.reference("a simulated front"):
         if not 0 < _speed(linear) < np.inf or linear.growth_rate < 0.2:
@@ -491,25 +491,28 @@ COMMANDS = {
 def drawn_commands(model, dice):
     """Each has its chance, which is lower where it is dear, and 0 where the manual rules it out."""
     has = model.has
-    ease = 1.0 if model.size <= 4 else 0.5 if model.size <= 9 else 0.15 if model.size <= 63 else 0.0
-    ease *= 0.5 if has("delays") else 1
-    ease *= 0.3 if model.period else 1
+    # These factors are roughly what a feature does to the time of a solve.
+    ease = 1 / (1 if model.size == 1 else 1.5 if model.size <= 4 else 2.5) / (3 if has("delays") else 1)
+    ease_of_r0 = ease / (10 if model.period else 1) / (2 if has("strains") else 1)
     has_front = has("even") and not has("memory", "fixed period")
     is_pulled = has_front and not (model.period or has("backward", "strains", "threshold hosts"))
     chances = {
-        "r0": 1 if not (model.period and has("delays")) else 0.5,
-        "invade": 0.4 * ease if has("strains") and not has("memory") else 0,
-        "equilibrium": 0.6,
-        "settle": 0 if has("memory") else 0.2 * ease,
-        "simulate": 0.6,
-        "threshold": 0.15 * ease,
-        "branch": 0.08 * ease,
-        "cycle": 0.8 * ease if model.period else 0,
-        "speed": 0.9 if has_front else 0,
-        "front": 0.15 if is_pulled else 0,
-        "sweep": 0.1 * ease,
-        "sensitivity": 0.15 * ease,
-        "run": 0 if model.cells else 0.015 * ease,
-        "fit": 0.03 * ease,
+        "r0": 4 * ease_of_r0,
+        "invade": 0.3 * ease if has("strains") and not has("memory") else 0,
+        "equilibrium": 0.7 * ease,
+        "settle": 0 if has("memory") else 0.12 * ease,
+        "simulate": 0.4,
+        "threshold": 0.15 * ease_of_r0,
+        "branch": 0.07 * ease,
+        "cycle": 0.25 * ease if model.period else 0,
+        "speed": 0.7 if has_front and not model.period else 0.2 if has_front else 0,
+        "front": 0.1 if is_pulled else 0,
+        "sweep": 0.08 * ease_of_r0 + 0.01 * ease,
+        "sensitivity": 0.12 * ease_of_r0,
+        "run": 0 if model.cells else 0.015 * ease_of_r0,
+        "fit": 0.025 * ease,
     }
+    if model.size > 63:
+        # Large grids are rare already, and are there for the methods that these three switch to.
+        return ["r0", dice.pick("equilibrium", "simulate")]
     return [name for name, chance in chances.items() if dice.chance(chance)] or ["simulate"]

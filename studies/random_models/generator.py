@@ -85,8 +85,8 @@ class Model(Dice):
         self.draws("even", 0.3, len(self.cells) == 1)
         self.draws("delays", 0.35, self.size <= 30)
         self.draws("memory", 0.12, self.size <= 9 and not self.has("delays"))
-        self.draws("seasons", 0.14, self.size <= 9 and not self.has("memory"))
-        self.draws("pulses", 0.1, self.size <= 9 and not self.has("memory"))
+        self.draws("seasons", 0.12, self.size <= 9 and not self.has("memory"))
+        self.draws("pulses", 0.08, self.size <= 9 and not self.has("memory"))
         self.draws("timed events", 0.25)
         self.draws("kernel", 0.3, 1 < self.size <= 110)
         self.period = self.pick(2, 3, 5) if self.has("seasons", "pulses") else None
@@ -122,12 +122,16 @@ class Model(Dice):
             return "1"
         place = self.between(0.15, 0.85)
         r2 = f"(x - {place})^2" + (" + (y - 0.4)^2" if self.cells == (9, 7) else "")
-        return self.pick(
+        width = self.between(0.02, 0.2)
+        shape = self.pick(
             "1",
             f"(1 + {self.between(0.1, 0.9)}*cos({self.between(2, 12)}*x))",
             f"where(x < {place}1, {self.between(0.3, 3)}, 1)",
-            f"(1 + {self.between(0.5, 4)}*exp(-({r2})/{self.between(0.02, 0.2)}^2))",
+            f"(1 + {self.between(0.5, 4)}*exp(-({r2})/{width}^2))",
         )
+        if "exp" in shape and width * min(self.cells[: 1 + ("y" in r2)]) < 1:
+            self.features.add("spot narrower than a cell")
+        return shape
 
     def _seed(self, low, high):
         # The medium of a front is that without the seed, so there the seed must not add to the hosts.

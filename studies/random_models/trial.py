@@ -82,6 +82,9 @@ class Trial:
                 warnings.simplefilter("always", RuntimeWarning)
                 try:
                     result = function(ef.Scenario(**spelling.tables).set(settings or {}), **options)
+                    # Some parts are worked out only when they are read, and may warn then.
+                    if hasattr(result, "notes") and not (function is ef.r0 and settings):
+                        result.to_dict()
                 except ef.EpifieldError as error:
                     self._doubts.append(f"{label} is refused: {error}")
                     raise
@@ -99,6 +102,7 @@ class Trial:
             "The population dies out": self._hosts_die_out,
             "The principal mode has collapsed": self._some_barely_spread,
             "has piled up": self._some_barely_spread,
+            "does not resolve a narrow peak": lambda: self.model.has("spot narrower than a cell"),
             "The drift is strong against diffusion": self._infected_drift_far,
         }
         for phrase, is_confirmed in confirmations.items():

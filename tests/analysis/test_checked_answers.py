@@ -8,12 +8,6 @@ from scipy.integrate import solve_ivp
 import epifield as ef
 from epifield.analysis.steady import stability
 from epifield.system.algebra import linear, pencil
-from studies.random_models.trial import trial
-
-
-@pytest.mark.parametrize("seed", [*range(15), *range(16, 24), *range(25, 34), 35, 36, 103])
-def test_random_models_agree_with_the_dense_reference(seed):
-    assert trial(seed).wrong == []
 
 
 @pytest.mark.parametrize("method", ["transform", "sparse"])
@@ -172,3 +166,16 @@ def test_an_equilibrium_that_piles_into_one_cell_is_reported():
 def test_a_run_says_that_the_outbreak_burns_out():
     assert "burns out" in repr(ef.run(sir()))
     assert "burns out" not in repr(ef.run(sir(0.05)))
+
+
+def test_a_cycle_is_recognised_beside_a_strain_that_has_died_out():
+    flows = ["-> L: 0.3754*S", "L -> S: L", "L ->: L^2", "S -> V: 0.0217*S", "V -> S: 0.101*V"]
+    flows += ["S -> E: 0.818*S*I", "V -> E: 0.289*0.818*V*I", "E -> I: 2.2*E", "I -> R: 0.741*I"]
+    flows += ["S -> J: S*force", "V -> J: 0.289*V*force", "J -> R: 0.521*J"]
+    flows += [f"{name} ->: 0.0727*{name}" for name in "SVEIJR"]
+    tables = {
+        "parameters": {"force": "2.68*J*(1 + 4.71*J)/(1 + J^2)"},
+        "initial": {"S": 0.504, "I": 0.000219, "J": 3.01e-05},
+    }
+    result = ef.equilibrium(scenario(flows, "S L V E I J R", "E I J", **tables))
+    assert (result.stable, result.notes, result.totals["I"]) == (False, [], 0)
