@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..errors import InputError
+from ..model.formulas.parser import normalise
 from ..system.system import System
 
 
@@ -19,9 +20,11 @@ def checked_range(between: tuple[float, float]) -> tuple[float, float]:
     return low, high
 
 
-def flattening(system: System, name: str) -> list[str]:
-    """A warning, if the parameter is more than one number."""
-    node = system.model.parameters.get(name)
-    if node is None or not (node.has_time or node.has_state or np.ndim(system.scope.fixed(node))):
-        return []
-    return [f"{name} is replaced by one number everywhere. To keep its shape, vary a factor in its formula."]
+def flattening(system: System, names: str) -> list[str]:
+    """A warning for each of these parameters that is more than one number."""
+    return [
+        f"{name} is replaced by one number everywhere. To keep its shape, vary a factor in its formula."
+        for name in (normalise(part).strip().removeprefix("parameters.") for part in names.split(","))
+        if (node := system.model.parameters.get(name)) is not None
+        and (node.has_time or node.has_state or np.ndim(system.scope.fixed(node)))
+    ]

@@ -36,7 +36,8 @@ def add_scenario_arguments(
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="replace a parameter, or any entry by its dotted name (repeatable)",
+        help="replace a parameter, or any entry by its dotted name; "
+        "d_S,d_I=... and movement.*.law=... set several (repeatable)",
     )
     parser.add_argument("--out", type=Path, metavar="FOLDER", help="write the results and figures there")
     earlier = parser.add_mutually_exclusive_group()
@@ -52,6 +53,10 @@ def add_worker_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def scenario_from(source: str, settings: list[str]) -> Scenario:
+    changes: dict[str, Any] = {}
     with at("--set"):
-        changes = dict(map(read_setting, settings))
+        for name, value in map(read_setting, settings):
+            # A name that comes again moves to the end, since a wildcard in between may cover it.
+            changes.pop(name, None)
+            changes[name] = value
     return load_with(source, changes)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, suggestion
+from ..errors import InputError, at, suggestion
 from .formulas.parser import normalise
 from .model import Model
 from .objects import as_lists, in_keys
@@ -64,7 +64,8 @@ class Scenario:
     def set(self, settings: Mapping[str, Any] | None = None, /, **parameters: Any) -> "Scenario":
         """A copy with some entries replaced: `set(beta=0.4)`, or `set({"movement.I.law": "levy"})`.
 
-        A plain name is a parameter, and a dotted name any entry. None removes an entry.
+        A plain name is a parameter, and a dotted name any entry. "d_S,d_I" and "movement.*.law" set several
+        entries. None removes an entry.
         """
         return self._with_settings(
             self.to_dict(), {**(settings or {}), **parameters}, self._origin, self._folder
@@ -77,13 +78,17 @@ class Scenario:
         given = tables.get("parameters")
         existing = [normalise(name) for name in given] if isinstance(given, Mapping) else []
         added = []
-        for name, value in settings.items():
-            path = [part.strip() for part in name.split(".")]
-            if len(path) == 1 and (name in existing or not _is_top_level(name, value)):
-                path = ["parameters", path[0]]
-                if normalise(path[1]) not in existing:
-                    added.append(normalise(path[1]))
-            _assign(tables, path, value, f"{origin}: setting {name}")
+        for names, value in settings.items():
+            with at(f"{origin}: setting {names}"):
+                entries = entries_of(tables, names)
+            # An event that is removed renumbers those after it.
+            for name in reversed(entries) if value is None else entries:
+                path = [part.strip() for part in name.split(".")]
+                if len(path) == 1 and (name in existing or not _is_top_level(name, value)):
+                    path = ["parameters", path[0]]
+                    if normalise(path[1]) not in existing:
+                        added.append(normalise(path[1]))
+                _assign(tables, path, _copy(value), f"{origin}: setting {name}")
         changed = cls._from_tables(tables, origin, folder)
         for name in added:
             if name not in changed._model.used:
@@ -145,6 +150,26 @@ class Scenario:
 def file_path(name: str, folder: Path) -> Path:
     """Where a scenario in `folder` means by `name`, on whichever system it was written."""
     return folder / os.path.expanduser(name.replace("\\", "/"))
+
+
+def entries_of(tables: Mapping[str, Any], names: str) -> list[str]:
+    """The entries that a setting stands for. movement.*.law is the law of each compartment that moves."""
+    entries = []
+    for name in map(str.strip, names.split(",")):
+        parts = [part.strip() for part in name.split(".")]
+        if not name:
+            raise InputError("a name is missing", "Write several names as d_S,d_I.")
+        if "*" not in parts:
+            entries.append(name)
+            continue
+        table = tables.get(parts[0])
+        if parts.count("*") > 1 or parts[1:2] != ["*"] or not (table and isinstance(table, Mapping | list)):
+            raise InputError(
+                "* stands for nothing here", "It stands for each entry of a table: movement.*.law"
+            )
+        keys = table if isinstance(table, Mapping) else range(1, len(table) + 1)
+        entries += [".".join([parts[0], str(key), *parts[2:]]) for key in keys]
+    return entries
 
 
 def _is_top_level(name: str, value: Any) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 from ...errors import InputError, at
 from ...files.scenario_file import read_value
 from ...model.formulas.parser import normalise
-from ...model.scenario import Scenario
+from ...model.scenario import Scenario, entries_of
 from ..fields import finite
 
 MOST_POINTS = 1_000_000
@@ -50,7 +50,7 @@ def read_axes(scenario: Scenario, vary: Mapping[str, Any]) -> list[Axis]:
     for name, values in vary.items():
         with at(f"vary {name}"):
             parts = [part.strip() for part in name.split(",")]
-            entries = tuple(entry for part in parts for entry in _expanded(scenario, part))
+            entries = tuple(entries_of(scenario._tables, name))
             axes.append(Axis(",".join(parts), entries, _values(values)))
             if len(set(axes[-1].labels)) < len(axes[-1].values):
                 raise InputError("a value is given twice", "Give each value once.")
@@ -67,16 +67,6 @@ def settings_at(axes: Sequence[Axis], position: Iterable[int]) -> dict[str, Any]
     """Whole tables come before their entries, which they would otherwise replace."""
     pairs = [(e, axis.values[i]) for axis, i in zip(axes, position, strict=True) for e in axis.entries]
     return {entry: copy.deepcopy(value) for entry, value in sorted(pairs, key=lambda p: p[0].count("."))}
-
-
-def _expanded(scenario: Scenario, name: str) -> list[str]:
-    """movement.*.law is the law of each compartment that moves."""
-    parts = name.split(".")
-    if "*" not in parts:
-        return [name]
-    if parts.count("*") > 1 or parts[1:2] != ["*"] or not (table := scenario.to_dict().get(parts[0])):
-        raise InputError("* stands for nothing here", "It stands for each entry of a table: movement.*.law")
-    return [".".join([parts[0], key, *parts[2:]]) for key in table]
 
 
 def _values(given: Any) -> list[Any]:
