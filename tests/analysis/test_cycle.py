@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.special import lambertw
 
 import epifield as ef
 from epifield.analysis.courses import cycles
@@ -118,3 +119,52 @@ def test_a_small_cycle_is_not_taken_for_its_centre():
     flows = [f"-> S: (S - 2)*{excess} - (I - 2)", f"-> I: (I - 2)*{excess} + (S - 2)"]
     assert ef.cycle(model(flows, {"S": 2.1, "I": 2})).totals["I"]["max"] == pytest.approx(2 + 0.02**0.5)
     assert "That is unstable" in ef.cycle(model(flows, {"S": 2, "I": 2})).notes[0]
+
+
+@pytest.mark.parametrize(("beta", "seed"), [(0.995, 0.01), (1.004, 1e-5)])
+def test_a_slow_approach_is_followed_to_its_end(beta, seed):
+    result = ef.cycle(seasonal_sis(beta, seed))
+    assert (result.kind, result.stable) == ("endemic" if beta > 1 else "disease-free", True)
+    assert abs(result.multipliers[0] - np.exp(-abs(beta - 1))) < result.multiplier_errors[0] < 1e-4
+    # The mean of (log I)' is 0. The season shifts the mean of I by less than the tolerance.
+    assert result.totals["I"]["mean"] == pytest.approx(max(1 - 1 / beta, 0), rel=1e-3)
+
+
+def test_a_slow_course_keeps_to_its_basin():
+    """The states 0 and 2 are stable, and the course creeps down to the nearer."""
+    flows = ["I ->: 1e-4*I*(I - 1)*(I - 2)*(1 + cos(2*pi*t))"]
+    result = ef.cycle(model(flows, {"I": 3.5}, period=1))
+    assert result.totals["I"]["mean"] == pytest.approx(2, rel=1e-4)
+
+
+def test_at_the_threshold_the_infection_dies_out_with_a_warning():
+    with pytest.warns(ef.EpifieldWarning) as given:
+        result = ef.cycle(seasonal_sis(1))
+    assert result.kind == "disease-free"
+    assert any("has the size 1" in str(item.message) for item in given)
+
+
+@pytest.mark.parametrize("r", [1.995, 2.6, 2.68, 2.69])
+def test_a_multiplier_is_good_to_its_error_and_to_the_digits_shown(r):
+    result = ef.cycle(ricker(r))
+    x, slope = 0.5, 1.0
+    for turn in range(20_000):
+        slope *= (1 - r * x) * np.exp(r * (1 - x)) if turn >= 20_000 - result.multiple else 1
+        x *= np.exp(r * (1 - x))
+    assert abs(result.multipliers[0] - slope) < result.multiplier_errors[0] < 3e-4
+    shown = repr(result).split("multipliers: ")[1].split()[0].rstrip(".")
+    assert abs(float(shown) - slope) < 10.0 ** -len(shown.split(".")[1])
+
+
+def test_a_delay_has_the_multiplier_of_its_characteristic_root():
+    result = ef.cycle(model(["-> S: 1 + 0.5*cos(2*pi*t)", "S ->: 0.3*delay(S, 1)"], {"S": 1}, "", period=1))
+    assert abs(result.multipliers[0] - np.exp(lambertw(-0.3))) < result.multiplier_errors[0] < 3e-4
+
+
+def test_a_counter_is_left_out():
+    plain = seasonal_sis(2)
+    flows = [*plain.to_dict()["model"]["flows"], "-> C: I"]
+    result = ef.cycle(plain.set({"model.compartments": ["C", "S", "I"], "model.flows": flows}))
+    assert result.totals == {name: pytest.approx(row) for name, row in ef.cycle(plain).totals.items()}
+    assert "leaves out C" in repr(result)
+    assert result.plot() is not None

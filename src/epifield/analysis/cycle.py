@@ -8,16 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import ComputationError, InputError, noting, quietly, warn
+from ..errors import ComputationError, InputError, quietly, warn
 from ..model.scenario import Scenario
 from ..system.events import timetable
 from ..system.system import System
 from ..threads import serial_blas
+from .counters import counter_notes, counters, without_counters
 from .courses.course import Run, followed, integrator
 from .courses.cycles import MOST_TURNS, TOLERANCE, Orbit, Search
 from .courses.returns import Point, Section, Stroboscope
 from .courses.simulation import Recorder
 from .fields import finite
+from .hearing import once_each
 from .invading.seasonal import require_repetition
 from .result import Result, event_notes, grid_note
 from .setup import discretise
@@ -33,12 +35,14 @@ _FRAMES, _MOST_VALUES = 100, 2e7
 # Totals that swing by less than this share stand still.
 _STILL = 1e-6
 _LEADING = 6
+# A leading multiplier with a greater error has no second decimal.
+_BLURRED = 0.02
 
 
 def cycle(scenario: Scenario) -> "Cycle":
     """The periodic solution that the start leads to: with seasons, with pulses, or of the model's own."""
     heard: list[str] = []
-    with serial_blas(), noting(heard):
+    with serial_blas(), once_each(heard):
         result = cycle_of(scenario, discretise(scenario._model))
     result.notes = list(dict.fromkeys([*result.notes, *heard]))
     return result
@@ -50,6 +54,9 @@ def cycle_of(
     """`settled` is its steady state, if that is known. `patience` is the share of the usual search."""
     written, system = system.model, _repeating(system)
     notes = event_notes(written, True, "The cycle")
+    if counting := counters(system):
+        system = system.variant(without_counters(system.model, counting))
+        notes += counter_notes(counting, "The cycle")
     if system.is_periodic:
         search = Search(Stroboscope(system), Point(system.initial))
     else:
@@ -60,7 +67,10 @@ def cycle_of(
             if len(settled.stability.growing):
                 reason += " That is unstable: a start further from it, or less even, may lead to a cycle."
             return Cycle(scenario, system, None, [reason, *notes, *settled.notes])
-        section = Section(system, settled.reached if settled and not system.has_delays else system.initial)
+        start = system.initial
+        if settled and not system.has_delays:
+            start = settled.reached[settled.system.rows(system.names)]
+        section = Section(system, start)
         search = Search(section, section.start)
     if (orbit := search.orbit(patience)) is None:
         turns = "periods" if system.is_periodic else "turns"
@@ -74,6 +84,8 @@ def cycle_of(
         if system.space.size > 1 and not system.is_periodic:
             notes.append("A cycle in which no total changes, such as a wave that goes round, is not found.")
         notes.insert(0, reason)
+    else:
+        orbit = search.sharpened(orbit)
     return Cycle(scenario, system, orbit, notes, search.infected)
 
 
@@ -115,7 +127,8 @@ class Cycle(Result):
     """A periodic solution. If the start leads to none, `period` and `stable` are None and `notes` say why.
 
     `totals` has each compartment's `min`, `mean` and `max` over time. With seasons or pulses, `multiple` is
-    the period in units of theirs. `multipliers` are Floquet's leading ones.
+    the period in units of theirs. `multipliers` are Floquet's leading ones, each within its
+    `multiplier_errors`.
     """
 
     def __init__(
@@ -131,11 +144,14 @@ class Cycle(Result):
         self.period = orbit and orbit.point.took
         self.stable = orbit and orbit.is_stable
         self.multiple = orbit.turns if orbit and system.is_periodic else None
-        self.multipliers = orbit.multipliers[:_LEADING] if orbit else np.zeros(0)
+        self.multipliers = orbit.multipliers.values[:_LEADING] if orbit else np.zeros(0)
+        self.multiplier_errors = orbit.multipliers.errors[:_LEADING] if orbit else np.zeros(0)
         self.totals: dict[str, dict[str, float]] = {}
+        #: As an equilibrium has them: mean totals and measures, and the least and greatest densities.
+        self._summary: dict[str, dict[str, float]] = {}
         self.kind: str | None = None
         if orbit is not None:
-            self.totals = self._totals(orbit)
+            self._read(orbit)
             is_endemic = any(self.totals[name]["max"] > 0 for name in system.model.infected)
             self.kind = "endemic" if is_endemic else "disease-free"
             self._remark(orbit)
@@ -144,7 +160,7 @@ class Cycle(Result):
         point = orbit.point
         return integrator(self._system, point.state, [point.took], tolerance, past=point.past)
 
-    def _totals(self, orbit: Orbit) -> dict[str, dict[str, float]]:
+    def _read(self, orbit: Orbit) -> None:
         system, period, steps = self._system, orbit.point.took, [0.0]
         with quietly():
             self._run(orbit).advance(period, steps.append)
@@ -154,19 +170,28 @@ class Cycle(Result):
         even = np.linspace(0, period, _READINGS * orbit.turns + 1)
         stops = np.unique(np.concatenate([stops, even]).clip(0, period))
         stops = stops[np.diff(stops, append=np.inf) > 1e-7 * period]
-        run, times, rows = self._run(orbit), list[float](), list[np.ndarray]()
+        run, times = self._run(orbit), list[float]()
+        rows, measures, lows, highs = (list[Any]() for _ in range(4))
 
         def read(t: float) -> None:
             times.append(t)
             rows.append(run.state.sum(axis=1) * system.space.cell_volume)
+            lows.append(run.state.min(axis=1))
+            highs.append(run.state.max(axis=1))
+            measures.append([*followed(run).measures(t, run.state).values()] if system.model.measures else [])
 
         # A step ends before the events of its last moment, and a stop after them.
         for stop in np.union1d(stops, [t for t, _ in timetable(system, period) if t <= period]):
             run.advance(stop, read)
             read(stop)
-        means = np.trapezoid(rows, times, axis=0) / period
+        means, measured = (np.trapezoid(table, times, axis=0) / period for table in (rows, measures))
         columns = zip(system.names, np.min(rows, axis=0), means, np.max(rows, axis=0), strict=True)
-        return {name: {"min": float(a), "mean": float(b), "max": float(c)} for name, a, b, c in columns}
+        self.totals = {
+            name: {"min": float(a), "mean": float(b), "max": float(c)} for name, a, b, c in columns
+        }
+        by_name = {"totals": means, "min": np.min(lows, axis=0), "max": np.max(highs, axis=0)}
+        self._summary = {key: dict(zip(system.names, v.tolist(), strict=True)) for key, v in by_name.items()}
+        self._summary["measures"] = dict(zip(system.model.measures, measured.tolist(), strict=True))
 
     def _remark(self, orbit: Orbit) -> None:
         system, doubts = self._system, []
@@ -177,13 +202,18 @@ class Cycle(Result):
         infected = system.model.infected
         if infected and self.kind != "endemic" and not system.initial[system.rows(infected)].any():
             self.notes.append("Nobody is infected at the start. Seed an infection to find an endemic cycle.")
-        if abs(abs(orbit.multipliers[0]) - 1) < orbit.blur:
+        size, error = abs(self.multipliers[0]), self.multiplier_errors[0]
+        if abs(size - 1) < error:
             doubts.append(
-                f"A multiplier has the size 1, within {orbit.blur:.0e}. So this is one of a family of "
+                f"A multiplier has the size 1, within {error:.0e}. So this is one of a family of "
                 "cycles, or on the verge of losing its stability, or very slow to attract."
             )
+        elif error > _BLURRED * max(size, 1):
+            doubts.append(f"The leading multiplier is known only within {error:.0e}.")
         if not orbit.is_reached:
-            doubts.append("The course came near this cycle, but had not reached it. Check with simulate.")
+            doubts.append(
+                "The course was on its way to this cycle, but had not reached it. Check with simulate."
+            )
         for doubt in doubts:
             warn(doubt)
         self.notes += doubts
@@ -209,4 +239,5 @@ class Cycle(Result):
     def to_dict(self) -> dict[str, Any]:
         result = {name: getattr(self, name) for name in ("period", "multiple", "stable", "kind", "totals")}
         result["multipliers"] = [[z.real, z.imag] for z in self.multipliers]
+        result["multiplier_errors"] = self.multiplier_errors
         return finite(result | {"cells": self._system.space.size, "notes": self.notes})

@@ -1,7 +1,7 @@
 """The cycle that a course winds onto, as a fixed point of a Poincaré map.
 
 Anderson's acceleration proposes a cycle. It counts once it attracts, and the course is so near that the map
-is all but linear between the two.
+is all but linear between the two. A course that only creeps is carried ahead along its own path.
 """
 
 from collections import deque
@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import ComputationError, quietly
-from ...solvers.krylov import arnoldi
 from ...system import conservation, survey
 from ...system.system import System
+from .multipliers import FIRST, SHARPER, Multipliers, compared, multipliers
 from .returns import NoReturnError, Point, Returns, Section
 
 #: The error allowed in a turn of the cycle itself. The course that leads there needs less care.
@@ -23,8 +23,8 @@ TOLERANCE, _ROUGH = 1e-8, 1e-6
 MOST_TURNS = 16
 #: Anderson's acceleration draws on this many turns.
 ANDERSON_DEPTH = 12
-# The relative change at which a cycle closes, and the most tries.
-_CLOSES, _MOST_TRIES = 3e-7, 40
+# A cycle closes at a relative change of so many tolerances, within so many tries.
+_CLOSING, _MOST_TRIES = 30, 40
 # A course that returns within the first share is worth a proposal. Within the second it has arrived.
 _NEAR, _ARRIVED = 0.1, 1e-4
 # Half way to the cycle, the map may bend by this share of the course's own change.
@@ -35,27 +35,29 @@ _FAINT = 1e-4
 _MOST_RETURNS, _MOST_STEPS, _MOST_WORK = 600, 60_000, 1e9
 # Proposals wait while all steps are more than this many times those of the course.
 _PROPOSING = 2
-# The relative size of a disturbance, and the size that stands for a compartment that is empty.
-_NUDGE, _NEXT_TO_NOBODY = 5e-5, 1e-30
-# The error of a multiplier from differences, and that where a past is interpolated.
-_BLUR, _DELAYED_BLUR = 3e-4, 5e-3
-# Up to this size all multipliers are found.
-_FULL_SPECTRUM = 12
-_ARNOLDI_STEPS = (5, 7, 9, 12, 16, 20, 25, 30, 40)
+# After so many turns a course may leap, if that saves the second number of them.
+_SLOW, _WORTH_LEAPING = 30, 4
+# A leap changes the state, and the course's direction, by no more than this share.
+_LEAP = 0.2
+# The most turns that are leapt. After many more, growth without end would look like rest.
+_MOST_LEAPT = 300_000
+# Multipliers are refined until they agree within the first, and the cycle moves by less than the second.
+_SHARP, _IN_PLACE = 3e-4, 2e-5
 
 
 class Orbit(NamedTuple):
-    """`point.took` is the period. `multipliers` are Floquet's, greatest first, each within `blur`."""
+    """`point.took` is the period. `sizes` are those by which changes in each row are weighed."""
 
     point: Point
     turns: int
-    multipliers: np.ndarray
-    blur: float
+    multipliers: Multipliers
+    sizes: np.ndarray
     is_reached: bool = True
 
     @property
     def is_stable(self) -> bool:
-        return bool(np.abs(self.multipliers).max(initial=0) < 1 + self.blur)
+        values, errors = self.multipliers
+        return bool((np.abs(values) < 1 + errors).all())
 
 
 def limit_cycle(system: System, state: np.ndarray) -> tuple[np.ndarray, float] | None:
@@ -80,7 +82,11 @@ class Search:
         self._recent: deque[np.ndarray] = deque(maxlen=2 * MOST_TURNS + 1)
         self._highs: deque[np.ndarray] = deque(maxlen=MOST_TURNS)
         self._known: Orbit | None = None
-        self._last_gap, self.count, self.time = np.inf, 0, 0.0
+        self._known_at, self.count, self.time = 0, 0, 0.0
+        self._leapt, self._tolerance = 0, _ROUGH
+        #: The distances from the known cycle, at the turns that have its phase.
+        self._gaps: list[float] = []
+        self._last_gap = np.inf
         #: The total of the infected after each turn.
         self.infected: list[float] = []
 
@@ -89,43 +95,106 @@ class Search:
         budget = max(_MOST_STEPS / 10, patience * min(_MOST_STEPS, _MOST_WORK / self._point.state.size))
         due, spent = 2.0, 0
         with suppress(NoReturnError):
-            while self.count < _MOST_RETURNS and spent < budget:
+            while (taken := self.count - self._leapt + 1) <= _MOST_RETURNS and spent < budget:
                 spent += self._advance()
                 is_affordable = self._returns.steps < _PROPOSING * spent + _MOST_STEPS / 10
-                if self.count >= due and is_affordable and (turns := self._near_returns()):
-                    due = 1.2 * self.count + 1
+                if (
+                    taken >= due
+                    and is_affordable
+                    and len(self._recent) > 1
+                    and (turns := self._near_returns())
+                ):
+                    due = 1.2 * taken + 1
                     with quietly(), suppress(NoReturnError, ComputationError):
                         if (orbit := self._confirmed(turns)) is not None:
                             return orbit
+                if taken > _SLOW:
+                    self._leap()
+                if self._leapt > _MOST_LEAPT - _WORTH_LEAPING * MOST_TURNS and self._is_closing_in():
+                    break
         known = self._known
-        return known._replace(is_reached=False) if known and self._gap(known) < _NEAR else None
+        if known and (self._is_closing_in() or (self._recent and self._gap(known) < _NEAR)):
+            return known._replace(is_reached=False)
+        return None
+
+    def _leap(self) -> None:
+        """Projective integration (Gear and Kevrekidis, SIAM J. Sci. Comput. 24, 2003), of second order.
+
+        Unlike a proposal it keeps to the course, and so to its basin.
+        """
+        recent = self._recent
+        for turns in range(1, min((len(recent) + 1) // 2, MOST_TURNS + 1)):
+            sizes, now = self._sizes(turns), recent[-1]
+            change = now - recent[-1 - turns]
+            bend = change - (recent[-1 - turns] - recent[-1 - 2 * turns])
+            pace = _norm(change / sizes)
+            most = min(_LEAP / max(pace, 1e-300), _LEAP * pace / max(_norm(bend / sizes), 1e-300))
+            if (count := int(min(most, (_MOST_LEAPT - self._leapt) / turns))) >= _WORTH_LEAPING:
+                # What dies out fast has no say in the length of the leap.
+                leap = np.maximum(count * change + count * (count + 1) / 2 * bend, -now / 2)
+                self._point = _moved(self._returns, self._point, leap)
+                self._leapt, self.count = self._leapt + count * turns, self.count + count * turns
+                self.time += count * turns * self._point.took
+                # The error of a turn must stay far below so slow a change.
+                self._tolerance = TOLERANCE
+                recent.clear()
+                return
+
+    def _is_closing_in(self) -> bool:
+        """Whether the distance from the known cycle has fallen steadily, even if on a spiral."""
+        if len(self._gaps) < 3 * _SLOW:
+            return False
+        first, second, third = (part.max() for part in np.array_split(np.array(self._gaps), 3))
+        return bool(first - second > _BEND * first and second - third > (first - second) * third / first / 2)
+
+    def sharpened(self, orbit: Orbit) -> Orbit:
+        """The cycle and its multipliers again with more care, until that changes them no more."""
+        for care in SHARPER:
+            returns, turns, sizes = self._returns.finer(care.sampling), orbit.turns, orbit.sizes
+            with quietly(), suppress(NoReturnError, ComputationError):
+                point = _closed(returns, orbit.point, turns, sizes, care.tolerance) or orbit.point
+                found = compared(multipliers(returns, point, turns, care), orbit.multipliers)
+                shift = _norm((point.state - orbit.point.state) / sizes)
+                orbit = orbit._replace(point=point, multipliers=found)
+                # A cycle that attracts slowly is that much further off than one turn shows.
+                slack = abs(1 - abs(found.values[0]))
+                is_placed = shift < _IN_PLACE and _CLOSING * care.tolerance < _IN_PLACE * slack
+                if found.errors[0] < min(_SHARP, slack / 3) and is_placed:
+                    break
+        return orbit
 
     def _confirmed(self, turns: list[int]) -> Orbit | None:
         """While the course closes in on a stable cycle that is known, no other is sought."""
         if (known := self._known) is not None:
             if self._leads_to(known):
                 return known
-            before, self._last_gap = self._last_gap, self._gap(known)
+            before, self._last_gap = self._last_gap, self._distance(known)
             if self._last_gap < before:
                 return None
         for k in turns:
             if (orbit := self._proposal(k)) is not None and self._leads_to(orbit):
                 return orbit
             if orbit is not None and orbit.is_stable:
-                self._known, self._last_gap = orbit, self._gap(orbit)
-                if self._last_gap < _NEAR:
+                if known is None or _norm((orbit.point.state - known.point.state) / orbit.sizes) > _ARRIVED:
+                    self._gaps.clear()
+                else:
+                    orbit = orbit._replace(sizes=known.sizes)
+                self._known, self._known_at, self._last_gap = orbit, self.count, self._distance(orbit)
+                if self._gap(orbit) < _NEAR:
                     break
         return None
 
     def _advance(self) -> int:
         before = self._returns.steps
-        point = self._point = self._returns(self._point, _ROUGH)
+        point = self._point = self._returns(self._point, self._tolerance)
         self.count, self.time = self.count + 1, self.time + point.took
         self._recent.append(self._returns.flat(point))
         self._highs.append(point.high)
         system = self._returns.system
         self.infected.append(point.state[system.rows(system.model.infected)].sum() * system.space.cell_volume)
         self._peak = np.maximum(self._peak, point.high)
+        if (known := self._known) is not None and (self.count - self._known_at) % known.turns == 0:
+            self._gaps.append(self._distance(known))
         return self._returns.steps - before
 
     def _sizes(self, turns: int) -> np.ndarray:
@@ -139,6 +208,10 @@ class Search:
 
     def _gap(self, orbit: Orbit) -> float:
         return _norm((self._recent[-1] - self._returns.flat(orbit.point)) / self._sizes(orbit.turns))
+
+    def _distance(self, orbit: Orbit) -> float:
+        """By fixed sizes, so that unlike the gap it falls while a compartment dies out."""
+        return _norm((self._point.state - orbit.point.state) / orbit.sizes)
 
     def _is_spreading(self, turns: int, factor: float) -> bool:
         """A few who multiply hardly show in the change."""
@@ -162,16 +235,21 @@ class Search:
         if (point := _closed(returns, self._point, turns, sizes)) is None:
             return None
         flat = returns.flat(point)
-        if (is_gone := flat.max(axis=1, keepdims=True) < _FAINT * sizes).any() and flat[is_gone[:, 0]].any():
-            past = point.past
-            emptied = Point(point.state * ~is_gone, past and (lambda t: past(t) * ~is_gone))
-            point = returns(emptied, TOLERANCE, turns)
+        point = _emptied(returns, point, turns, _FAINT * sizes)
         for fewer in (k for k in range(1, turns) if turns % k == 0):
             image = returns(point, TOLERANCE, fewer)
             if _norm((returns.flat(image) - flat) / sizes) < _ARRIVED:
                 point, turns = image, fewer
                 break
-        return Orbit(point, turns, *_multipliers(returns, point, turns))
+        orbit = Orbit(point, turns, multipliers(returns, point, turns, FIRST), sizes)
+        if abs(orbit.multipliers.values[0] - 1) > orbit.multipliers.errors[0]:
+            return orbit
+        # At the threshold a compartment dies out as 1/t, and the search stops well short of 0.
+        if (empty := _emptied(returns, point, turns, _NEAR * sizes)) is point:
+            return orbit
+        without = Orbit(empty, turns, multipliers(returns, empty, turns, SHARPER[0]), sizes)
+        is_closed = _norm((returns(empty, TOLERANCE, turns).state - empty.state) / sizes) < _ARRIVED
+        return without if without.is_stable and is_closed else orbit
 
     def _leads_to(self, orbit: Orbit) -> bool:
         returns, turns, gap = self._returns, orbit.turns, self._gap(orbit)
@@ -181,7 +259,7 @@ class Search:
         if not _ARRIVED < gap < _NEAR or len(self._recent) <= turns:
             return gap <= _ARRIVED
         centre, before, now = returns.flat(orbit.point), self._recent[-1 - turns], self._recent[-1]
-        image = returns(returns.nudged(orbit.point, (before - centre) / 2), _ROUGH, turns)
+        image = returns(returns.nudged(orbit.point, (before - centre) / 2), self._tolerance, turns)
         bend = _norm((returns.flat(image) - (now + centre) / 2) / self._sizes(turns))
         return bend < _BEND * self._change(turns)
 
@@ -190,54 +268,41 @@ def _norm(change: np.ndarray) -> float:
     return float(np.abs(change).max())
 
 
-def _closed(returns: Returns, point: Point, turns: int, sizes: np.ndarray) -> Point | None:
+def _emptied(returns: Returns, point: Point, turns: int, least: np.ndarray) -> Point:
+    """The image of the point without the rows that stay below `least`. The point itself if there are none."""
+    flat, past = returns.flat(point), point.past
+    if not flat[(is_gone := flat.max(axis=1, keepdims=True) < least)[:, 0]].any():
+        return point
+    state = point.state * ~is_gone
+    if past is None:
+        state = conservation.rescaled(returns.groups, point.state, state)
+    return returns(Point(state, past and (lambda t: past(t) * ~is_gone)), TOLERANCE, turns)
+
+
+def _moved(returns: Returns, point: Point, change: np.ndarray) -> Point:
+    """With the conserved totals that it had."""
+    moved = returns.nudged(point, change)
+    if moved.past is not None:
+        return moved
+    return moved._replace(state=conservation.rescaled(returns.groups, point.state, moved.state))
+
+
+def _closed(
+    returns: Returns, point: Point, turns: int, sizes: np.ndarray, tolerance: float = TOLERANCE
+) -> Point | None:
     """A fixed point near this one. Combinations of images keep whatever totals the course conserves."""
     images: list[np.ndarray] = []
     changes: list[np.ndarray] = []
     for _ in range(_MOST_TRIES):
         if len(changes) > ANDERSON_DEPTH and min(map(_norm, changes)) > _norm(changes[0]) / 2:
             break
-        later = returns(point, TOLERANCE, turns)
+        later = returns(point, tolerance, turns)
         image = returns.flat(later)
         change = (image - returns.flat(point)) / sizes
-        if not _CLOSES < _norm(change) < 1:
+        if not _CLOSING * tolerance < _norm(change) < 1:
             return later if _norm(change) < 1 else None
         images, changes = [*images[-ANDERSON_DEPTH:], image], [*changes[-ANDERSON_DEPTH:], change.ravel()]
         point = later
         if len(images) > 1:
-            point = returns.nudged(later, np.clip(anderson_leap(images, changes), -0.99 * image, image))
-            if point.past is None:
-                point = point._replace(state=conservation.rescaled(returns.groups, later.state, point.state))
+            point = _moved(returns, later, np.clip(anderson_leap(images, changes), -0.99 * image, image))
     return None
-
-
-def _multipliers(returns: Returns, point: Point, turns: int) -> tuple[np.ndarray, float]:
-    """By Arnoldi's method on differences of the map, without those of conserved totals. And their error."""
-    flat = returns.flat(point)
-    top = flat.max(axis=1, keepdims=True)
-    units = flat + np.where(top > 0, 1e-3 * top, _NEXT_TO_NOBODY * (top.max() or 1.0))
-    # A disturbance must leave no density negative.
-    base = returns.nudged(point, np.maximum(2 * _NUDGE * units - flat, 0))
-    image = returns.flat(returns(base, TOLERANCE, turns))
-    project = conservation.projection(returns.groups, base.state) if point.past is None else None
-
-    def derivative(vector: np.ndarray) -> np.ndarray:
-        change = vector.reshape(flat.shape) * units
-        change = project(change, False) if project else change
-        if not (size := _norm(change / units)) > 1e-12:
-            return np.zeros(flat.size)
-        moved = returns(returns.nudged(base, _NUDGE / size * change), TOLERANCE, turns)
-        return ((returns.flat(moved) - image) / units * size / _NUDGE).ravel()
-
-    blur = _BLUR if point.past is None else _DELAYED_BLUR
-    start = 0.5 + np.random.default_rng(0).standard_normal(flat.size)
-    for ritz in arnoldi(derivative, start, list(_ARNOLDI_STEPS)):
-        order = np.argsort(-np.abs(ritz.values))
-        if point.past is not None and returns.groups:
-            order = order[np.abs(ritz.values[order] - 1) > blur]
-        values, residuals = ritz.values[order], ritz.residuals[order]
-        if flat.size > _FULL_SPECTRUM and residuals[0] < blur * max(1, abs(values[0])):
-            break
-    is_known = (residuals < 10 * blur) & (np.abs(values) > 10 * blur)
-    is_known[0] = True
-    return values[is_known], max(blur, float(residuals[0]))

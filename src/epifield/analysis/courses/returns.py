@@ -1,5 +1,6 @@
 """Poincaré maps: the state one period later, or at the next return to a section."""
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import partial
@@ -46,6 +47,12 @@ class Returns(ABC):
         with_amounts = replace(system.model, flows=system.model.all_flows, events=())
         #: The totals that neither flows nor events change.
         self.groups = system.variant(with_amounts).groups
+
+    def finer(self, factor: int) -> "Returns":
+        """The same map, with a past sampled this many times as often."""
+        other = copy.copy(self)
+        other._ages = np.linspace(-self._longest, 0, factor * _PAST_SAMPLES + 1)
+        return other
 
     @abstractmethod
     def _turn(self, start: Point, tolerance: float) -> tuple[Run, np.ndarray, float]:

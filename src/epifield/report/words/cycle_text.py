@@ -1,8 +1,11 @@
 """A cycle in words."""
 
+import math
 from typing import Any
 
 from ...analysis.cycle import Cycle
+
+_SHOWN, _MOST_DECIMALS = 4, 5
 
 
 def cycle_verdict(result: Cycle) -> str:
@@ -18,8 +21,14 @@ def cycle_table(result: Cycle) -> tuple[list[str], list[list[Any]]]:
 
 
 def cycle_details(result: Cycle) -> str:
-    leading = (
-        f"{round(z.real, 3) + 0.0:.4g}" + f" ± {z.imag:.3f}i" * bool(z.imag >= 5e-4)
-        for z in result.multipliers[result.multipliers.imag >= 0][:4]
-    )
+    pairs = zip(result.multipliers, result.multiplier_errors, strict=True)
+    leading = [_multiplier(z, error) for z, error in pairs if z.imag >= 0][:_SHOWN]
     return f"Leading Floquet multipliers: {', '.join(leading)}."
+
+
+def _multiplier(z: complex, error: float) -> str:
+    """Down to the last digit whose unit is twice the error or more."""
+    decimals = min(math.floor(-math.log10(2 * error)), _MOST_DECIMALS)
+    real, imaginary = (round(part, decimals) + 0.0 for part in (z.real, z.imag))
+    shown = max(decimals, 0)
+    return f"{real:.{shown}f} ± {imaginary:.{shown}f}i" if imaginary else f"{real:.{shown}f}"
