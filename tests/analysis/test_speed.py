@@ -185,3 +185,107 @@ def test_a_front_is_measured_without_hosts():
 
 def test_diffusion_that_vanishes_with_the_infected_pulls_no_front():
     assert ef.speed(without_hosts("I"), measure=False).speed == 0
+
+
+def country(flows, initial, infected, movement, kernels=None, **model):
+    """`movement` gives each compartment's rate of diffusion, or its whole table."""
+    return ef.Scenario(
+        domain={"x": [0, 40], "cells": 40},
+        model={"compartments": list(initial), "infected": list(infected), "flows": flows, **model},
+        movement={
+            name: move if isinstance(move, dict) else {"law": "fick", "rate": move}
+            for name, move in movement.items()
+        },
+        kernels=kernels or {},
+        initial=initial,
+    )
+
+
+def fed(feed="0.01*B", movement=None, birds="0.1*B*(1 - B)", others=(), kernels=None, **model):
+    """Birds B, which grow at 0.1, seed flocks P, which grow at 2."""
+    flows = [f"-> B: {birds}", f"-> P: (2*P + {feed})*(1 - P)", *others]
+    initial = {"B": "0.1*(x < 5)", "P": 0} | ({"W": 0} if others else {})
+    return country(flows, initial, initial, movement or {"B": 1}, kernels, **model)
+
+
+def test_a_set_that_is_fed_goes_faster_than_either_alone():
+    result = ef.speed(fed(movement={"B": 1, "P": 0.1}))
+    decay = np.sqrt(1.9 / 0.9)
+    assert (result.speed, result.decay) == pytest.approx((decay + 0.1 / decay, decay))
+    assert (result.measured, result.pushed) == (pytest.approx(result.speed, rel=5e-3), False)
+    assert "tail of B" in repr(result)
+    assert result.plot().axes[0].get_legend() is not None
+
+
+RELAY = ["-> W: B", "W ->: W"]
+
+
+@pytest.mark.parametrize(
+    ("scenario", "expected"),
+    [
+        # The feeder's own front is the steeper, so its tail is no help.
+        (fed(birds="3*B*(1 - B)", movement={"B": 0.1, "P": 1}), 2 * np.sqrt(2)),
+        (fed("0*B"), 2 * np.sqrt(0.1)),
+        (fed("W", others=RELAY), 2 / np.sqrt(1.9)),
+        # What carries it may itself die out.
+        (fed("W", {"B": 0.01, "W": 1}, others=RELAY), 2 / np.sqrt(3)),
+        (fed("delay(B, 3)"), 2 / np.sqrt(1.9)),
+        (fed(birds="0.1*(1 + cos(2*pi*t))*B*(1 - B)", period=1), 2 / np.sqrt(1.9)),
+        (fed("J(B)", kernels={"J": {"shape": "exponential", "scale": 2}}), 4),
+        (fed("J(B)", kernels={"J": {"shape": "tophat", "scale": 2}}), 2 / np.sqrt(1.9)),
+        (fed("J(B)", kernels={"J": {"shape": "power", "scale": 1, "tail": 3}}), None),
+        (fed("W", {"B": 1, "W": {"law": "levy", "rate": 1, "power": 0.5}}, others=RELAY), None),
+    ],
+)
+def test_feeding_counts_through_chains_delays_and_kernels(scenario, expected):
+    result = linear(scenario)
+    assert result.speed == (expected and pytest.approx(expected, rel=1e-5))
+    assert ("accelerates" in repr(result)) == (expected is None)
+
+
+def test_a_flow_that_needs_absent_hosts_feeds_nobody():
+    flows = ["-> B: 0.1*B*(1 - B)", "-> P: 2*P*(1 - P)", "R -> P: R*B", "B -> R: B^2"]
+    scenario = country(flows, {"B": "0.1*(x < 5)", "P": 0, "R": 0}, "BP", {"B": 1})
+    assert linear(scenario).speed == pytest.approx(2 * np.sqrt(0.1))
+
+
+def nagumo(threshold):
+    """I' = I (1 − I)(I − threshold), whose front has the speed (1 − 2 threshold)/√2."""
+    flows = ["S -> I: S*I^2", f"I -> S: {threshold}*S*I"]
+    return country(flows, {"S": "1 - 0.01*(x < 5)", "I": "0.01*(x < 5)"}, "I", {"S": 1, "I": 1})
+
+
+@pytest.mark.parametrize("threshold", [0.3, 0.7, -0.001])
+def test_a_bistable_front_advances_or_retreats_at_huxleys_speed(threshold):
+    scenario = nagumo(threshold)
+    if threshold < 0:
+        scenario = scenario.set({"model.flows": [f"S -> I: S*I*(I + {-threshold})"]})
+    result = ef.speed(scenario)
+    assert result.measured == pytest.approx((1 - 2 * threshold) / np.sqrt(2), rel=3e-3)
+    assert (result.pushed, "retreats" in repr(result)) == (threshold < 0.5, threshold > 0.5)
+
+
+@pytest.mark.parametrize(
+    "flows",
+    [
+        ["-> I: 10*(1 - I/50)*I*(I/50)^3", "I ->: 0.65*I", "-> C: I"],
+        ["-> I: 10*(1 - I/50)*I*(I/50)^3 - 0.65*I", "-> C: I"],
+    ],
+)
+def test_a_high_threshold_is_passed_without_hosts_and_beside_a_counter(flows):
+    result = ef.speed(country(flows, {"I": "x < 5", "C": "x < 5"}, "I", {"I": 1}))
+    # That of the long form, with S + I = 50.
+    assert result.measured == pytest.approx(0.1571, rel=3e-3)
+
+
+def test_a_strain_that_cannot_invade_while_few_may_push_the_fastest_front():
+    flows = ["S -> A: 0.01*S*A", "S -> B: 4*S*B^2", "B -> S: 0.4*S*B"]
+    result = ef.speed(country(flows, {"S": 1, "A": 0, "B": 0}, "AB", dict.fromkeys("SAB", 1)))
+    assert (result.speed, result.measured) == pytest.approx((0.2, 2 * 0.8 / np.sqrt(2)), rel=3e-3)
+
+
+@pytest.mark.parametrize("beta", [0.5, 0.99, 1])
+def test_a_front_that_cannot_be_lit_is_said(beta):
+    result = ef.speed(sis(beta=beta))
+    assert result.measured is None
+    assert "No front could be lit" in repr(result)

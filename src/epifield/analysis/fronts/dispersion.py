@@ -5,7 +5,7 @@ That is the linear spreading speed, in even and periodic media alike (Weinberger
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -34,6 +34,7 @@ from ...space.space import WellMixed
 from ...system.algebra.delayed import DelayedJacobian, delayed_jacobian
 from ...system.algebra.jacobian import Jacobian
 from ...system.system import System
+from ...system.values.scope import Scope
 from ..invading.disease_free import DiseaseFree, disease_free
 from ..invading.moving_infected import check_movement
 from ..invading.seasonal import Seasonal, periodic_disease_free
@@ -52,6 +53,24 @@ def dispersion(medium: Medium, model: Model) -> "Dispersion":
     return (_Even if medium.is_even else _Periodic)(medium, model)
 
 
+def reaches_in(
+    scope: Scope, flows: Sequence[Flow], infected: Collection[str], dimension: int
+) -> dict[str, Reach]:
+    """The kernels through which the infected act in these flows."""
+    distant = [
+        node
+        for node in walk(flow.rate for flow in flows)
+        if node.op in NONLOCAL and set(leaves(node, "state")) & set(infected)
+    ]
+    if any(node.op in REDUCTIONS for node in distant):
+        raise InputError(
+            "through a sum over the domain the infection reaches everywhere at once, so it has no front",
+            "Use a kernel in place of integral, mean, sup or inf.",
+            scope.model.place("[model] flows"),
+        )
+    return {node.label: Reach(scope, node.label, dimension) for node in distant}
+
+
 class Dispersion(ABC):
     """For one set of infected compartments that all feed each other.
 
@@ -66,18 +85,7 @@ class Dispersion(ABC):
         self._scope = medium.on(medium.period, model).scope
         self.heavy: list[str] = []
         self._model = self._with_jumps_as_flows(linearised(model, 1.0))
-        distant = [
-            node
-            for node in walk(flow.rate for flow in self._model.all_flows)
-            if node.op in NONLOCAL and self._has_infected(node)
-        ]
-        if any(node.op in REDUCTIONS for node in distant):
-            raise InputError(
-                "through a sum over the domain the infection reaches everywhere at once, so it has no front",
-                "Use a kernel in place of integral, mean, sup or inf.",
-                model.place("[model] flows"),
-            )
-        self.reaches = {n.label: Reach(self._scope, n.label, medium.period.dimension) for n in distant}
+        self.reaches = reaches_in(self._scope, self._model.all_flows, self.infected, medium.period.dimension)
         self.heavy += [f"the kernel {name}" for name, reach in self.reaches.items() if not reach.limit]
         self._moves = {n: move for n, move in self._model.movement.items() if n in model.infected}
 
@@ -123,6 +131,21 @@ class Dispersion(ABC):
         rates = (build("mul", move.rate, move.response) for move in self._moves.values() if move.law)
         return bool(self.reaches) or any(rate is not ZERO for rate in rates)
 
+    @property
+    def limit(self) -> float:
+        """The greatest decay rate that its kernels can average."""
+        return min((reach.limit for reach in self.reaches.values()), default=math.inf)
+
+    @property
+    def first_decay(self) -> float:
+        """Where a search among decay rates begins."""
+        scales = [reach.scale for reach in self.reaches.values()]
+        return min(0.2 / max([*self.medium.period.spacing, *scales]), self.limit / 4)
+
+    @property
+    def most_doublings(self) -> int:
+        return _MOST_DOUBLINGS if self.spreads_out else _DOUBLINGS_WITHOUT_SPREAD
+
     def least_speed(self, direction: np.ndarray) -> tuple[float, float]:
         """And the decay rate that has it. The infection must grow, and have no heavy tail."""
 
@@ -130,11 +153,9 @@ class Dispersion(ABC):
         def speed(decay: float) -> float:
             return self.growth(decay * direction) / decay
 
-        limit = min((reach.limit for reach in self.reaches.values()), default=math.inf)
-        scales = [reach.scale for reach in self.reaches.values()]
-        decay = min(0.2 / max([*self.medium.period.spacing, *scales]), limit / 4)
+        limit, decay = self.limit, self.first_decay
         factor = 2.0 if speed(2 * decay) < speed(decay) else 0.5
-        for _ in range(_MOST_DOUBLINGS if self.spreads_out or factor < 1 else _DOUBLINGS_WITHOUT_SPREAD):
+        for _ in range(_MOST_DOUBLINGS if factor < 1 else self.most_doublings):
             if factor * decay >= limit or speed(factor * decay) >= speed(decay):
                 ends = math.log(decay / 2), math.log(min(2 * decay, limit))
                 best = scipy.optimize.minimize_scalar(

@@ -1,6 +1,7 @@
 """A front, simulated on a line through the medium: the check on the linear speed."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,14 +10,15 @@ import scipy
 
 from ...errors import ComputationError
 from ...model.formulas.expression import REDUCTIONS, build, number, total, walk
+from ...model.model import Kernel
 from ...space.grid import Grid
 from ...system import survey
 from ...system.system import System
 from ...system.values.program import Program
 from ..courses.course import integrator
 from ..courses.simulation import TOLERANCE
-from ..invading.disease_free import source_of
-from .dispersion import Dispersion
+from .linear import Linear
+from .seeds import Seeds
 
 # The run lasts so many e-folds of growth, or periods in time or space, and is looked at so often.
 _E_FOLDS, _SEASONS, _LOOKS = 40, 12, 120
@@ -29,6 +31,16 @@ _LEVEL = 0.05
 _ARRIVAL, _HEAVY_ARRIVAL = 1e-8, 5e-3
 # An outbreak that falls below this share of its seed has died out.
 _DEAD = 1e-9
+# The shares of the hosts that are infected to light a front.
+_SHARES = (0.5, 1.0)
+# A front that nothing pulls is followed for this many times as long, up to so many times, until it is steady:
+# its height and its speed change by less than the third share. A speed below the last, in widths for each
+# e-fold, is as good as none.
+_LONGER, _MOST_LENGTHENINGS, _STEADY, _STANDING = 4, 3, 0.005, 0.02
+# An outbreak that still loses this share of its height is dying, unless it would last without space.
+_FADING = 0.1
+# A front that has come this many times as far as the linear speed allows is on other scales.
+_OUTRUN = 2.0
 # Kernels that, summed across a line, keep their shape.
 _ALIKE_ON_A_LINE = ("gaussian", "heat", "power")
 
@@ -42,6 +54,20 @@ class Front(NamedTuple):
     positions: np.ndarray
     #: The period of the medium in space, or 0.
     spacing: float
+    #: The compartments that `infected` adds up.
+    names: Sequence[str]
+
+    def until(self, share: float) -> "Front":
+        count = round(share * len(self.times))
+        return self._replace(
+            times=self.times[:count], infected=self.infected[:count], positions=self.positions[:count]
+        )
+
+    @property
+    def fading(self) -> float:
+        """The share of its height that it has lost lately."""
+        _, middle, last = (part.max() for part in np.array_split(self.infected, 3))
+        return float(1 - last / middle)
 
     @property
     def speed(self) -> float:
@@ -59,24 +85,28 @@ class Front(NamedTuple):
         return float(np.linalg.lstsq(terms, positions, rcond=None)[0][0] / times[-1])
 
 
+class OutrunError(ComputationError):
+    """The front is far faster than the linear speed for which its line was laid out."""
+
+
 class Line:
     """A ring, long enough that its two fronts never meet. It raises where no line can stand for the medium.
 
-    `growth` is the linear rate, `speeds` are forwards and backwards, and `decay` is that of the leading edge.
-    Where there are no hosts, as in Fisher's equation, the seed has this `density`.
+    It follows the infected `names`, and `written` is the scenario's start where most of the `seeded` are. If
+    it `is_pulled`, its scales are those of the linear front, and otherwise those of a full outbreak.
     """
 
     def __init__(
         self,
-        found: Dispersion,
+        linear: Linear,
         direction: np.ndarray,
-        growth: float,
-        speeds: tuple[float, float],
-        decay: float,
-        density: float,
+        names: Sequence[str],
+        seeded: Sequence[str],
+        written: np.ndarray,
+        is_pulled: bool,
     ) -> None:
-        self._density = density
-        self._found, self._direction, medium = found, direction, found.medium
+        self._linear, self._names, self.is_pulled = linear, names, is_pulled
+        self._found, self._direction, medium = linear.found, direction, linear.found.medium
         self._axis, model = int(np.abs(direction).argmax()), medium.model
         self._check()
         movement = {}
@@ -85,21 +115,106 @@ class Line:
             movement[name] = replace(move, drift=(along,) * bool(move.drift))
         self._model = replace(model, movement=movement)
         system = medium.on(medium.period, model)
-        rate = growth if growth > 0 else survey.fastest_rate(system, self._seeded(system, slice(None))) / 4
-        self._width = 1 / decay if 0 < decay < math.inf else self._natural_width(system, rate)
-        self._is_heavy = bool(found.heavy)
-        self._end = _E_FOLDS / rate
+        self._seeds = Seeds(system, self._found.hosts, seeded, written)
+        self._seed = self._seeds.outbreak(_SHARES[0])
+        self._rate = linear.growth if is_pulled else survey.fastest_rate(system, self._seed) / 4
+        self._has_edge = is_pulled and 0 < linear.decay < math.inf
+        self._width = 1 / linear.decay if self._has_edge else self._natural_width(system, self._rate)
+        self._is_heavy = linear.speed == math.inf
         self._length = medium.period.shape[self._axis] * medium.period.spacing[self._axis]
-        if not medium.is_even and 0 < decay < math.inf:
-            self._end = max(self._end, _SEASONS * self._length / (sum(speeds) / 2))
-        looks = _LOOKS * (1 if medium.is_even and not self._is_heavy else 3)
-        self._times: np.ndarray = np.linspace(0, self._end, looks + 1)[1:]
-        if system.is_periodic and system.period:
-            turns = max(_SEASONS, math.ceil(self._end / system.period))
-            self._times = system.period * np.arange(1, turns + 1)[:: math.ceil(turns / _LOOKS)]
-        if not 0 < decay < math.inf:
-            speeds = (2 * rate * self._width,) * 2
-        self._room = [1.1 * max(c, 0) * self._times[-1] + _ROOM * self._width for c in speeds]
+        self._season = system.period if system.is_periodic else None
+        drifts = Program(system.scope, [move.drift[0] for move in movement.values() if move.drift])
+        self._drift = max((float(np.abs(drift).max()) for drift in drifts(0.0, self._seed)), default=0.0)
+        #: False if the front still changed when it was left.
+        self.is_steady = True
+        end, natural = _E_FOLDS / self._rate, 2 * self._rate * self._width + self._drift
+        self.speeds = (natural, natural)
+        if self._has_edge:
+            self.speeds = (linear.speed, linear.lineage.linear(-direction).speed)
+            if not medium.is_even:
+                end = max(end, _SEASONS * self._length / (sum(self.speeds) / 2))
+        # Where the healthy state is stable a front may retreat, and its seed must outlast that.
+        self._lay_out(end, self.speeds, 0.0 if linear.growth > 0 else 2 * natural)
+
+    def _lay_out(self, end: float, speeds: Sequence[float], retreat: float) -> None:
+        """For fronts that go no faster than this, forwards and backwards, and into their seed."""
+        looks = _LOOKS * (1 if self._found.medium.is_even and not self._is_heavy else 3)
+        self._times: np.ndarray = np.linspace(0, end, looks + 1)[1:]
+        if self._season:
+            turns = max(_SEASONS, math.ceil(end / self._season))
+            self._times = self._season * np.arange(1, turns + 1)[:: math.ceil(turns / _LOOKS)]
+        end = self._times[-1]
+        # What diffuses and does not die out gets further in a longer run.
+        spread = self._width * (1 if self.is_pulled else math.sqrt(end * self._rate / _E_FOLDS))
+        self._seed_length = (_SEED if self.is_pulled else 2 * _SEED) * spread + 2 * retreat * end
+        self._room = [1.1 * max(c, 0) * end + _ROOM * spread for c in speeds]
+        if not self.is_pulled:
+            self._room[1] += self._seed_length
+
+    def lit(self) -> Front | None:
+        """The front of the first seed that leads to one. None if they all die out."""
+        first = self._times[-1], self.speeds, 0.0 if self._linear.growth > 0 else 2 * self.speeds[0]
+        seeds = [self._seed]
+        if not self.is_pulled:
+            seeds += [*map(self._seeds.outbreak, _SHARES[1:]), self._seeds.as_written()]
+        for seed in (seed for seed in seeds if seed is not None):
+            self._seed = seed
+            self._lay_out(*first)
+            if (front := self.front() if self.is_pulled else self._steadied()) is not None:
+                return front
+        return None
+
+    def scale_of(self, front: Front) -> float:
+        """The speed against which changes in this front's are weighed."""
+        return max(abs(front.speed), _STANDING * self._rate * self._width)
+
+    def _steadied(self) -> Front | None:
+        """No rate tells how long a pushed front takes to form, or an outbreak to fade."""
+        front = self.front()
+        for lengthening in range(_MOST_LENGTHENINGS + 1):
+            if front is None or (front.fading > _FADING and not self._persists()):
+                return None
+            scale = self.scale_of(front)
+            self.is_steady = (
+                front.fading < _STEADY and abs(front.speed - front.until(0.7).speed) < _STEADY * scale
+            )
+            is_last = self.is_steady or lengthening == _MOST_LENGTHENINGS
+            # The other front has the drift against it, or with it.
+            most = 1.5 * abs(front.speed) + 2 * self._drift
+            end, before = self._times[-1], (self._times, self._seed_length, self._room)
+            retreat = most if front.speed < 0 or self._drift else 0.0
+            self._lay_out(end if is_last else _LONGER * end, (max(1.5 * front.speed, 0), most), retreat)
+            if is_last:
+                break
+            try:
+                front = self.front()
+            except ComputationError:
+                self._times, self._seed_length, self._room = before
+                break
+        return None if front is None or front.fading > _STEADY else front
+
+    def _persists(self) -> bool:
+        """Whether the seed holds on where it is everywhere, which is cheap to follow for long."""
+        medium = self._found.medium
+        system, half = (
+            medium.on(medium.period, medium.model),
+            _LONGER**_MOST_LENGTHENINGS * _E_FOLDS / self._rate,
+        )
+        half = self._season * min(math.ceil(half / self._season), _LOOKS) if self._season else half
+        run, totals = (
+            integrator(system, self._seed, [half, 2 * half], TOLERANCE, past=lambda t: self._seeds.healthy),
+            [],
+        )
+        for t in (half, 2 * half):
+            run.advance(t)
+            totals.append(run.state[system.rows(self._names)].sum())
+        return bool(totals[1] > (1 - _FADING) * totals[0] > 0)
+
+    def _kernels(self) -> dict[str, Kernel]:
+        model = self._found.medium.model
+        used = {node.label for node in walk(model.followed()) if node.op == "kernel"}
+        used |= {name for move in model.movement.values() for name in move.kernels.values()}
+        return {name: model.kernels[name] for name in sorted(used)}
 
     def _check(self) -> None:
         medium, direction = self._found.medium, self._direction
@@ -108,9 +223,9 @@ class Line:
             raise ComputationError("the rates depend on a sum over the domain")
         if len(direction) == 1:
             return
-        used = {node.label for node in walk(model.followed()) if node.op == "kernel"}
-        used |= {name for move in model.movement.values() for name in move.kernels.values()}
-        for name in (name for name in sorted(used) if model.kernels[name].shape not in _ALIKE_ON_A_LINE):
+        for name in (
+            name for name, kernel in self._kernels().items() if kernel.shape not in _ALIKE_ON_A_LINE
+        ):
             raise ComputationError(f"the kernel {name} has another shape on a line")
         across = tuple(axis for axis in range(len(direction)) if axis != self._axis)
         fields = [value for value in medium.values.values() if np.ndim(value)]
@@ -121,9 +236,12 @@ class Line:
     def _natural_width(self, system: System, rate: float) -> float:
         """How far the infected get while their number changes e-fold."""
         lengths = [reach.scale for reach in self._found.reaches.values()]
-        states = [self._seeded(system, cells) for cells in (slice(0), slice(None))]
+        if not lengths:
+            # A kernel that only many infected feel is not in the linearisation.
+            lengths = [system.scope.number(kernel.scale, name) for name, kernel in self._kernels().items()]
+        states = [self._seeds.healthy, self._seed]
         for name, move in system.model.movement.items():
-            if name in self._found.infected and move.law and not move.kernels:
+            if name in self._seeds.names and move.law and not move.kernels:
                 rates = Program(system.scope, [build("mul", move.rate, move.response)])
                 few, many = (np.max(rates(0.0, state)[0]) for state in states)
                 spread = few or many
@@ -132,22 +250,6 @@ class Line:
         if not any(lengths):
             raise ComputationError("the infected neither diffuse nor reach other places")
         return max(lengths)
-
-    def _seeded(self, system: System, cells: slice, hosts: dict[str, np.ndarray] | None = None) -> np.ndarray:
-        """With half of the hosts infected in these cells: enough to start a front that must be pushed."""
-        start, names = system.initial.copy(), self._found.infected
-        for name, density in (self._found.hosts if hosts is None else hosts).items():
-            start[system.names.index(name)] = density
-        healthy = start.copy()
-        for name in names:
-            source = source_of(system.model, name)
-            seed = (healthy[system.names.index(source)] if source else healthy.sum(axis=0))[cells]
-            start[system.names.index(name), cells] = (
-                seed / (2 * len(names)) if healthy.any() else self._density / len(names)
-            )
-            if source:
-                start[system.names.index(source), cells] -= seed / (2 * len(names))
-        return start
 
     def _layout(self, refinement: int) -> tuple[Grid, int]:
         """The ring, and its cells in each period of the medium."""
@@ -179,26 +281,36 @@ class Line:
             return np.tile(np.diff(sums) * each / len(row), grid.size // each)
 
         system, x = medium.on(grid, self._model, carry), grid.centres(0)
-        hosts = {name: carry(density) for name, density in self._found.hosts.items()}
-        seed = slice(*np.searchsorted(x, [-max(_SEED * self._width, each * grid.spacing[0]), 0]))
-        start, before = self._seeded(system, seed, hosts), self._seeded(system, slice(0), hosts)
+        before, outbreak = (
+            np.array([carry(row) for row in rows]) for rows in (self._seeds.healthy, self._seed)
+        )
+        start = np.where((-max(self._seed_length, each * grid.spacing[0]) <= x) & (x < 0), outbreak, before)
         run = integrator(system, start, self._times, TOLERANCE, past=lambda t: before)
-        rows, seen = system.rows(self._found.infected), []
+        rows, seen = system.rows(self._names), []
         for t in self._times:
             run.advance(t)
             infected = run.state[rows].sum(axis=0)
             if not infected.max() > _DEAD * start[rows].max():
                 return None
+            if self._has_edge:
+                reach = _OUTRUN * (max(self.speeds[0], 0) * t + _SEED * self._width)
+                if (
+                    infected[x > reach].max(initial=0) > _LEVEL * infected.max()
+                    and self.speeds[0] > 0 < self.speeds[1]
+                ):
+                    raise OutrunError("it left the line")
             is_round = infected[np.r_[:each, -each:0]].max() / infected.max()
             if is_round > (_HEAVY_ARRIVAL if self._is_heavy else _ARRIVAL):
                 break
             seen.append(infected)
         if len(seen) < _SEASONS * 2 // 3:
-            raise ComputationError("the infection was all along the line too soon")
-        return _traced(self._times[: len(seen)], x, np.array(seen), each)
+            raise OutrunError("the infection was all along the line too soon")
+        return _traced(self._times[: len(seen)], x, np.array(seen), each, self._names)
 
 
-def _traced(times: np.ndarray, x: np.ndarray, infected: np.ndarray, each: int) -> Front | None:
+def _traced(
+    times: np.ndarray, x: np.ndarray, infected: np.ndarray, each: int, names: Sequence[str]
+) -> Front | None:
     """The foremost crossing of a level, by the mean over one period of the medium. None if it fades."""
     smooth = scipy.ndimage.uniform_filter1d(infected, each, axis=1) if each > 1 else infected
     peaks = smooth.max(axis=1)[len(times) // 3 :]
@@ -209,4 +321,4 @@ def _traced(times: np.ndarray, x: np.ndarray, infected: np.ndarray, each: int) -
         if (above := np.flatnonzero(row[:-1] > level)).size:
             last = above[-1]
             positions[k] = np.interp(-level, -row[last : last + 2], x[last : last + 2])
-    return Front(times, x, infected, positions, each * (x[1] - x[0]) * (each > 1))
+    return Front(times, x, infected, positions, each * (x[1] - x[0]) * (each > 1), names)

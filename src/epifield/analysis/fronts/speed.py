@@ -3,38 +3,30 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ...errors import EpifieldError, InputError, noting, quietly, warn
+from ...errors import EpifieldError, InputError, quietly, warn
 from ...model.movement import REFLECTING
 from ...model.scenario import Scenario
 from ...space.grid import AXES
 from ...system.system import System
 from ...threads import serial_blas
+from ..counters import counters, without_counters
 from ..fields import finite
+from ..hearing import once_each
 from ..invading.disease_free import require_disease_free_state
-from ..invading.strains import alone, infection_sets
 from ..result import FROZEN_NOTE, Result, event_notes
 from ..setup import discretise
-from .dispersion import Dispersion, dispersion
-from .line import Front, Line
+from .line import Front, Line, OutrunError
+from .linear import Lineage, Linear, lineages
 from .medium import medium_of
 
 #: Speeds agree within this share of the mean of the linear speeds forwards and backwards.
 AGREEMENT = 0.02
 # The line's cells are halved until the measured speed changes by less than this share.
 _SETTLED, _REFINEMENTS = 0.005, (2, 4, 8)
-# A growth rate below this is round-off.
-_NO_GROWTH = 1e-11
-
-
-class _Linear(NamedTuple):
-    found: Dispersion
-    growth: float
-    speed: float
-    decay: float
 
 
 def speed(
@@ -45,19 +37,28 @@ def speed(
     `direction` is an axis such as "y" or "-x", or a vector. With `measure`, a front is also simulated.
     """
     heard: list[str] = []
-    with serial_blas(), noting(heard):
-        system = discretise(scenario._model)
+    with serial_blas(), once_each(heard):
+        system = _uncounted(discretise(scenario._model))
         _require_open_country(system)
         assert system.grid is not None
         unit = _unit_vector(direction, system.grid.dimension)
-        linear = max(_linear_speeds(system, unit), key=lambda one: (one.growth > 0, one.speed, one.growth))
+        speeds = [lineage.linear(unit) for lineage in _lineages(system)]
+        linear, *slower = sorted(
+            speeds, key=lambda one: (one.growth > 0, one.speed, one.growth), reverse=True
+        )
         result = Speed(scenario, unit, linear, _assumptions(system, linear))
         if not linear.found.medium.is_even and 0 < linear.decay < math.inf:
             result._extrapolate()
         if measure:
-            result._measure(system.initial[system.rows(linear.found.infected)].sum(axis=0).max() or 1.0)
+            result._measure(system, slower)
     result.notes += [note for note in dict.fromkeys(heard) if note not in result.notes]
     return result
+
+
+def _uncounted(system: System) -> System:
+    """What only counts may start unevenly, and has no say in a front."""
+    names = tuple(name for name in counters(system) if name not in system.model.infected)
+    return system.variant(without_counters(system.model, names)) if names else system
 
 
 def _require_open_country(system: System) -> None:
@@ -101,26 +102,11 @@ def _unit_vector(direction: str | float | Sequence[float], dimension: int) -> np
     return vector / np.linalg.norm(vector) + 0.0
 
 
-def _dispersions(system: System) -> list[Dispersion]:
-    """One for each set of the infected that feed each other. Those who only follow spread nothing."""
-    medium = medium_of(system.periodic if system.is_periodic else system.frozen)
-    sets = infection_sets(medium.on(medium.period, medium.model), "strong") or [system.model.infected]
-    return [dispersion(medium, alone(medium.model, members)) for members in sets]
+def _lineages(system: System) -> list[Lineage]:
+    return lineages(medium_of(system.periodic if system.is_periodic else system.frozen))
 
 
-def _linear_speeds(system: System, direction: np.ndarray) -> list[_Linear]:
-    speeds = []
-    for found in _dispersions(system):
-        if (growth := found.growth(0 * direction)) < _NO_GROWTH:
-            speeds.append(_Linear(found, min(growth, 0.0), 0.0, math.nan))
-        else:
-            speeds.append(
-                _Linear(found, growth, *((math.inf, 0) if found.heavy else found.least_speed(direction)))
-            )
-    return speeds
-
-
-def _assumptions(system: System, linear: _Linear) -> list[str]:
+def _assumptions(system: System, linear: Linear) -> list[str]:
     model, notes = system.model, []
     if system.is_periodic:
         notes.append(f"Speeds are means over the period of {system.period:g}.")
@@ -132,6 +118,12 @@ def _assumptions(system: System, linear: _Linear) -> list[str]:
         notes.append("This is the speed in open country: the edges of the domain are left out.")
     if set(linear.found.infected) != set(model.infected):
         notes.append(f"The front is that of {' + '.join(linear.found.infected)}.")
+    if linear.is_pulled_by_others and linear.speed < math.inf:
+        cause = " + ".join(linear.feeder.infected) if linear.feeder else f"the kernel {linear.kernel}"
+        notes.append(
+            f"It is faster than it would be alone, since the thin tail of {cause} seeds it far ahead. "
+            "That rests on densities far below one host."
+        )
     return notes
 
 
@@ -139,11 +131,12 @@ class Speed(Result):
     """The linear `speed` along `direction`, with the `decay` rate in space of the front's leading edge.
 
     `speed` is None if the front accelerates, and 0 if a small outbreak dies out. `measured` is the speed of a
-    simulated front, and `pushed` says whether that is the greater; both are None if there is no such speed.
-    `error` estimates the absolute error due to the grid, which only a periodic medium has.
+    simulated front, negative if it retreats, and `pushed` says whether that is the greater; both are None if
+    there is no such speed. `error` estimates the absolute error due to the grid, which only a periodic medium
+    has.
     """
 
-    def __init__(self, scenario: Scenario, direction: np.ndarray, linear: _Linear, notes: list[str]) -> None:
+    def __init__(self, scenario: Scenario, direction: np.ndarray, linear: Linear, notes: list[str]) -> None:
         self.scenario, self._linear, self.notes = scenario, linear, notes
         self.direction, self.growth_rate = direction, linear.growth
         self.accelerates = linear.speed == math.inf
@@ -156,13 +149,19 @@ class Speed(Result):
         self._front: Front | None = None
 
     def _extrapolate(self) -> None:
-        """At the best decay rate the speed is stationary, so one growth rate on a finer grid tells."""
+        """At the best decay rate the speed is stationary, so one growth rate on a finer grid tells.
+
+        That is not so where others set the decay rate.
+        """
         linear = self._linear
         try:
             with quietly():
-                finer = _dispersions(discretise(self.scenario._model, 2.0))
-                same = next(found for found in finer if found.infected == linear.found.infected)
-                other = same.growth(linear.decay * self.direction) / linear.decay
+                finer = _lineages(_uncounted(discretise(self.scenario._model, 2.0)))
+                same = next(lineage for lineage in finer if lineage.own.infected == linear.found.infected)
+                if linear.is_pulled_by_others:
+                    other = same.linear(self.direction).speed
+                else:
+                    other = same.own.growth(linear.decay * self.direction) / linear.decay
         except EpifieldError:
             warn("The grid error of the speed is unknown: the solve on a second grid failed.")
             return
@@ -172,23 +171,57 @@ class Speed(Result):
         if self.error > AGREEMENT * max(abs(linear.speed), linear.growth / linear.decay):
             warn(f"The grid is too coarse: the cell size changes the speed by {self.error:.2g}. Raise cells.")
 
-    def _measure(self, density: float) -> None:
-        found, growth, forwards, decay = self._linear
-        backwards = found.least_speed(-self.direction)[0] if self.decay else 0.0
+    def _measure(self, system: System, slower: list[Linear]) -> None:
+        """A set that is slower while few may be pushed past the others, and so may all sets together."""
+        linear = self._linear
         try:
-            with quietly():
-                line = Line(found, self.direction, growth, (forwards, backwards), decay, density)
-                self._front = line.front()
+            line, front = self._simulated(system, linear, linear.seeded)
         except EpifieldError as error:
             self.notes.append(
                 f"No front was simulated, so the real one may be faster: {str(error).rstrip('.')}."
             )
             return
-        if self._front is None:
-            if growth > 0:
+        scale = sum(line.speeds) / 2 if self.decay and line.is_pulled else 0.0
+        rivals = [(one, one.seeded) for one in slower]
+        together = tuple(dict.fromkeys(name for one in (linear, *slower) for name in one.seeded))
+        if len(together) > len(linear.seeded):
+            rivals.append((linear, together))
+        for one, seeded in [] if self.accelerates else rivals:
+            with suppress(EpifieldError):
+                other_line, other = self._simulated(system, one, seeded)
+                if other and (
+                    not front or other.speed > front.speed + AGREEMENT * (scale or abs(front.speed))
+                ):
+                    line, front = other_line, other
+        self._front = front
+        if front is None:
+            if linear.growth > 0:
                 warn("The simulated outbreak faded, and formed no front. Check with simulate.")
+            else:
+                self.notes.append(
+                    "No front could be lit: the outbreak died out from half of the hosts, from all of them, "
+                    "and from the densities of [initial]. If another state keeps it up, start from that."
+                )
         elif not self.accelerates:
-            self._compare(line, self._front, (forwards + backwards) / 2 or abs(self._front.speed))
+            if front.names != linear.found.infected:
+                self.notes.append(f"The simulated front is that of {' + '.join(front.names)}.")
+            if not line.is_steady:
+                warn("The simulated front had not settled to one speed, so its speed is rough.")
+            self._compare(line, front, scale or line.scale_of(front))
+
+    def _simulated(
+        self, system: System, linear: Linear, seeded: tuple[str, ...]
+    ) -> tuple[Line, Front | None]:
+        """On the scales of the linear front, unless there is none or it is left far behind."""
+        written = system.initial[:, system.initial[system.rows(seeded)].sum(axis=0).argmax()]
+        names = linear.found.infected if linear.growth > 0 else seeded
+        with quietly():
+            if linear.growth > 0:
+                with suppress(OutrunError):
+                    line = Line(linear, self.direction, names, seeded, written, is_pulled=True)
+                    return line, line.lit()
+            line = Line(linear, self.direction, names, seeded, written, is_pulled=False)
+            return line, line.lit()
 
     def _compare(self, line: Line, front: Front, scale: float) -> None:
         """A difference may be the line's own grid error, so finer cells must confirm it."""
@@ -202,6 +235,8 @@ class Speed(Result):
                     scale = max(scale, front.speed - linear)
         self._front, self.measured = front, front.speed
         excess = front.speed - linear
+        if AGREEMENT * scale < change < math.inf and abs(excess) > 2 * change:
+            warn(f"The simulated front depends on its grid: finer cells changed its speed by {change:.2g}.")
         if abs(excess) <= AGREEMENT * scale:
             self.pushed = False
         elif abs(excess) <= 2 * change:

@@ -57,6 +57,18 @@ class Reach:
             limit = limit if far > _STEADY_SLOPE * near else _NEAR_THE_LIMIT * far
         return float(limit / self.scale)
 
+    @property
+    def has_tail(self) -> bool:
+        """Whether the `limit` is that of an exponential or heavier tail, and not that of the arithmetic."""
+        return self._shape != "gaussian" and (
+            not self.limit or self._profile(np.array([self._far]))[0] > _UNDERFLOW
+        )
+
+    @property
+    def _far(self) -> float:
+        """In scales. A tail that falls at the limit has not yet underflowed here, and a lighter one has."""
+        return 1.05 * _LARGEST_EXPONENT / (self.limit * self.scale)
+
     def gain(self, decay: float) -> float:
         """Its moment generating function: the factor that it puts on exp(−decay x)."""
         z, dimension = decay * self.scale, self._profile.dimension

@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from ...analysis.fronts.line import Front
 from ...analysis.fronts.speed import Speed
 from ...threads import serial_blas
+from ..words.basis import basis
 from ..words.speed_text import heading
-from .style import BLUE, INK, PANEL, RED, Panel, arrange, caption, legend
+from .style import BLUE, GREY, INK, PANEL, RED, Panel, arrange, caption, footnoted, legend
 
 _PROFILES, _DECAYS = 5, 21
 
@@ -22,7 +23,7 @@ def draw_speed(result: Speed) -> Figure:
         panels += [partial(_positions, result, front), partial(_profiles, result, front)]
     verdict = "The front accelerates" if result.speed is None else f"Linear speed {result.speed:.5g}"
     title = f"{result.scenario.title}\n{verdict} {heading(result)}{', but pushed' * bool(result.pushed)}"
-    return arrange(title, (panels or [_nothing], len(panels) or 1, PANEL))
+    return footnoted(arrange(title, (panels or [_nothing], len(panels) or 1, PANEL)), basis(result.notes))
 
 
 def _nothing(ax: Axes) -> None:
@@ -31,11 +32,16 @@ def _nothing(ax: Axes) -> None:
 
 
 def _speeds(result: Speed, ax: Axes) -> None:
-    found, growth, least, best = result._linear
-    top = min([2.5 * best, *(reach.limit for reach in found.reaches.values())])
-    decays = np.union1d(np.geomspace(best / 3, top, _DECAYS), [best])
-    with serial_blas():
-        ax.plot(decays, [found.growth(decay * result.direction) / decay for decay in decays], color=INK)
+    linear = result._linear
+    growth, least, best, lines = linear.growth, linear.speed, linear.decay, {}
+    for found, colour in ((linear.found, INK), (linear.feeder, GREY)):
+        if found is not None:
+            decays = np.union1d(np.geomspace(best / 3, min(2.5 * best, found.limit), _DECAYS), [best])
+            with serial_blas():
+                speeds = [found.growth(decay * result.direction) / decay for decay in decays]
+            (lines[" + ".join(found.infected)],) = ax.plot(decays, speeds, color=colour)
+    if linear.feeder:
+        legend(ax, lines)
     ax.plot(best, least, "o", color=BLUE)
     room = 2 * growth / best
     ax.set(xlabel="decay rate in space", ylabel="speed", xlim=0, ylim=(least - 0.15 * room, least + room))
@@ -64,4 +70,4 @@ def _profiles(result: Speed, front: Front, ax: Axes) -> None:
     top = front.infected[chosen].max()
     ax.set(xlabel="distance", xlim=(low, high + 0.1 * (high - low)), ylim=(-0.03 * top, 1.6 * top))
     ax.legend(lines.values(), lines, fontsize=7, edgecolor="none", ncols=3, columnspacing=0.8, handlelength=1)
-    caption(ax, f"Density of {' + '.join(result._linear.found.infected)}")
+    caption(ax, f"Density of {' + '.join(front.names)}")

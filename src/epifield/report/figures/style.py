@@ -27,6 +27,16 @@ BLUE, RED, GREY, INK = _COOL[0], _WARM[0], "#8a8f98", "#22262c"
 FORMATS = (".png", ".svg", ".pdf")
 DPI = 160
 TICKS: dict[str, Any] = {"nbins": 6, "steps": [1, 2, 5, 10], "min_n_ticks": 3}
+#: How a point is ringed whose numbers came with a warning.
+WARNED: dict[str, Any] = {
+    "marker": "D",
+    "markersize": 9,
+    "linestyle": "",
+    "fillstyle": "none",
+    "color": _WARM[1],
+}
+#: How a value that is infinite is marked, at the top of its panel.
+INFINITE: dict[str, Any] = {"marker": "^", "linestyle": "", "color": INK, "clip_on": False}
 #: The width and height of one panel with curves, in inches.
 PANEL = (3.2, 2.5)
 
@@ -82,6 +92,20 @@ def new_figure(width: float, height: float, title: str = "") -> Figure:
     figure = Picture(figsize=(width, height + extra), layout="constrained", facecolor="white")
     if title:
         figure.suptitle(heading, fontsize=11, color=INK)
+    return figure
+
+
+def small_print(text: str, inches: float) -> str:
+    """`wrapped`, for the font of a footnote."""
+    return wrapped(text, 1.4 * inches, lines=6)
+
+
+def footnoted(figure: Figure, text: str) -> Figure:
+    """The figure, with room made under it for this text."""
+    if text:
+        lines = small_print(text, figure.get_figwidth())
+        figure.set_figheight(figure.get_figheight() + 0.1 + 0.14 * (lines.count("\n") + 1))
+        figure.supxlabel(lines, fontsize=8, color=INK)
     return figure
 
 

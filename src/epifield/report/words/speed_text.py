@@ -14,7 +14,12 @@ def heading(result: Speed) -> str:
 
 def speed_lines(result: Speed) -> list[str]:
     if result.accelerates:
-        causes = " and ".join(result._linear.found.heavy)
+        linear = result._linear
+        causes = (
+            f"the kernel {linear.kernel}"
+            if linear.kernel
+            else " and ".join((linear.feeder or linear.found).heavy)
+        )
         return ["The front accelerates, and has no speed", f"  That is the work of {causes}.", *_gain(result)]
     if result.growth_rate <= 0:
         lines = ["Speed = 0", "  A small outbreak dies out, so nothing pulls a front."]
@@ -37,6 +42,8 @@ def _comparison(result: Speed) -> list[str]:
     if result.measured is None:
         return []
     line = f"  A simulated front moves at {result.measured:.4g}."
+    if result.measured < 0 and result.growth_rate <= 0 and not result.pushed:
+        return [f"{line} It retreats: the infection holds on behind it, but loses ground."]
     if result.pushed:
         return [f"{line} It is pushed: the many infected behind its edge drive it faster."]
     if result.pushed is None or result.measured < (1 - 2 * AGREEMENT) * result._linear.speed > 0:

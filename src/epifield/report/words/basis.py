@@ -1,0 +1,17 @@
+"""What the numbers of a figure rest on, from the notes of its result."""
+
+import re
+from collections.abc import Iterable
+
+# A stored result has only the text of its notes.
+_ASSUMPTION = re.compile(
+    r"(taken|of the rates) at t = 0|leaves out \[\[events\]\]|of the periodic system|means over the"
+)
+
+
+def basis(notes: Iterable[str], is_doubted: bool = False) -> str:
+    """The sentences on seasons and events, and whether anything was doubted."""
+    sentences = [part for note in notes for part in re.split(r"(?<=\.) ", note) if _ASSUMPTION.search(part)]
+    if is_doubted:
+        sentences.append("It comes with a warning: see the notes.")
+    return " ".join(dict.fromkeys(sentences))
