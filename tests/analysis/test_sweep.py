@@ -72,6 +72,7 @@ def test_the_ways_to_give_values(given, expected):
     assert "totals" not in result
 
 
+@pytest.mark.filterwarnings("ignore:.*The principal mode has collapsed")
 def test_one_axis_sets_several_entries():
     result = ef.sweep(SPATIAL, {"movement.*.law": "fick,jump", "d_S, d_I": [0.05, 2]})
     for law in ("fick", "jump"):

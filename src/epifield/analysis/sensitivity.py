@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ComputationError, InputError, quietly, suggestion, warn
+from ..errors import ComputationError, InfiniteR0Error, InputError, quietly, suggestion, warn
 from ..model.formulas.expression import ZERO
 from ..model.formulas.parser import normalise
 from ..model.scenario import Scenario
@@ -20,15 +20,18 @@ from ..system import conservation
 from ..system.algebra.jacobian import Linearisation
 from ..system.system import System
 from ..threads import serial_blas
+from .counters import counter_notes, without_counters
 from .fields import finite
+from .hearing import once_each
 from .invading.disease_free import cured
+from .invading.invasion import invasion
 from .invading.next_generation import NextGeneration
-from .invading.reproduction import invasion
+from .invading.reproduction import Reproduction
 from .result import FROZEN_NOTE, Result, event_notes
 from .setup import discretise
 from .steady.adjoint import steady_adjoints
-from .steady.equilibrium import summary
-from .steady.settling import steady_state
+from .steady.equilibrium import Equilibrium, summary
+from .steady.settling import Settled, steady_state
 
 #: A function of a nudged system whose slope in ln P gives the indices, and the nudge that suits it.
 Probe = tuple[Callable[[System], np.ndarray], float]
@@ -40,7 +43,7 @@ _SMALL_NUDGE, _SOLVE_NUDGE = 1e-4, 3e-3
 class Sensitivity(Result):
     """`r0[P]` is the index of R0. `totals[C][P]` and `measures[M][P]` are those of the equilibrium.
 
-    The index of a quantity that is zero is NaN.
+    The index of a quantity that is zero or infinite is NaN.
     """
 
     scenario: Scenario
@@ -48,6 +51,7 @@ class Sensitivity(Result):
     totals: dict[str, dict[str, float]]
     measures: dict[str, dict[str, float]]
     notes: list[str] = field(default_factory=list)
+    _is_doubted: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         return finite({name: getattr(self, name) for name in ("r0", "totals", "measures", "notes")})
@@ -63,27 +67,31 @@ def sensitivity(scenario: Scenario, vary: str | Sequence[str] | None = None) -> 
             raise InputError(
                 f"there is no parameter '{name}'", suggestion(name, model.parameters), model.place("vary")
             )
-    with serial_blas(), progress("Finding sensitivities", len(names)) as update:
+    heard: list[str] = []
+    with serial_blas(), once_each(heard), progress("Finding sensitivities", len(names)) as update:
         system = discretise(model)
         notes = [
             FROZEN_NOTE if not system.period else "The equilibrium is that of the rates at t = 0."
         ] * system.has_time
         notes += event_notes(model, system.is_periodic) + event_notes(model, subject="The equilibrium")
-        probes = [_r0_probe(system)]
+        probes, totals, measures = [_r0_probe(scenario, system)], list[str](), list[str]()
         try:
-            probes.append(_equilibrium_probe(system.frozen))
+            settled = steady_state(system.frozen)
+            # For its warnings.
+            Equilibrium(scenario, system, settled)
+            probes.append(_equilibrium_probe(system, settled))
+            totals, measures = list(settled.system.names), list(settled.system.model.measures)
+            notes += counter_notes(settled.counters, "The equilibrium")
         except ComputationError as error:
-            notes.append(f"The equilibrium has no indices. {error}")
-            warn(notes[-1])
+            warn(f"The equilibrium has no indices. {error}")
         columns = []
         for done, name in enumerate(names):
             columns.append(np.concatenate([_slope(scenario, system, name, *probe) for probe in probes]))
             update(done)
     rows = [dict(zip(names, row.tolist(), strict=True)) for row in np.transpose(columns)] or [{}]
-    totals = dict(zip(system.names, rows[1:], strict=False))
-    return Sensitivity(
-        scenario, rows[0], totals, dict(zip(model.measures, rows[1 + len(totals) :], strict=False)), notes
-    )
+    by_total = dict(zip(totals, rows[1:], strict=False))
+    by_measure = dict(zip(measures, rows[1 + len(totals) :], strict=False))
+    return Sensitivity(scenario, rows[0], by_total, by_measure, notes + heard, bool(heard))
 
 
 def _slope(
@@ -133,10 +141,15 @@ def _through_steady_state(
     return gain
 
 
-def _r0_probe(system: System) -> Probe:
-    found = invasion(system)
-    if found.value == 0:
-        return (lambda nudged: np.array([np.nan])), _SMALL_NUDGE
+def _r0_probe(scenario: Scenario, system: System) -> Probe:
+    no_index: Probe = (lambda nudged: np.array([np.nan])), _SMALL_NUDGE
+    try:
+        found = invasion(system)
+    except InfiniteR0Error as error:
+        warn(f"R0 has no indices: {error.cause}.")
+        return no_index
+    if Reproduction(scenario, system, found).value == 0:
+        return no_index
 
     def by_solving(nudged: System) -> np.ndarray:
         return np.log([invasion(nudged, found.mode).value])
@@ -170,8 +183,14 @@ def _r0_probe(system: System) -> Probe:
     return probe, _SMALL_NUDGE
 
 
-def _equilibrium_probe(system: System) -> Probe:
-    settled = steady_state(system)
+def _equilibrium_probe(whole: System, settled: Settled) -> Probe:
+    def as_solved(nudged: System) -> System:
+        frozen = nudged.frozen
+        return (
+            frozen.variant(without_counters(frozen.model, settled.counters)) if settled.counters else frozen
+        )
+
+    system = as_solved(whole)
     state, values = settled.state, summary(settled)
     values = np.where(values == 0, np.nan, values)
     if settled.depends_on_path:
@@ -188,7 +207,8 @@ def _equilibrium_probe(system: System) -> Probe:
     indirect = _through_steady_state(system, state, gradients)
 
     def probe(nudged: System) -> np.ndarray:
-        direct = summary(settled._replace(system=nudged.frozen))
-        return (direct + indirect(nudged.frozen, nudged.initial)) / values
+        nudged = as_solved(nudged)
+        direct = summary(settled._replace(system=nudged))
+        return (direct + indirect(nudged, nudged.initial)) / values
 
     return probe, _SMALL_NUDGE

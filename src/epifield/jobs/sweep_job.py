@@ -29,6 +29,7 @@ def sweep(
 ) -> "xr.Dataset":
     """R0, the growth rate and the equilibrium at every combination of some settings.
 
+    With a period, the cycle takes the equilibrium's place, and the totals and measures are its means.
     `vary` maps each setting to its values: a list, or a range such as "0:1:11" or "0.01:100:9:log".
     "d_S,d_I" and "movement.*.law" set several entries together. A point that fails has NaN, and its reason
     under `failure`. The work goes to `workers` local processes, or to the Dask cluster at `scheduler`.

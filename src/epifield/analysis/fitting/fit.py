@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import stdtrit
 
-from ...errors import ComputationError, InputError, at, quietly, warn
+from ...errors import ComputationError, InputError, at, collecting, quietly, warn
 from ...model.scenario import Scenario
 from ...progress import progress
 from ...space.space import Space
 from ...threads import serial_blas
 from ..courses.simulation import TOLERANCE
 from ..fields import finite
+from ..hearing import distinct
 from ..result import Result
 from ..workers import check_workers, run_tasks
 from . import doubts as fit_doubts
@@ -178,8 +179,12 @@ def highest(problem: Problem, outcomes: list[Outcome]) -> Summit | Top:
 
 def conclude(problem: Problem, outcomes: list[Outcome]) -> Fit:
     best = highest(problem, outcomes)
+    heard: list[str] = []
+    with collecting(heard), serial_blas():
+        prediction = problem.predict_afresh(best.position)
+    heard = distinct(heard, problem.notes)
     with quietly(), serial_blas():
-        prediction, k, found = _at_the_top(problem, best)
+        k, found = _at_the_top(problem, best, prediction)
         space = problem.system(best.position).space
         reproduction = over_time(problem, best.position, prediction) if problem.tracking else None
     means, position = prediction.means[problem.seen], best.position[: len(problem.unknowns)]
@@ -201,6 +206,7 @@ def conclude(problem: Problem, outcomes: list[Outcome]) -> Fit:
         counts=_counts(problem, prediction),
         notes=[
             *problem.notes,
+            *heard,
             *fit_doubts.about_estimates(problem, best, found),
             *fit_doubts.about_starts(problem, best, found, outcomes),
             *fit_doubts.about_counts(problem, means),
@@ -218,7 +224,7 @@ def conclude(problem: Problem, outcomes: list[Outcome]) -> Fit:
         reproduction=reproduction,
         groups={},
         _estimate=Estimate(
-            problem, best.position, min(k, DISPERSIONS[1]), found.held_axes, found.information
+            problem, best.position, min(k, DISPERSIONS[1]), found.held_axes, found.information, tuple(heard)
         ),
         _space=space,
     )
@@ -227,9 +233,8 @@ def conclude(problem: Problem, outcomes: list[Outcome]) -> Fit:
     return result
 
 
-def _at_the_top(problem: Problem, best: Summit | Top) -> tuple[Prediction, float, Spread]:
-    """The law of each count from the integrator itself, the dispersion, and the spread of the estimates."""
-    prediction = problem.predict(best.position)
+def _at_the_top(problem: Problem, best: Summit | Top, prediction: Prediction) -> tuple[float, Spread]:
+    """The dispersion, which a plain fit's prediction is given, and the spread of the estimates."""
     if isinstance(best, Top):
         k = problem.nuisance_values(best.position).get("dispersion", np.inf)
         found = spread_at(problem, best)
@@ -245,7 +250,7 @@ def _at_the_top(problem: Problem, best: Summit | Top) -> tuple[Prediction, float
             "what is fitted.\n  Check that someone is infected at the start, the flow under [observed], and "
             "the first guess."
         )
-    return prediction, k, found
+    return k, found
 
 
 def _gather_groups(result: Fit, best: Top, found: Spread) -> None:

@@ -12,6 +12,7 @@ from ...model.scenario import Scenario
 from ...threads import serial_blas
 from ..courses.simulation import TOLERANCE
 from ..fields import dates, finite
+from ..hearing import distinct
 from ..result import Result
 from .fit import Fit, Search, conclude, doubts, forecast_of
 from .predictive import Forecast
@@ -121,11 +122,15 @@ def backtest(
     with at("origins"):
         wholes = _cut(problem, periods, origins)
     early = [problem.first(origin) for origin in wholes]
-    forecasts, remarks = {}, []
+    forecasts, remarks, heard = {}, [], list[str]()
     for (origin, whole), own, outcomes in zip(wholes.items(), early, search.run(early), strict=True):
         fitted = conclude(own, outcomes)
         forecasts[origin] = forecast_of(fitted, whole, seed)
-        remarks += [f"Origin {origin}: {note}" for note in doubts(fitted) + forecasts[origin].notes]
+        # What the simulation says is much the same from every origin.
+        simulated = [*fitted._estimate.heard, *forecasts[origin]._heard]
+        own_notes = [note for note in doubts(fitted) + forecasts[origin].notes if note not in simulated]
+        remarks += [f"Origin {origin}: {note}" for note in distinct(simulated, heard) + own_notes]
+        heard += simulated
     for note in remarks:
         warn(note)
     score, naive = (_mean([getattr(each, key) for each in forecasts.values()]) for key in ("score", "naive"))

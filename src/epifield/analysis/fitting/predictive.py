@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp, ndtri
 
-from ...errors import EpifieldError, noting, quietly
+from ...errors import EpifieldError, collecting, quietly
 from ...files.tabular.spelling import listing
 from ...model.scenario import Scenario
 from ...system.values.stops import check_series
 from ...threads import serial_blas
 from ..fields import finite
+from ..hearing import distinct
 from ..result import Result
 from .likelihood import cumulative, log_probability, quantile
 from .problem import MARGIN, Problem
@@ -42,6 +43,8 @@ class Estimate(NamedTuple):
     dispersion: float
     axes: np.ndarray
     information: np.ndarray
+    #: The warnings of the simulation at the estimates.
+    heard: tuple[str, ...] = ()
 
 
 @dataclass(repr=False, eq=False)
@@ -63,6 +66,8 @@ class Forecast(Result):
     notes: list[str]
     #: With the periods to come at its end, and their counts if those are known.
     _problem: Problem
+    #: Those of the notes that the simulation gave.
+    _heard: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         counts, regions = self.counts, self.counts["region"].values.tolist()
@@ -94,12 +99,15 @@ def forecast_from(estimate: Estimate, whole: Problem, seed: int) -> Forecast:
     early, seen, notes = estimate.problem, whole.observations, list[str]()
     known = early.observations.counts.shape[1]
     blind = early.continued(seen.edges[known + 1 :])
-    with noting(notes), serial_blas():
+    heard: list[str] = []
+    with collecting(heard), serial_blas():
         with quietly():
             scope = blind.system(estimate.position).scope
         check_series(scope, seen.edges[-1])
     with quietly(), serial_blas():
-        means, k = _mixture(estimate, blind, seed, notes)[..., known:]
+        means, k = _mixture(estimate, blind, seed, notes, heard)[..., known:]
+    heard = distinct(heard, [*early.notes, *estimate.heard])
+    notes[:0] = heard
     notes += _too_far(whole, means[0], k[0])
     quantiles = np.stack([quantile(level, means, k) for level in LEVELS], axis=-1)
     counts = whole.labelled({"mean": means.mean(axis=0)}, known)
@@ -107,7 +115,7 @@ def forecast_from(estimate: Estimate, whole: Problem, seed: int) -> Forecast:
         level=list(LEVELS)
     )
     scenario, values = early.scenario.set(early.settings(estimate.position)), early.values(estimate.position)
-    result = Forecast(scenario, values, counts, None, None, None, None, notes, whole)
+    result = Forecast(scenario, values, counts, None, None, None, None, notes, whole, tuple(heard))
     if scored(seen.counts, known).any():
         _judge(result, estimate, means, k)
         notes += hindsight(whole, known)
@@ -127,8 +135,11 @@ def _too_far(problem: Problem, means: np.ndarray, k: np.ndarray) -> Iterator[str
         )
 
 
-def _mixture(estimate: Estimate, blind: Problem, seed: int, notes: list[str]) -> np.ndarray:
-    """The means, and then the dispersions, for the estimates and each set of parameters drawn about them."""
+def _mixture(estimate: Estimate, blind: Problem, seed: int, notes: list[str], heard: list[str]) -> np.ndarray:
+    """The means, and then the dispersions, for the estimates and each set of parameters drawn about them.
+
+    `heard` gains the warnings of the simulation at the estimates.
+    """
     seen, early = blind.seen, estimate.problem
 
     def laws(step: np.ndarray) -> tuple[np.ndarray, float]:
@@ -138,7 +149,8 @@ def _mixture(estimate: Estimate, blind: Problem, seed: int, notes: list[str]) ->
             early.counts, found.means[seen], k[seen], early.slack
         ).sum()
 
-    centre, height = laws(np.zeros(len(estimate.position)))
+    with collecting(heard):
+        centre, height = laws(np.zeros(len(estimate.position)))
     drawn, shortened, steps = [centre], 0, _steps(estimate, seed)
     for step in steps:
         for halvings in range(_HALVINGS):

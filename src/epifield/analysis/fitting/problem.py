@@ -122,6 +122,11 @@ class Problem:
             self.system(position), self.tracking, self.tracking.noise(values), k, seen, self.tol, is_rough
         )
 
+    def predict_afresh(self, position: np.ndarray) -> Prediction:
+        """With the warnings of building the system, which one that was kept would not give again."""
+        _system.cache_clear()
+        return self.predict(position)
+
     def expected(self, position: np.ndarray) -> np.ndarray:
         """The mean count of each region and period."""
         system, edges = self.system(position), self.observations.edges

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import EpifieldError, InputError, at, quietly, warn
+from ...errors import EpifieldError, InputError, at, collecting, warn
 from ...model.scenario import Scenario
 from ...threads import serial_blas
 from ..courses.simulation import TOLERANCE
 from ..fields import finite
+from ..hearing import distinct
 from ..result import Result
 from .doubts import SAME_HEIGHT
 from .fit import Fit, Outcome, Search, conclude, doubts, forecast_of, highest
@@ -89,7 +90,7 @@ def rank(
     fits = {name: conclude(problems[name], found) for name, found in zip(problems, outcomes, strict=False)}
     remarks = [f"{name}: {note}" for name, fit in fits.items() for note in doubts(fit)]
     scores = {
-        name: _forecast(problems[name], known, found, seed, f"{name}, without the held-out periods", remarks)
+        name: _forecast(fits[name], known, found, seed, f"{name}, without the held-out periods", remarks)
         for name, found in zip(problems, outcomes[len(problems) :], strict=False)
     }
     for note in remarks:
@@ -132,20 +133,27 @@ def _difference(one: Problem, other: Problem) -> str:
 
 
 def _forecast(
-    problem: Problem, known: int, outcomes: list[Outcome], seed: int, label: str, notes: list[str]
+    whole: Fit, known: int, outcomes: list[Outcome], seed: int, label: str, notes: list[str]
 ) -> dict[str, float]:
     """Nothing of the fit to all periods enters here: not its estimates as a start, nor its dispersion."""
+    problem, heard = whole._problem, list[str]()
     early = problem.first(known)
     notes += [f"{label}: {note}" for note in hindsight(problem, known)]
     try:
         best = highest(early, outcomes)
-        if not problem.is_plain:
-            return forecast_of(conclude(early, outcomes), problem, seed).score or {}
-        with quietly(), serial_blas():
-            expected = problem.expected(best.position)
+        if problem.is_plain:
+            with collecting(heard), serial_blas():
+                expected = problem.predict_afresh(best.position).means
+        else:
+            fitted = conclude(early, outcomes)
+            ahead = forecast_of(fitted, problem, seed)
+            heard = [*fitted._estimate.heard, *ahead._heard]
     except EpifieldError as error:
         notes.append(f"{label}, has no score: {error}")
         return {"log_score": math.nan, "mean_absolute_error": math.nan}
+    notes += [f"{label}: {note}" for note in distinct(heard, whole.notes)]
+    if not problem.is_plain:
+        return ahead.score or {}
     heights = [outcome.log_likelihood for outcome in outcomes if not isinstance(outcome, Exception)]
     if len(outcomes) > 1 and sum(height > best.log_likelihood - SAME_HEIGHT for height in heights) == 1:
         notes.append(f"{label}: only one start reached the best log-likelihood. Try more starts.")

@@ -1,31 +1,36 @@
 """The values of a setting at which R0 = 1."""
 
 import itertools
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ...errors import quietly, warn
+from ...errors import InfiniteR0Error, collecting, quietly, warn
 from ...model.scenario import Scenario
 from ...progress import progress
 from ...threads import serial_blas
 from ..fields import finite
+from ..hearing import kind_of
 from ..result import FROZEN_NOTE, Result, event_notes
 from ..setup import discretise
 from ..varying import checked_range, flattening
-from .reproduction import invasion
+from .invasion import invasion
+from .reproduction import Reproduction
 
 _SAMPLES = 25
 # Closer to 1 than this, the side on which R0 lies is round-off.
 _LEVEL = 1e-9
+# The searches need finite numbers, so they take this for any greater R0.
+_HUGE = 1e9
 
 
 @dataclass(repr=False, eq=False)
 class Threshold(Result):
     """`crossings` are all the values at which R0 = 1. With none, `side` says "above" or "below".
 
-    `values` and `r0` are the points of the curve that were computed on the way.
+    `values` and `r0` are the points of the curve that were computed on the way. R0 may be infinite.
     """
 
     scenario: Scenario
@@ -35,6 +40,8 @@ class Threshold(Result):
     values: np.ndarray
     r0: np.ndarray
     notes: list[str] = field(default_factory=list)
+    #: The values at which R0 came with a warning.
+    _warned: list[float] = field(default_factory=list)
 
     @property
     def value(self) -> float | None:
@@ -52,16 +59,24 @@ def threshold(scenario: Scenario, vary: str, between: tuple[float, float]) -> Th
 
     low, high = checked_range(between)
     curve: dict[float, float] = {}
+    heard: dict[float, list[str]] = {}
     last: list[Any] = [None]
 
     def excess(value: float) -> float:
         if value not in curve:
-            found = invasion(discretise(scenario.set({vary: float(value)})._model), last[0])
-            curve[value], last[0] = found.value, found.mode
-        return curve[value] - 1
+            with collecting(heard.setdefault(value, [])):
+                changed = scenario.set({vary: float(value)})
+                system = discretise(changed._model)
+                try:
+                    found = invasion(system, last[0])
+                    curve[value], last[0] = Reproduction(changed, system, found).value, found.mode
+                except InfiniteR0Error:
+                    curve[value] = math.inf
+        return min(curve[value], _HUGE) - 1
 
     with serial_blas(), progress("Looking for R0 = 1", _SAMPLES) as update:
-        system = discretise(scenario._model)
+        with quietly():
+            system = discretise(scenario._model)
         notes = [FROZEN_NOTE] if system.has_time and not system.period else []
         notes += event_notes(system.model, system.is_periodic)
         for doubt in flattening(system, vary):
@@ -96,11 +111,34 @@ def threshold(scenario: Scenario, vary: str, between: tuple[float, float]) -> Th
     notes += [f"At {vary} = {value:.6g}, R0 jumps across 1." for value in jumps]
     if not clear:
         notes.append("R0 is 1 throughout this range.")
+    if endless := [value for value in sorted(curve) if curve[value] == math.inf]:
+        where = f"{endless[0]:.6g}" if len(endless) == 1 else f"{endless[0]:.6g} to {endless[-1]:.6g}"
+        notes.append(f"R0 is infinite at {vary} = {where}, which counts as above 1.")
+    for doubt in _doubts(vary, heard, _beside(crossings, points) or sorted(curve)):
+        notes.append(doubt)
+        warn(doubt)
     side = None if crossings else "above" if excess(low) > 0 else "below"
     values = np.array(sorted(curve))
-    return Threshold(
-        scenario, vary, crossings, side, values, np.array([curve[value] for value in values]), notes
-    )
+    r0, warned = np.array([curve[value] for value in values]), [value for value in values if heard[value]]
+    return Threshold(scenario, vary, crossings, side, values, r0, notes, warned)
+
+
+def _beside(crossings: list[float], points: list[float]) -> list[float]:
+    """The crossings, and then the samples on either side of each."""
+    after = np.searchsorted(points, crossings)
+    return crossings + [points[index] for at in after for index in (max(at - 1, 0), at)]
+
+
+def _doubts(vary: str, heard: dict[float, list[str]], values: list[float]) -> list[str]:
+    """The first warning of each kind at these values, and where it was given unless that is everywhere."""
+    doubts: dict[str, str] = {}
+    for value in values:
+        for warning in heard[value]:
+            is_general = all(warning in others for others in heard.values())
+            doubts.setdefault(
+                kind_of(warning), warning if is_general else f"At {vary} = {value:.6g}: {warning}"
+            )
+    return list(doubts.values())
 
 
 def _samples(low: float, high: float) -> list[float]:

@@ -1,5 +1,6 @@
 """One task of a sweep: a few neighbouring points, each started from the one before."""
 
+import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -7,17 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...errors import EpifieldError, EpifieldWarning
+from ...errors import ComputationError, EpifieldError, EpifieldWarning, InfiniteR0Error, collecting, warn
 from ...model.scenario import Scenario
 from ...system.system import System
 from ...threads import serial_blas
+from ..cycle import cycle_of
 from ..fields import finite
 from ..invading.reproduction import Reproduction, invasion
 from ..setup import discretise
 from ..steady.equilibrium import Equilibrium
 from ..steady.settling import Settled, steady_state
 
-#: What is known of one point, in plain JSON values.
+#: What is known of one point, in plain JSON values. `warnings` and `failure` have a line for each.
 Record = dict[str, Any]
 
 # Relative changes of a state: between neighbours on one branch, and between two solves of one point.
@@ -43,9 +45,12 @@ def solve_points(
                 changed = scenario.set(changes)
                 points.append(_Point(changed, discretise(changed._model), record))
             if "failure" not in record:
+                record["is_frozen"] = points[-1].system.has_time and not points[-1].system.period
                 mode = _reproduce(points[-1], mode)
         if equilibrium:
-            _settle_all(points)
+            _settle_all([point for point in points if not point.system.is_periodic])
+            for point in (point for point in points if point.system.is_periodic):
+                _repeat(point)
     return finite(records)
 
 
@@ -68,15 +73,21 @@ def _recording(record: Record) -> Iterator[None]:
 
 
 def _note(record: Record, key: str, text: str) -> None:
-    if text not in record.get(key, ""):
-        record[key] = f"{record.get(key, '')} {text}".lstrip()
+    if (line := " ".join(text.split())) not in record.get(key, ""):
+        record[key] = f"{record.get(key, '')}\n{line}".lstrip()
 
 
 def _reproduce(point: _Point, mode: np.ndarray | None) -> np.ndarray | None:
     with _recording(point.record):
         # A neighbour's mode may vanish just where this point's is largest.
         guess = None if mode is None else mode + 1e-3 * mode.max()
-        found = invasion(point.system, guess)
+        try:
+            found = invasion(point.system, guess)
+        except InfiniteR0Error as error:
+            # JSON has no infinity.
+            point.record.update(r0=math.inf, is_infinite=True)
+            warn(reason(error))
+            return None
         result = Reproduction(point.scenario, point.system, found)
         point.record["r0"] = result.value
         point.record["growth_rate"] = result.growth_rate
@@ -102,7 +113,8 @@ def _settle_all(points: list[_Point]) -> None:
         may_follow = cold is not None and _change(cold, warm) < _SAME_STATE
         for point, _, record in inner:
             if may_follow:
-                _note(record, "warnings", point.record.get("warnings", ""))
+                for line in point.record.get("warnings", "").splitlines():
+                    _note(record, "warnings", line)
                 point.record.update(record)
             else:
                 _settle(point)
@@ -115,8 +127,28 @@ def _settle(point: _Point, near: Settled | None = None) -> Settled | None:
         result = Equilibrium(point.scenario, point.system, settled)
         for name in ("kind", "stable", "totals", "min", "max", "measures"):
             point.record[name] = getattr(result, name)
+        point.record["counters"] = settled.counters
         return settled
     return None
+
+
+def _repeat(point: _Point) -> None:
+    """Under seasons or pulses, the cycle takes the place of the equilibrium."""
+    heard: list[str] = []
+    with _recording(point.record):
+        with collecting(heard):
+            found = cycle_of(point.scenario, point.system.periodic)
+        if found.period is None:
+            raise ComputationError(f"No cycle was found. {found.notes[0]}")
+        for warning in heard:
+            warn(warning)
+        point.record.update(
+            found._summary,
+            kind=found.kind,
+            stable=found.stable,
+            is_cycle=True,
+            counters=[name for name in point.system.names if name not in found.totals],
+        )
 
 
 def _followed(before: _Point, near: Settled, points: list[_Point]) -> list[tuple[_Point, Settled, Record]]:
@@ -152,5 +184,7 @@ def _is_alike(one: _Point, other: _Point) -> bool:
 
 
 def _change(one: Settled, other: Settled) -> float:
+    if one.system.names != other.system.names:
+        return math.inf
     size = np.maximum(one.state, other.state).max(axis=1)
     return float((np.abs(one.state - other.state).max(axis=1) / np.maximum(size, 1e-300)).max())

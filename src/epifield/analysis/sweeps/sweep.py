@@ -1,4 +1,4 @@
-"""R0 and the equilibrium over a grid of settings."""
+"""R0 and the equilibrium, or the cycle, over a grid of settings."""
 
 import math
 import time
@@ -19,7 +19,9 @@ from ...model.model import Model
 from ...model.scenario import Scenario
 from ...progress import progress
 from ...system.system import System
+from ..counters import counter_notes
 from ..fields import provenance
+from ..hearing import kind_of
 from ..result import FROZEN_NOTE, event_notes
 from ..setup import discretise
 from ..workers import run_tasks
@@ -38,6 +40,13 @@ _LONGEST_RUN, _RUN_CELLS, _FEWEST_TASKS = 10, 100_000, 4
 _SMALL_CELLS, _SMALL_SECONDS = 5_000, 3.0
 # Two solves of one point agree far better than this, relatively.
 _SAME_POINT = 1e-4
+# Warnings that name a place can be as many as the points, and the table has them all.
+_MOST_KINDS = 8
+
+CYCLE_NOTE = (
+    "Totals and measures are means over the cycle. Its kind and stability are given, "
+    "and min and max are over all its times and places."
+)
 
 
 def solve_sweep(
@@ -52,7 +61,9 @@ def solve_sweep(
     inputs = Inputs(scenario, ({e: value} for axis in axes for e in axis.entries for value in axis.values))
     shape = tuple(len(axis.values) for axis in axes)
     system = _sample(scenario, axes)
-    notes = _notes(scenario, axes, system, equilibrium)
+    doubts = _flattened(scenario, axes)
+    for doubt in doubts:
+        warn(doubt)
     cells = system.space.size if system else 1
 
     journal, records = None, {}
@@ -60,6 +71,13 @@ def solve_sweep(
         journal = Journal(claim, inputs, [[axis.name for axis in axes], bool(equilibrium)])
         # What failed may have lacked only memory, so it is tried again.
         records = {index: record for index, record in journal.earlier.items() if "failure" not in record}
+        if outdated := _frozen_points(scenario, axes, records):
+            records = {index: record for index, record in records.items() if index not in outdated}
+            doubts.append(
+                f"{len(outdated)} of the saved points held the equilibrium of the first day. "
+                "They are computed again, over the cycle."
+            )
+            warn(doubts[-1])
 
     solve = partial(solve_points, scenario, equilibrium)
     if journal and records and not journal.is_checked:
@@ -86,10 +104,29 @@ def solve_sweep(
                     update(len(records))
             runs, start_here = singly, False
 
-    result = _dataset(scenario, axes, [records[index] for index in range(len(records))], equilibrium)
-    result.attrs["notes"] = "\n".join(notes)
-    _warn_of_points(result)
+    ordered = [records[index] for index in range(len(records))]
+    result = _dataset(scenario, axes, ordered, equilibrium)
+    remarks = [
+        *_remarks(result, ordered, "warnings", "gave a warning"),
+        *_remarks(result, ordered, "failure", "failed"),
+    ]
+    result.attrs["notes"] = "\n".join([*doubts, *_notes(scenario, system, ordered, equilibrium), *remarks])
+    for remark in remarks:
+        warn(remark)
     return result
+
+
+def _frozen_points(scenario: Scenario, axes: list[Axis], records: dict[int, Record]) -> set[int]:
+    """Those with a period for which an earlier release saved the equilibrium of the rates at t = 0."""
+    shape, found = [len(axis.values) for axis in axes], set()
+    for index, record in records.items():
+        # That release did not list counters.
+        if "kind" in record and "counters" not in record:
+            model = scenario.set(settings_at(axes, map(int, np.unravel_index(index, shape))))._model
+            is_forced = any(node.has_time for node in model.dynamics()) or any(e.every for e in model.events)
+            if model.period is not None and is_forced:
+                found.add(index)
+    return found
 
 
 def _check_point(earlier: Record, again: Record) -> None:
@@ -117,25 +154,34 @@ def _sample(scenario: Scenario, axes: list[Axis]) -> System | None:
     return None
 
 
-def _notes(scenario: Scenario, axes: list[Axis], system: System | None, equilibrium: bool) -> list[str]:
-    notes = []
-    for axis in axes:
-        for name in map(normalise, axis.entries):
-            node = scenario._model.parameters.get(name)
-            if node is not None and axis.is_numeric and _varies(scenario._model, node):
-                notes.append(
-                    f"{name} is replaced by one number everywhere. "
-                    "To keep its shape, vary a factor in its formula."
-                )
-                warn(notes[-1])
-    notes += event_notes(scenario._model, scenario._model.period is not None)
-    notes += event_notes(scenario._model, subject="The equilibrium") * equilibrium
-    if system is not None and system.has_time:
-        if not system.model.period:
-            notes.append(FROZEN_NOTE)
-        elif equilibrium:
-            notes.append("R0 is that of the periodic system. The equilibrium is that of the rates at t = 0.")
-    return notes
+def _flattened(scenario: Scenario, axes: list[Axis]) -> list[str]:
+    model = scenario._model
+    names = (normalise(entry) for axis in axes if axis.is_numeric for entry in axis.entries)
+    return [
+        f"{name} is replaced by one number everywhere. To keep its shape, vary a factor in its formula."
+        for name in names
+        if name in model.parameters and _varies(model, model.parameters[name])
+    ]
+
+
+def _notes(scenario: Scenario, system: System | None, records: list[Record], equilibrium: bool) -> list[str]:
+    model = system.model if system else scenario._model
+    has_cycles = any(record.get("is_cycle") for record in records)
+    is_periodic = has_cycles or bool(system and system.is_periodic)
+    subject = "The cycle" if is_periodic else "The equilibrium"
+    notes = event_notes(model, is_periodic)
+    if is_periodic:
+        notes.append("R0 is that of the periodic system.")
+    if has_cycles:
+        notes.append(CYCLE_NOTE)
+    if any(record.get("is_frozen") for record in records) or (
+        system and system.has_time and not system.period
+    ):
+        notes.append(FROZEN_NOTE)
+    if equilibrium:
+        notes += event_notes(model, is_periodic, subject)
+    counters = dict.fromkeys(name for record in records for name in record.get("counters", ()))
+    return notes + counter_notes(tuple(counters), subject)
 
 
 def _varies(model: Model, node: Node) -> bool:
@@ -187,6 +233,7 @@ def _dataset(scenario: Scenario, axes: list[Axis], records: list[Record], equili
         return dims, np.array([record.get(name, missing) for record in records], kind).reshape(shape)
 
     variables = {name: column(name, None, float) for name in ("r0", "growth_rate")}
+    variables["r0"][1][column("is_infinite", False, bool)[1]] = math.inf
     if equilibrium:
         variables |= {"kind": column("kind", "", str), "stable": column("stable", None, float)}
         for name, dim in _BY_LABEL.items():
@@ -195,15 +242,25 @@ def _dataset(scenario: Scenario, axes: list[Axis], records: list[Record], equili
                 table = [[record.get(name, {}).get(label) for label in labels] for record in records]
                 variables[name] = [*dims, dim], np.array(table, float).reshape(*shape, -1)
                 coordinates[dim] = labels
-    variables |= {name: column(name, "", str) for name in ("failure", "warnings")}
+    for name in ("failure", "warnings"):
+        variables[name] = dims, np.char.replace(column(name, "", str)[1], "\n", " ")
     attributes = provenance(scenario, "sweep") | {"infected": " ".join(scenario._model.infected)}
     return xr.Dataset(variables, coordinates, attributes)
 
 
-def _warn_of_points(result: "xr.Dataset") -> None:
-    for name, verb in (("warnings", "gave a warning"), ("failure", "failed")):
-        texts = result[name]
-        if len(places := np.argwhere(texts.values != "")):
-            first = texts[tuple(places[0])]
-            where = ", ".join(f"{dim} = {first[dim].item()}" for dim in texts.dims)
-            warn(f"{len(places)} of {texts.size} points {verb}; see '{name}'. At {where}: {first.item()}")
+def _remarks(result: "xr.Dataset", records: list[Record], name: str, verb: str) -> list[str]:
+    """For each kind of warning or failure: how many points had it, and the first of them."""
+    kinds: dict[str, dict[int, str]] = {}
+    for index, record in enumerate(records):
+        for line in record.get(name, "").splitlines():
+            kinds.setdefault(kind_of(line), {}).setdefault(index, line)
+    remarks, texts = [], result[name]
+    for lines in list(kinds.values())[:_MOST_KINDS]:
+        first = texts[np.unravel_index(min(lines), texts.shape)]
+        where = ", ".join(f"{dim} = {first[dim].item()}" for dim in texts.dims)
+        remarks.append(
+            f"{len(lines)} of {texts.size} points {verb}; see '{name}'. At {where}: {lines[min(lines)]}"
+        )
+    if len(kinds) > _MOST_KINDS:
+        remarks.append(f"Points {verb} in {len(kinds) - _MOST_KINDS} more ways; see '{name}'.")
+    return remarks

@@ -5,17 +5,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...analysis.cycle import Cycle
+from ..words.basis import basis
 from .course_figures import draw_course
-from .style import INK, arrange, wrapped
+from .style import INK, arrange, footnoted, wrapped
 
 
 def draw_cycle(result: Cycle) -> Figure:
     title = result.scenario.title
     if (fields := result.fields) is not None:
         stability = "stable" if result.stable else "unstable"
-        return draw_course(
+        figure = draw_course(
             fields.assign_attrs(title=f"{title}\nCycle of period {result.period:.6g}, {stability}")
         )
+        return footnoted(figure, basis(result.notes))
 
     def reason(ax: Axes) -> None:
         if result._followed:

@@ -8,18 +8,21 @@ from matplotlib.figure import Figure
 
 from ...analysis.invading.threshold import Threshold
 from ...analysis.sensitivity import Sensitivity
+from ..words.basis import basis
 from .maps import padded_range
-from .style import BLUE, INK, RED, arrange, caption, columns_for, legend, plain
+from .style import BLUE, INFINITE, INK, RED, WARNED, arrange, caption, columns_for, footnoted, legend, plain
 
 _MOST_PARAMETERS, _MOST_QUANTITIES = 25, 12
 
 
 def draw_threshold(result: Threshold) -> Figure:
-    return arrange(result.scenario.title, ([partial(_crossings, result)], 1, (6.0, 3.6)))
+    figure = arrange(result.scenario.title, ([partial(_crossings, result)], 1, (6.0, 3.6)))
+    return footnoted(figure, basis(result.notes))
 
 
 def _crossings(result: Threshold, ax: Axes) -> None:
-    values, r0 = result.values, result.r0
+    is_finite = np.isfinite(result.r0)
+    values, r0 = result.values[is_finite], result.r0[is_finite]
     ax.plot(values, r0, color=INK)
     ax.axhline(1, color=INK, linewidth=0.6)
     entries: dict[str, object] = {}
@@ -30,9 +33,14 @@ def _crossings(result: Threshold, ax: Axes) -> None:
         label = f"R0 = 1 at {', '.join(f'{value:.5g}' for value in result.crossings[:4])}"
         label += ", …" * (len(result.crossings) > 4)
         (entries[label],) = ax.plot(result.crossings, np.ones(len(result.crossings)), "o", color=INK)
-    if 0 < 100 * values[0] <= values[-1]:
+    if (warned := np.isin(values, result._warned)).any():
+        (entries["with a warning"],) = ax.plot(values[warned], r0[warned], **WARNED | {"markersize": 5})
+    if (endless := result.values[~is_finite]).size:
+        top = np.ones(endless.size)
+        (entries["infinite"],) = ax.plot(endless, top, transform=ax.get_xaxis_transform(), **INFINITE)
+    if 0 < 100 * result.values[0] <= result.values[-1]:
         ax.set_xscale("log")
-    if 0 < 100 * r0.min() < r0.max():
+    if r0.size and 0 < 100 * r0.min() < r0.max():
         ax.set_yscale("log")
     else:
         ax.set_ylim(padded_range(np.append(r0, 1.0)))
@@ -49,7 +57,8 @@ def draw_sensitivity(result: Sensitivity) -> Figure:
     names = sorted(result.r0, key=lambda name: -np.nan_to_num(abs(result.r0[name])))[:_MOST_PARAMETERS]
     panels = [partial(_indices, title, {name: row[name] for name in names}) for title, row in quantities]
     title = f"{result.scenario.title}\nSensitivity: the change in % for a rise of 1% in each parameter"
-    return arrange(title, (panels, columns_for(len(panels)), (3.3, 0.9 + 0.2 * max(len(names), 3))))
+    figure = arrange(title, (panels, columns_for(len(panels)), (3.3, 0.9 + 0.2 * max(len(names), 3))))
+    return footnoted(figure, basis(result.notes, result._is_doubted))
 
 
 def _indices(title: str, indices: dict[str, float], ax: Axes) -> None:

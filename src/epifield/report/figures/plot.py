@@ -20,6 +20,7 @@ from ...analysis.run import Run
 from ...analysis.sensitivity import Sensitivity
 from ...analysis.steady.equilibrium import Equilibrium
 from ...errors import InputError
+from ..words.basis import basis
 from ..words.text import equilibrium_title
 from . import maps, style
 from .branch_figures import draw_branch
@@ -85,12 +86,12 @@ draw.register(Backtest, draw_backtest)
 
 @draw.register
 def _risk(result: Reproduction) -> Figure:
-    return draw_risk(result.fields)
+    return style.footnoted(draw_risk(result.fields), basis(result.notes))
 
 
 @draw.register
 def _steady(result: Equilibrium) -> Figure:
-    return draw_equilibrium(result.fields, equilibrium_title(result))
+    return style.footnoted(draw_equilibrium(result.fields, equilibrium_title(result)), basis(result.notes))
 
 
 @draw.register
@@ -108,4 +109,7 @@ def _overview(run: Run) -> Figure:
             fields.sel(z=risk["z"]) if "z" in fields.dims else fields, " at equilibrium"
         )
         blocks.append(maps.block(steady, fields if "patches" in fields.attrs else risk))
-    return style.arrange(heading(risk, f"R0 = {run.r0.value:.5g}"), *blocks)
+    shown = [run.r0, run.cycle if run._is_cycle_instead else run.equilibrium]
+    text = basis(note for part in shown if part is not None for note in part.notes)
+    figure = style.arrange(heading(risk, f"R0 = {run.r0.value:.5g}"), *blocks)
+    return style.footnoted(figure, text and f"{text} The simulation has all seasons and events.")

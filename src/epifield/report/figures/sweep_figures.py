@@ -13,7 +13,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 
+from ...analysis.sweeps.sweep import CYCLE_NOTE
 from ...errors import InputError
+from ..words.basis import basis
 from . import style
 
 if TYPE_CHECKING:
@@ -60,9 +62,18 @@ def draw(dataset: "xr.Dataset") -> Figure:
             _curves(ax, part, values.isel(row), dims[0], dims[1:inner], key)
         style.caption(ax, f"{name}\n{_label(result, row)}" if row else name)
         ax.set_xlabel(style.plain(dims[0]))
-    if key:
-        fitting = max(int(figure.get_figwidth() / (0.55 + 0.06 * max(map(len, key)))), 1)
-        figure.legend(key.values(), key, loc="outside lower center", ncols=fitting, frameon=False, fontsize=8)
+    # A remark on points quotes their warnings, which the marks stand for.
+    text = basis(note for note in result.attrs.get("notes", "").splitlines() if not note[:1].isdigit())
+    if not key:
+        return style.footnoted(figure, text)
+    fitting = max(int(figure.get_figwidth() / (0.55 + 0.06 * max(map(len, key)))), 1)
+    legend = figure.legend(
+        key.values(), key, loc="outside lower center", ncols=fitting, frameon=False, fontsize=8
+    )
+    if text:
+        # A footnote would lie under the legend.
+        legend.set_title(lines := style.small_print(text, figure.get_figwidth()), {"size": 8})
+        figure.set_figheight(figure.get_figheight() + 0.14 * (lines.count("\n") + 1))
     return figure
 
 
@@ -79,13 +90,14 @@ def _label(result: "xr.Dataset", place: dict[str, int]) -> str:
 
 def _quantities(result: "xr.Dataset") -> dict[str, "xr.DataArray"]:
     quantities = {"R0": result["r0"]}
+    over = ", mean over the cycle" if CYCLE_NOTE in result.attrs.get("notes", "") else " at equilibrium"
     if "totals" in result:
         names = result.attrs.get("infected", "").split() or result["compartment"].values[-1:].tolist()
         total = result["totals"].sel(compartment=names).sum("compartment", skipna=False)
-        quantities[f"Total {' + '.join(names)} at equilibrium"] = total
+        quantities[f"Total {' + '.join(names)}{over}"] = total
     if "measures" in result:
         for name in result["measure"].values[:_MOST_MEASURES].tolist():
-            quantities[f"{name} at equilibrium"] = result["measures"].sel(measure=name)
+            quantities[f"{name}{over}"] = result["measures"].sel(measure=name)
     return {name: values for name, values in quantities.items() if values.notnull().any()} or quantities
 
 
@@ -147,6 +159,13 @@ def _curves(
                 points[failed], np.full(failed.sum(), 0.04), transform=ax.get_xaxis_transform(), **_FAILED
             )
             key["failed"] = Line2D([], [], **_FAILED)
+        if (endless := np.isposinf(y)).any():
+            top = np.ones(endless.sum())
+            (key["infinite"],) = ax.plot(
+                points[endless], top, transform=ax.get_xaxis_transform(), **style.INFINITE
+            )
+        if (warned := np.isfinite(y) & _is_warned(line)).any():
+            (key["with a warning"],) = ax.plot(points[warned], y[warned], **style.WARNED)
     known = values.values[np.isfinite(values.values)]
     if values.name == "r0":
         key["R0 = 1"] = ax.axhline(1, color="black", linewidth=0.8, linestyle=":")
@@ -155,6 +174,10 @@ def _curves(
     elif len(known) and np.ptp(known) < 1e-6 * abs(known[0]):
         # Or else round-off would fill the panel.
         ax.set_ylim(*sorted((0.9 * known[0], 1.1 * known[0])))
+
+
+def _is_warned(part: "xr.Dataset") -> np.ndarray:
+    return (part["warnings"] != "").values if "warnings" in part else np.zeros(part["r0"].shape, bool)
 
 
 def _sample(look: Key, **changes: Any) -> Line2D:
@@ -186,13 +209,14 @@ def _phases(
         middles = np.concatenate([even[:1], (even[1:] + even[:-1]) / 2, even[-1:]])
         edges.append(axis.get_transform().inverted().transform(middles))
     colours = colormaps["RdBu_r" if values.name == "r0" else "viridis"].with_extremes(bad="lightgrey")
+    field = np.where(np.isposinf(field), norm.vmax or 0.0, field)
     bar = ax.figure.colorbar(ax.pcolormesh(edges[0], edges[1], field, norm=norm, cmap=colours), ax=ax)
     if isinstance(norm, TwoSlopeNorm):
         bar.ax.set_yscale("linear")
     bar.ax.tick_params(labelsize=8)
     if (part["r0"] > 1 + 1e-9).any() and (part["r0"] < 1 - 1e-9).any():
         line = ax.contour(
-            xs, ys, np.log(np.maximum(part["r0"].values, 1e-3)), [0], colors="black", linewidths=1.5
+            xs, ys, np.log(part["r0"].values.clip(1e-3, 1e9)), [0], colors="black", linewidths=1.5
         )
         line.set_path_effects([withStroke(linewidth=3.5, foreground="white")])
         key["R0 = 1"] = Line2D([], [], color="black")
@@ -200,6 +224,10 @@ def _phases(
         rows, columns = np.nonzero(unstable)
         look: Key = {"marker": "o", "markersize": 4, "color": "black", "markerfacecolor": "white"}
         (key["unstable"],) = ax.plot(xs[columns], ys[rows], linestyle="", clip_on=False, **look)
+    if (warned := _is_warned(part)).any():
+        rows, columns = np.nonzero(warned)
+        look = style.WARNED | {"markersize": 6, "clip_on": False}
+        (key["with a warning"],) = ax.plot(xs[columns], ys[rows], **look)
     if np.isnan(field).any():
         key["no value"] = Patch(color="lightgrey")
     ax.set(ylabel=style.plain(y), xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])

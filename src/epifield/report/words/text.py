@@ -272,7 +272,7 @@ def _(result: Threshold) -> str:
     else:
         low, high = result.values[[0, -1]]
         line = f"R0 stays {result.side} 1 for {result.parameter} from {low:g} to {high:g}"
-    ends = [f"{result.r0[end]:.6g} at {result.values[end]:g}" for end in (0, -1)]
+    ends = [f"{result.r0[end]:.6g} at {result.values[end]:g}".replace("inf", "infinite") for end in (0, -1)]
     return "\n".join([line, f"  R0 is {ends[0]} and {ends[1]}.", *noted(result.notes)])
 
 
