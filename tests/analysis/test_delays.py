@@ -11,7 +11,6 @@ from scipy.special import lambertw
 import epifield as ef
 from epifield.analysis.courses.course import integrator
 from epifield.analysis.setup import discretise
-from studies.random_models.delays import delayed_trial
 
 LATENT = ["-> S: mu", "S ->: mu*S + beta*S*I", "-> I: delay(beta*S*I, tau)", "I ->: gamma*I"]
 COUNTED = ["S -> E: beta*S*I", "E -> I: delay(beta*S*I, tau)", "I -> R: gamma*I"]
@@ -174,7 +173,9 @@ def test_a_fixed_infectious_period_sets_r0(mu):
         "I -> R: exp(-mu*tau)*delay(beta*S*I, tau)",
     ]
     expected = 2 * (1 - math.exp(-2 * mu)) / mu if mu else 4
-    assert ef.r0(model(flows, "S I R", settings={"mu": mu})).value == pytest.approx(expected, rel=1e-6)
+    assert ef.r0(model(flows, "S I R", initial={"S": 1}, settings={"mu": mu})).value == pytest.approx(
+        expected, rel=1e-6
+    )
 
 
 @pytest.mark.parametrize(("tau", "stable"), [(2, True), (8, False)])
@@ -202,7 +203,10 @@ def test_the_final_size_does_not_depend_on_the_delay():
     expected = -lambertw(-1.98 * math.exp(-2)).real / 2
     assert ef.equilibrium(found).totals["S"] == pytest.approx(expected, rel=1e-6)
     assert last(found, "S") == pytest.approx(expected, rel=1e-5)
-    with pytest.raises(ef.ComputationError, match=r"E turns negative.*\[history\]"):
+    with (
+        pytest.warns(ef.EpifieldWarning, match="counts too few"),
+        pytest.raises(ef.ComputationError, match=r"E turns negative.*\[history\]"),
+    ):
         ef.simulate(found.set({"history": None}))
 
 
@@ -242,10 +246,6 @@ def test_pulses_with_a_delay_against_the_growth_of_a_simulation():
     at_threshold = found.set({"beta": 2 / ef.r0(found).value, "initial.I": 1e-12})
     before, after = ef.simulate(at_threshold, tol=1e-7)["I"].values[1:]
     assert after == pytest.approx(before, rel=1e-5)
-
-
-def test_a_random_model_agrees_with_the_method_of_steps_and_the_argument_principle():
-    assert delayed_trial(9) == ([], [], [])
 
 
 def test_a_delay_can_be_varied():

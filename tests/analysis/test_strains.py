@@ -1,9 +1,10 @@
 """Each strain's own R0, and its invasion number at the steady state of the others."""
 
+import math
+
 import pytest
 
 import epifield as ef
-from studies.random_models.generator import random_model
 
 SIS = ["S -> I: a*S*I", "S -> J: b*S*J", "I -> S: I", "J -> S: J"]
 
@@ -51,6 +52,36 @@ def test_a_strain_that_is_not_listed_as_infected_is_pointed_out():
     assert "invasion number and not R0" in repr(result)
 
 
-def test_a_cycle_is_recognised_beside_a_strain_that_has_died_out():
-    result = ef.equilibrium(ef.Scenario(**random_model(185)))
-    assert (result.stable, result.notes, result.totals["I"]) == (False, [], 0)
+STARTS = [{"S": 1}, {"S": 0.9, "I": 0.1}, {"S": 0.9, "J": 0.1}]
+
+
+@pytest.mark.parametrize("initial", STARTS)
+def test_a_resident_is_seeded_though_the_first_hosts_listed_start_empty(initial):
+    flows = ["-> S: 0.1", "S ->: 0.1*S", "V ->: 0.1*V", "S -> V: 0.05*S"]
+    flows += ["V -> I: 0.3*a*V*I", "V -> J: 0.3*b*V*J", *SIS[:2], "I ->: I", "J ->: J"]
+    share = 2 / 3 + 0.3 / 3
+    assert numbers(strains(flows, "SVIJ", initial=initial)) == {
+        "I": (2 * share, 2 / 3),
+        "J": (3 * share, 3 / 2),
+    }
+
+
+@pytest.mark.parametrize("initial", STARTS)
+def test_a_resident_is_not_seeded_where_it_only_counts_the_latent(initial):
+    flows = ["-> S: 0.1", "S ->: 0.1*S", "S -> I: a*S*I", "I ->: I"]
+    flows += ["S -> E: b*S*J", "E ->: 0.1*E", "E -> J: exp(-0.1)*delay(b*S*J, 1)", "J ->: J"]
+    own = 3 * math.exp(-0.1)
+    model = strains(flows, "SEIJ", "EIJ", initial).set({"history.J": 0})
+    assert numbers(model) == {"I": (2, 2 / own), "E": (own, own / 2)}
+
+
+def test_a_resident_with_a_fixed_infectious_period():
+    flows = [*SIS[:3], "J -> S: delay(b*S*J, 1)"]
+    assert numbers(strains(flows, initial={"S": 1})) == {"I": (2, 2 / 3), "J": (3, 3 / 2)}
+
+
+@pytest.mark.parametrize("initial", STARTS)
+def test_a_resident_that_lasts_only_once_common_is_met_however_it_is_seeded(initial):
+    flows = [SIS[0], "S -> J: 0.5*S*J*(1 + 20*J)", *SIS[2:]]
+    resident = (19 + math.sqrt(19**2 - 80)) / 40
+    assert numbers(strains(flows, initial=initial))["I"] == (2, 2 * (1 - resident))

@@ -4,9 +4,25 @@ A delay stands only on a compartment or on t, since `build` hands it down to the
 for nothing, as at a steady state. For a course, `with_past` turns it into a look at the history.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 
-from .formulas.expression import TIME, ZERO, Node, rewrite, total, verbatim, walk
+from .formulas.derivative import partial
+from .formulas.expression import (
+    DELAYED,
+    NONLOCAL,
+    TIME,
+    ZERO,
+    Node,
+    build,
+    leaves,
+    rewrite,
+    state,
+    substitute,
+    total,
+    verbatim,
+    walk,
+)
+from .formulas.terms import Term, terms
 from .model import Model
 
 
@@ -16,8 +32,42 @@ def delayed(formulas: Iterable[Node]) -> list[Node]:
 
 
 def ledgers(model: Model) -> set[str]:
-    """The compartments that a delayed flow empties, and which so keep count of people in transit."""
-    return {flow.source for flow in model.flows if flow.source and delayed([flow.rate])}
+    """The compartments that a delayed term empties, and which so keep count of people in transit."""
+    emptied = (
+        flow.source if sign > 0 else flow.target
+        for flow in model.flows
+        if delayed([flow.rate])
+        for sign, formula in terms(flow.rate)
+        if delayed([formula])
+    )
+    return set(filter(None, emptied))
+
+
+def losses(model: Model, name: str) -> tuple[list[Term], list[Term]]:
+    """The terms of a compartment's net rate that take a fixed share of it, and the other terms."""
+
+    def is_loss(term: Term) -> bool:
+        is_local = not any(
+            node.op in ("delay", *NONLOCAL) and node.has_state for node in walk([term.formula])
+        )
+        if term.sign > 0 or not is_local or leaves(term.formula, "state") != [name]:
+            return False
+        is_linear = not partial(term.formula, state(name)).has_state
+        return is_linear and substitute(term.formula, {state(name): ZERO}) is ZERO
+
+    own = [
+        Term(sign * way, formula)
+        for flow in model.flows
+        for end, way in ((flow.source, -1), (flow.target, 1))
+        if end == name and not flow.is_trace
+        for sign, formula in terms(flow.rate, expand=True)
+    ]
+    return list(filter(is_loss, own)), [term for term in own if not is_loss(term)]
+
+
+def loss_rate(model: Model, name: str) -> Node:
+    """The rate per head of those losses."""
+    return total(partial(term.formula, state(name)) for term in losses(model, name)[0])
 
 
 def present(formula: Node) -> set[str]:
@@ -38,28 +88,24 @@ def at_one_lag(formula: Node, lags: Mapping[Node, float], length: float) -> Node
     return rewrite(formula, change)
 
 
-def split_replays(rate: Node, originals: Sequence[Node], infected: Collection[str]) -> tuple[Node, Node]:
-    """The terms of a rate that repeat a term of the `originals` after a delay, and the other terms.
+def frozen_at_start(formula: Node) -> Node:
+    """The formula with 0 for the time. A delayed time becomes `before`, which is 0 too, but keeps its lag."""
 
-    One does if it has all the same compartments and a susceptible among them, or else the same constants too.
-    """
+    def change(node: Node, args: tuple[Node, ...]) -> Node | None:
+        if node.label is DELAYED:
+            return verbatim("before", build("add", args[0].args[0], args[1]) if args[0].args else args[1])
+        return ZERO if node is TIME else None
 
-    def is_replay(term: Node) -> bool:
-        own = set(walk([term]))
-        for original in (part for whole in originals for part in _terms(whole) if part.has_state):
-            ends = {node for node in walk([original]) if not node.args}
-            states = {node for node in ends if node.op == "state"}
-            if ends <= own or (states <= own and any(node.label not in infected for node in states)):
-                return bool(delayed([term])) and not present(term) & set(infected)
-        return False
-
-    replays = [term for term in _terms(rate) if is_replay(term)] if delayed([rate]) else []
-    return total(replays), total(term for term in _terms(rate) if term not in replays) if replays else rate
+    return rewrite(formula, change)
 
 
-def _terms(rate: Node) -> list[Node]:
-    parts = walk([rate], lambda node: node.op != "add")
-    return [arg for node in parts if node.op == "add" for arg in node.args if arg.op != "add"] or [rate]
+def with_true_past(formula: Node) -> Node:
+    """A frozen formula as a course meets it: its delays see the rates as they were, up to t = 0."""
+
+    def change(node: Node, args: tuple[Node, ...]) -> Node | None:
+        return build("min", build("sub", TIME, args[0]), ZERO) if node.op == "before" else None
+
+    return rewrite(formula, change)
 
 
 def with_past(formula: Node, is_present: Callable[[Node], bool]) -> Node:

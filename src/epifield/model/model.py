@@ -28,6 +28,9 @@ class Flow:
     #: Whether it is so slight that no total feels it.
     is_trace: bool = False
     table: str = "[model]"
+    #: With few infected, the part of the rate that goes with new infections, and the rest. None if the flow's
+    #: ends tell. See `system/infections.py`.
+    parts: tuple[Node, Node] | None = None
 
     @property
     def entry(self) -> str:
@@ -119,7 +122,12 @@ class Event:
 
 
 def _rewritten(flows: Sequence[Flow], change: Callable[[Node], Node]) -> tuple[Flow, ...]:
-    changed = (replace(flow, rate=change(flow.rate)) for flow in flows)
+    changed = (
+        replace(
+            flow, rate=change(flow.rate), parts=flow.parts and (change(flow.parts[0]), change(flow.parts[1]))
+        )
+        for flow in flows
+    )
     return tuple(flow for flow in changed if flow.rate is not ZERO)
 
 
@@ -174,7 +182,8 @@ class Model:
         return f"{self.origin}: {entry}"
 
     def is_infection(self, flow: Flow) -> bool:
-        return flow.target in self.infected and flow.source not in self.infected
+        is_travel = flow.parts is not None and flow.parts[0] is ZERO
+        return flow.target in self.infected and flow.source not in self.infected and not is_travel
 
     def is_new_infection(self, flow: Flow) -> bool:
         return self.is_infection(flow) if self.new_infections is None else flow.route in self.new_infections

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from .delays import ledgers, split_replays
+from .delays import ledgers
 from .formulas.derivative import variation
 from .formulas.expression import (
     ONE,
@@ -48,20 +48,17 @@ def without_disease(model: Model) -> Model:
 
 
 def split_infections(model: Model) -> tuple[Model, Model]:
-    """The infected compartments with only the arrivals of new infections, and with all else.
-
-    A delayed flow that passes on the new infections of a while ago belongs with them.
-    """
+    """The infected compartments with only the arrivals of new infections, and with all else."""
     arrivals, others = [], []
-    infections = [flow.rate for flow in model.flows if model.is_new_infection(flow)]
     for flow in model.flows:
-        is_new = model.is_new_infection(flow)
-        if not is_new and flow.source in model.infected:
-            replayed, rest = split_replays(flow.rate, infections, model.infected)
-            arrivals += [replace(flow, rate=replayed)] * (replayed is not ZERO)
-            flow = replace(flow, rate=rest)
-        arrivals += [replace(flow, source=None)] * is_new
-        others.append(replace(flow, target=None) if is_new else flow)
+        if flow.parts:
+            arrivals.append(replace(flow, rate=flow.parts[0], parts=None))
+            others.append(replace(flow, rate=flow.parts[1], parts=None))
+        elif model.is_new_infection(flow):
+            arrivals.append(replace(flow, source=None))
+            others.append(replace(flow, target=None))
+        else:
+            others.append(flow)
     new, old = (replace(model, flows=tuple(flows)).only(model.infected) for flows in (arrivals, others))
     return new, old
 

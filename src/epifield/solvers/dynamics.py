@@ -135,6 +135,9 @@ class Dynamics(Protocol):
     def regrowth_rates(self, t: float, state: np.ndarray) -> np.ndarray:
         """For each seeded row, how fast the reactions would amplify it where it has underflowed."""
 
+    def growth_bound(self, t: float, state: np.ndarray, row: int) -> float:
+        """How fast the lineages of a seeded row can grow while they are faint, with their movement."""
+
     def describe(self, row: int, cell: int) -> str: ...
 
     def between(self, start: float, end: float) -> None:

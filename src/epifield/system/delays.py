@@ -1,13 +1,15 @@
 """A system whose delays look at a past."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from itertools import chain
 
 import numpy as np
 
 from ..errors import at
-from ..model.delays import delayed, ledgers, with_past
+from ..model.delays import delayed, ledgers, with_past, with_true_past
 from ..model.formulas.expression import build
 from ..solvers.stepping.history import History
+from .stocks import Stocks, stock_inputs
 from .system import System
 from .values.program import Program
 from .values.stops import Stops, find_stops
@@ -44,20 +46,27 @@ def history_stops(system: System) -> Stops:
 
 def looking_back(system: System, look: Callable[[str, float, float], np.ndarray]) -> System:
     """The system whose delayed compartments are `look(name, t, lag)`."""
-    model = system.model.rewritten(lambda node: with_past(node, lambda lag: not system.lags[lag]))
+    model = system.model.rewritten(with_true_past)
+    model = model.rewritten(lambda node: with_past(node, lambda lag: not system.lags[lag]))
     looking = System(model, system.scope.with_past(look), system.refinement, system.is_signed)
     looking.undelayed = system
     return looking
 
 
-def with_history(system: System, before: Past, keeps_all: bool = False) -> tuple[System, History]:
-    """The system for one run, and the history that the run must fill."""
-    model = system.model
-    kept: Sequence[str] = list(dict.fromkeys(node.args[0].label for node in delayed(model.followed())))
-    kept = system.names if keeps_all else kept
+def with_history(
+    system: System, before: Past, tolerance: float, is_given: bool = False
+) -> tuple[System, History]:
+    """The system for one run, and the history that the run must fill.
+
+    If the past `is_given` by an analysis, and not by the scenario, the history keeps every compartment.
+    """
+    model, inputs = system.model, stock_inputs(system)
+    read = [node.args[0].label for node in delayed(model.followed())]
+    kept = list(system.names if is_given else dict.fromkeys(chain(read, *inputs.values())))
     is_ledger = np.isin(system.names, list(ledgers(model)))
     lags = sorted(set(system.lags.values()) - {0.0})
-    history = History(lags, system.rows(kept), before, is_ledger)
+    stocks = Stocks(system, kept, tolerance, is_given) if inputs else None
+    history = History(lags, system.rows(kept), before, is_ledger, stocks)
 
     def look(name: str, t: float, lag: float) -> np.ndarray:
         value = history(t - lag)[kept.index(name)]

@@ -131,6 +131,9 @@ class SystemDynamics:
             self.written.undelayed or self.written, self._inside(t), state, self.smallest
         )
 
+    def growth_bound(self, t: float, state: np.ndarray, row: int) -> float:
+        return survey.growth_bound(self.written.undelayed or self.written, self._inside(t), state, row)
+
     def describe(self, row: int, cell: int) -> str:
         return self.names[row] + self.system.space.at(cell)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..errors import ComputationError
+from ..model.delays import ledgers
 from ..solvers.dynamics import Rates
 from .system import System
 
@@ -10,7 +11,6 @@ from .system import System
 _SUM_NOISE, _REACTION_NOISE, _MOVEMENT_NOISE = 1e-13, 1e-9, 1e-14
 # A rate below this is what is left of a compartment that has died out.
 _NO_RATE = 1e-200
-_LEDGER = " If a delayed flow empties it, [initial] {} must hold all who entered during [history]."
 
 
 def without_negatives(system: System, t: float, state: np.ndarray, rates: Rates) -> np.ndarray | None:
@@ -38,9 +38,10 @@ def _refuse_draining(
                 "cross-diffusion, or a flow, goes on draining "
                 f"it when it is empty. Let the coefficient under cross vanish with {name}, or use taxis."
             )
+        remedy = f"Make every flow out of {name} vanish with it."
+        if system.undelayed is not None and name in ledgers(system.undelayed.model):
+            remedy += " If it counts people in transit, [initial] must hold all who entered in [history]."
         raise ComputationError(
-            f"{name} turns negative near t = {t:.6g}{where}: a flow goes on draining it when it is empty. "
-            f"Make every flow out of {name} vanish with it."
-            + _LEDGER.format(name)
-            * (system.undelayed is not None)
+            f"{name} turns negative near t = {t:.6g}{where}: "
+            f"a flow goes on draining it when it is empty. {remedy}"
         )

@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from ..errors import ComputationError
 from ..solvers.dynamics import UNDERFLOW_MARGIN, Rates, Survey
+from ..solvers.perron import perron_root
 from .algebra.jacobian import Blocks
+from .algebra.pencil import Pencil
 from .system import System
 from .values.program import Program, pick
 
@@ -98,6 +101,21 @@ def regrowth_rates(system: System, t: float, state: np.ndarray, smallest: float)
             blocks = _sample(system, t, state, cells)
             rates[rows] = np.maximum(rates[rows], _leading_rates(blocks, rows, len(cells)).max())
     return rates
+
+
+def growth_bound(system: System, t: float, state: np.ndarray, row: int) -> float:
+    """An upper bound on the growth rate of the lineages that hold this row. Infinite if none is found."""
+    if state.shape[1] == 1:
+        return np.inf
+    # Where the hosts have sunk with the infected, nobody is left to infect.
+    people = state.sum(axis=0)
+    jacobian = system.jacobian(t, state * (people > _LEAST_WEIGHT * people.max()))
+    block = jacobian.among(sorted({other for rows in system.lineages if row in rows for other in rows}))
+    shift = max(block.ceiling(), 0.0) + fastest_rate(system, state)
+    try:
+        return shift - 1 / perron_root(Pencil(block.identity(), block, shift)).bounds[1]
+    except ComputationError:
+        return np.inf
 
 
 def _leading_rates(blocks: Blocks, rows: list[int], cells: int) -> np.ndarray:

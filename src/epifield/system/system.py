@@ -6,8 +6,8 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from ..model.delays import delayed
-from ..model.formulas.expression import TIME, ZERO, Node, rewrite, substitute, verbatim, walk
+from ..model.delays import delayed, frozen_at_start
+from ..model.formulas.expression import ZERO, Node, rewrite, substitute, verbatim, walk
 from ..model.model import Flow, Model
 from ..space.operator import Operator
 from . import conservation
@@ -77,7 +77,7 @@ class System:
         if not (self.has_time or self.model.events):
             return self
         model = replace(self.model, events=())
-        return self.variant(model.rewritten(lambda node: substitute(node, {TIME: ZERO})))
+        return self.variant(model.rewritten(frozen_at_start))
 
     @property
     def is_periodic(self) -> bool:
@@ -157,7 +157,9 @@ class System:
     def groups(self) -> list[conservation.Group]:
         """The totals that are conserved."""
         movers = dict(zip(self.names, self.movement.movers, strict=True))
-        return conservation.conserved(self.scope, self.active_flows, movers, self.initial.max() or 1.0)
+        return conservation.conserved(
+            self.scope, self.active_flows, movers, self.initial.max(initial=0) or 1.0
+        )
 
     def with_totals_of(self, reference: np.ndarray, state: np.ndarray) -> np.ndarray:
         return state if self.is_signed else conservation.rescaled(self.groups, reference, state)

@@ -10,8 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import ComputationError, warn
-from ..model.delays import delayed, ledgers
+from ..model.delays import delayed, ledgers, loss_rate, with_true_past
+from ..model.formulas.expression import ZERO
 from ..model.formulas.expression import total as summed
+from ..model.formulas.terms import terms
 from ..model.model import Flow
 from . import conservation, survey
 from .algebra.delayed import by_lag, held_at
@@ -29,11 +31,15 @@ _MISCOUNT = 0.01
 
 
 class Transit:
-    """The delayed rates as functions of the past, while the present is `state`."""
+    """The delayed rates as functions of the past, while the present is `state`.
 
-    def __init__(self, system: System, state: np.ndarray) -> None:
+    If that `is_start`, rates that are frozen at t = 0 count as they really were before then.
+    """
+
+    def __init__(self, system: System, state: np.ndarray, is_start: bool = False) -> None:
         self._state, scope = state, held_at(system.scope, state)
-        formulas = by_lag(system.model.net_rates(), system.lags)
+        rates = system.model.net_rates()
+        formulas = by_lag(list(map(with_true_past, rates)) if is_start else rates, system.lags)
         self._programs = {lag: Program(scope, rates) for lag, rates in formulas.items() if lag}
 
     def _rates(self, lag: float, past: np.ndarray, t: float = 0.0) -> np.ndarray:
@@ -98,12 +104,32 @@ def with_transit_of(system: System, steady: np.ndarray, past: Past, step: float)
     raise ComputationError("No steady state was found that holds the people in transit. Use simulate.")
 
 
+def without_remainders(system: System, state: np.ndarray, peak: np.ndarray) -> np.ndarray:
+    """With 0 for what a wave has left in compartments that only a delayed flow empties, and nobody enters.
+
+    At a steady state their entries and exits cancel, so no equation would remove it.
+    """
+    model = system.model
+    rows = [row for row in system.rows(sorted(ledgers(model))) if 0 < state[row].max() <= _NOISE * peak[row]]
+    rows = [row for row in rows if not system.active([loss_rate(model, system.names[row])]) - {ZERO}]
+    if not rows:
+        return state
+    emptied = state.copy()
+    emptied[rows] = 0
+    for row in rows:
+        rates = [flow.rate for flow in system.active_flows if flow.target == system.names[row]]
+        entries = [formula for rate in rates for _, formula in terms(rate)]
+        if any(map(np.any, Program(system.scope, entries)(0.0, emptied))):
+            emptied[row] = state[row]
+    return emptied
+
+
 def check_counts(system: System) -> None:
     """Warn where a compartment that counts people in transit does not start with those of the history."""
     model, start = system.model, system.initial
     for name in sorted(ledgers(model)) if system.has_delays else ():
         exits = [replace(f, target=None) for f in model.flows if f.source == name and delayed([f.rate])]
-        if (survival := _survival(system, name, exits)) is None:
+        if not exits or (survival := _survival(system, name, exits)) is None:
             continue
         row, leaving = system.names.index(name), system.variant(replace(model, flows=tuple(exits)))
         change = Transit(leaving, start).beyond(written_past(system, start), lambda t: 0 * start)

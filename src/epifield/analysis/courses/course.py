@@ -6,6 +6,7 @@ import numpy as np
 
 from ... import limits
 from ...errors import InputError, warn
+from ...model.delays import with_true_past
 from ...solvers.stepping.integrator import Integrator
 from ...system.delays import Past, history_stops, with_history, written_past
 from ...system.dynamics import SystemDynamics
@@ -36,7 +37,7 @@ def integrator(
         is_given = past is not None
         if past is None:
             past, early = written_past(system, state), history_stops(system)
-        system, history = with_history(system, past, keeps_all=is_given)
+        system, history = with_history(system, past, tolerance, is_given)
     dynamics, stops = _prepared(system, end, early)
     gaps = np.diff(times, prepend=0.0)
     run = Integrator(
@@ -49,7 +50,7 @@ def integrator(
 
 def _prepared(system: System, end: float, early: Stops) -> tuple[SystemDynamics, Stops]:
     model = (system.undelayed or system).model
-    formulas = model.dynamics() + [event.when for event in model.events if event.when]
+    formulas = [*map(with_true_past, model.dynamics()), *(event.when for event in model.events if event.when)]
     has_stops = end and any(node.has_time for node in formulas)
     stops = find_stops(system.scope, formulas, end) if has_stops else Stops([], [])
     dynamics = SystemDynamics(system)

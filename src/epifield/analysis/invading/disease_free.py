@@ -62,10 +62,10 @@ def source_of(model: Model, infected: str) -> str | None:
                 if flow.source not in model.infected and not only_counts:
                     return flow.source
                 trail.append(flow.source)
-    # A delayed infection may be written as a death now, and a birth later.
-    lagged = delayed(flow.rate for flow in model.flows if flow.target in trail)
-    losing = {flow.source for flow in model.flows if set(leaves(flow.rate, "state")) & set(model.infected)}
-    names = (node.args[0].label for node in lagged)
+    # An infection may be written as a death and a birth, now or later.
+    outer = [flow for flow in model.flows if not (flow.source and flow.target)]
+    losing = {f.source or f.target for f in outer if set(leaves(f.rate, "state")) & set(model.infected)}
+    names = (name for flow in model.flows if flow.target in trail for name in leaves(flow.rate, "state"))
     return next((name for name in names if name in losing and name not in model.infected), None)
 
 
@@ -91,7 +91,9 @@ def _in_transit(system: System) -> np.ndarray:
     # Those whom an infected compartment has yet to hand on are counted in it already.
     flows = tuple(f for f in system.model.flows if not (f.source in system.model.infected and f.target))
     uncounted = system.variant(replace(system.model, flows=flows))
-    return Transit(uncounted, system.initial).beyond(past, lambda t: past(t) * is_healthy[:, None])
+    return Transit(uncounted, system.initial, is_start=True).beyond(
+        past, lambda t: past(t) * is_healthy[:, None]
+    )
 
 
 def transit_notes(system: System, free: DiseaseFree) -> list[str]:
@@ -150,9 +152,10 @@ def _remedy(model: Model, used: list[str]) -> str:
     return "Set imported infections to 0 for R0; equilibrium and simulate work with them."
 
 
-def disease_free(system: System) -> DiseaseFree:
-    """For a system whose rates do not change in time."""
-    state, healthy = cured(system), system.variant(without_disease(system.model))
+def disease_free(system: System, start: np.ndarray | None = None) -> DiseaseFree:
+    """For a system whose rates do not change in time. By default the hosts `start` from the cured state."""
+    state = cured(system) if start is None else start.copy()
+    healthy = system.variant(without_disease(system.model))
     rows = system.rows(healthy.names)
     if not rows:
         return DiseaseFree(state, healthy, rows)

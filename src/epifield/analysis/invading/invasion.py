@@ -6,15 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError, warn
-from ...model.formulas.expression import JUMPS, ZERO, Node, build, leaves, number, state, substitute, walk
-from ...model.model import Model
+from ...model.formulas.expression import JUMPS, ZERO, Node, build, number, state, substitute, walk
+from ...model.model import Flow, Model
 from ...model.variants import linearised
 from ...system import conservation, survey
+from ...system.infections import with_infections_marked
+from ...system.smoothness import nonsmooth_flows
 from ...system.system import System
 from ...system.values.program import Program
 from .disease_free import DiseaseFree, disease_free, inhabited, require_disease_free_state
+from .homogeneous import Homogeneous
 from .moving_infected import check_movement
-from .next_generation import NextGeneration
+from .next_generation import NextGeneration, has_fixed_stays
 from .seasonal import Seasonal, periodic_disease_free
 from .seasonal_delays import DelayedSeasonal
 
@@ -22,23 +25,35 @@ Invasion = NextGeneration | Seasonal
 
 # A rate that is alike at these two densities, and not 0, jumps at 0: no power of a density does that.
 _TINY, _TINIER = 1e-100, 1e-200
-# Slopes are taken at these two densities, whose fifth powers do not yet underflow.
-_FEW, _FEWER = 1e-30, 1e-60
-# Slopes that differ by less than this share are the same but for round-off.
-_SAME_SLOPE = 1e-6
 #: A fixed outflow from next to nobody is an endless rate per head. This many times the fastest stands for it.
 ENDLESS = 1e9
 
 
-def invasion(system: System, guess: np.ndarray | None = None, free: DiseaseFree | None = None) -> Invasion:
-    """`guess` is the mode of a similar system, and `free` the disease-free state if it is known."""
+def invasion(
+    system: System,
+    guess: np.ndarray | None = None,
+    free: DiseaseFree | None = None,
+    start: np.ndarray | None = None,
+) -> Invasion:
+    """`guess` is the mode of a similar system, and `free` the disease-free state if it is known.
+
+    Else that is where the hosts go from `start`, by default the initial state with the infected put back.
+    """
     is_seasonal = system.is_periodic
     system = system.periodic if is_seasonal else system.frozen
     require_disease_free_state(system)
-    free = free or (periodic_disease_free(system) if is_seasonal else disease_free(system))
+    free = free or (periodic_disease_free if is_seasonal else disease_free)(system, start)
     check_movement(system, free)
-    _check_additive(system, free)
-    system = _without_jumps(system, free)
+    system = _without_jumps(with_infections_marked(system), free)
+    if (flow := nonsmooth_infection(system, free)) is not None:
+        if free.period or has_fixed_stays(system):
+            raise InputError(
+                "with few infected this rate depends on their mix, so it has no derivative there. Beside "
+                "seasons, cycles or a stay of fixed length, R0 is then not worked out",
+                "Use simulate to see whether a few infected spread.",
+                system.model.place(flow.entry),
+            )
+        return Homogeneous(system, free)
     if not free.period:
         return NextGeneration(system, free, guess)
     if system.lags and any(system.variant(linearised(system.model, 1.0)).lags.values()):
@@ -46,41 +61,12 @@ def invasion(system: System, guess: np.ndarray | None = None, free: DiseaseFree 
     return Seasonal(system, free)
 
 
-def _check_additive(system: System, free: DiseaseFree) -> None:
-    """A rate such as M*F/(M + F) has a slope along each ray from 0, yet no derivative there."""
-    model = system.model
-    rows, units = system.rows(model.infected), np.eye(len(model.infected))
-    for flow in model.flows:
-        if not ({flow.source, flow.target} & set(model.infected) and _may_mix(flow.rate, model.infected)):
-            continue
-        program = Program(system.scope, [flow.rate])
-
-        def slope(way: np.ndarray, size: float = _FEW, program: Program = program) -> np.ndarray:
-            probe = free.state.copy()
-            probe[rows] = size * way[:, None]
-            return np.asarray(program(0.0, probe)[0]) / size
-
-        with np.errstate(all="ignore"):
-            together, apart = slope(units.sum(axis=0)), sum(map(slope, units))
-            is_ray = np.isclose(together, slope(units.sum(axis=0), _FEWER), rtol=_SAME_SLOPE, atol=0)
-            differs = ~np.isclose(together, apart, rtol=_SAME_SLOPE, atol=0)
-        if (is_ray & differs & (together != 0) & inhabited(free)).any():
-            warn(
-                f"With few infected, the rate of {flow.route} depends on their mix, and is not a sum over "
-                "their compartments. It has no derivative there, so this R0 and the growth rate do not tell "
-                "whether the infection spreads. Use simulate."
-            )
-
-
-def _may_mix(rate: Node, infected: Sequence[str]) -> bool:
-    """Whether it takes several infected compartments into a root, a choice or a divisor that can vanish."""
-    empty = {state(name): ZERO for name in infected}
-    return len(set(leaves(rate, "state")) & set(infected)) > 1 and any(
-        node.op in (*JUMPS, "sqrt", "pow", "abs", "min", "max", "quotient")
-        or (node.op == "ratio" and node.args[1].has_state and not substitute(node.args[1], empty).has_state)
-        for node in walk([rate])
-        if node.has_state
-    )
+def nonsmooth_infection(system: System, free: DiseaseFree) -> Flow | None:
+    """A flow of the infected that has no derivative at the disease-free state, as M*F/(M + F) has none."""
+    infected = system.model.infected
+    rising = np.isin(system.names, infected)[:, None] & (inhabited(free) | ~free.state.any())
+    flows = (flow for flow, _ in nonsmooth_flows(system, free.state, rising))
+    return next((flow for flow in flows if {flow.source, flow.target} & set(infected)), None)
 
 
 def _without_jumps(system: System, free: DiseaseFree) -> System:

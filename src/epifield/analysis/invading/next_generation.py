@@ -1,5 +1,6 @@
 """The infected part of a system, linearised at its disease-free state."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -8,7 +9,6 @@ import numpy as np
 
 from ...errors import ComputationError, InfiniteR0Error, InputError
 from ...model.delays import ledgers
-from ...model.model import Model
 from ...model.variants import mere_counts, split_infections
 from ...solvers.perron import perron_root
 from ...system.algebra.delayed import DelayedJacobian, delayed_jacobian
@@ -24,8 +24,9 @@ from .growth import Growth, delayed_growth, growing_mode
 _GUESS_FROM, _TILTED_GUESS_FROM = 100_000, 40_000
 # Products of two modes that are known to nine digits of their largest values, and of all their values.
 _LEAST_OVERLAP = {False: 1e-5, True: 1e-250}
-# In one delay. It errs by this share, and its round-off by 1e-16 over it.
-_SLOW_GROWTH = 1e-8
+# In one delay or one stay, whichever is longer. R0 errs by this share, and its round-off is 1e-16 over the
+# growth in one delay, which is therefore at least the second share of it.
+_SLOW_GROWTH, _LEAST_PACE = 1e-8, 1e-2
 
 
 class NextGeneration:
@@ -42,6 +43,13 @@ class NextGeneration:
             guess = self._first_guess()
         self._root = perron_root(self._pencil, None if guess is None else guess.ravel())
         self.value, self.bounds = self._root.value, self._root.bounds
+        if self.value > _LEAST_PACE / _SLOW_GROWTH and has_fixed_stays(system):
+            # Only the slow growth has kept it finite.
+            raise InfiniteR0Error(
+                "the delayed flows let some of the infected stay for ever, so R0 is infinite",
+                "Let them repeat all who entered, less those who have died.",
+                system.model.place("[model] flows"),
+            )
         self.mode = self._root.vector.reshape(self._gains.shape)
 
     def _first_guess(self) -> np.ndarray | None:
@@ -78,6 +86,11 @@ class NextGeneration:
         """Under drift one mode is no guess at another, but the same one on the coarse grid is."""
         return self._coarse if self._transitions.tilt else None
 
+    @property
+    def _has_travel(self) -> bool:
+        """Whether flows that are no infections reach other cells."""
+        return bool(self._transitions.reaches) and not self.system.fluxes.nonlinear
+
     def _check(self) -> None:
         model = self.system.model
         place = model.place("[model] flows")
@@ -90,9 +103,10 @@ class NextGeneration:
             )
         for (row, _), value in self._gains.lumped().items():
             if np.min(value) < -1e-12 * np.abs(value).max():
-                raise InputError(
-                    f"new infections of {model.infected[row]} have a negative rate", "Check the signs.", place
-                )
+                raise self._negative_rate(model.infected[row])
+        if self._has_travel:
+            # A cell may get more by travel than it loses, so only the check of V as a whole can tell.
+            return
         blocks, cells = self._transitions.lumped(), self.system.space.size
         for row, law in enumerate(self._transitions.laws):
             leaving = np.broadcast_to(blocks.get((row, row), 0.0), cells) < 0
@@ -112,7 +126,7 @@ class NextGeneration:
             for row, law in enumerate(transitions.laws)
             if law
         )
-        if model.new_infections is None and not is_carried:
+        if model.new_infections is None and not (is_carried or self._has_travel):
             return
         with suppress(ComputationError):
             if (
@@ -121,6 +135,8 @@ class NextGeneration:
                 else pencil.inverse(0.0)(np.ones(pencil.size)).min() > 0
             ):
                 return
+        if model.new_infections is None and not is_carried:
+            raise self._endless(" and ".join(model.infected))
         if model.new_infections is None:
             raise InfiniteR0Error(
                 "drift holds the infected where they never recover, or brings in more over a free edge "
@@ -134,6 +150,10 @@ class NextGeneration:
             model.place("[model] new_infections"),
         )
 
+    def _negative_rate(self, name: str) -> InputError:
+        place = self.system.model.place("[model] flows")
+        return InputError(f"new infections of {name} have a negative rate", "Check the signs.", place)
+
     def _endless(self, names: str) -> InputError:
         return InfiniteR0Error(
             f"in some or all of the domain nobody ever leaves {names}, so R0 is infinite",
@@ -144,16 +164,12 @@ class NextGeneration:
     @cached_property
     def growth(self) -> tuple[float, float, float]:
         """The spectral bound of F − V, or with delays the rightmost root, and its bracket."""
-        system = self.system
-        if system.has_delays:
-            model, state, idle = system.model, self.disease_free.state, mere_counts(system.model)
+        if self.system.has_delays:
+            model = self.system.model
+            idle = mere_counts(model)
             rows = [row for row, name in enumerate(model.infected) if name not in idle]
-            present, lags, delayed = _with_delays(system, model.only(model.infected), state)
-            acting = DelayedJacobian(
-                _with_movement(system, present, state).among(rows),
-                lags,
-                tuple(j.among(rows) for j in delayed),
-            )
+            present, lags, delayed = infected_jacobian(self.system, self.disease_free.state)
+            acting = DelayedJacobian(present.among(rows), lags, tuple(j.among(rows) for j in delayed))
             return delayed_growth(acting, self._scale, self.mode[rows].ravel(), self.value)
         return self._growing[0]
 
@@ -166,7 +182,7 @@ class NextGeneration:
 
     @property
     def _scale(self) -> float:
-        return float(np.abs(self._transitions.averaged().diagonal()).min())
+        return float(np.abs(self._transitions.averaged().diagonal()).min() or 1.0)
 
     @cached_property
     def _adjoint(self) -> np.ndarray:
@@ -220,8 +236,20 @@ class NextGeneration:
         return np.where(endless & (radius > 0), np.inf, radius)
 
 
-def _with_delays(system: System, infected: Model, state: np.ndarray) -> DelayedJacobian:
-    return delayed_jacobian(system.scope, infected.net_rates(), infected.compartments, system.lags, state)
+def infected_jacobian(
+    system: System, state: np.ndarray, ago: Callable[[float], np.ndarray] | None = None
+) -> DelayedJacobian:
+    """F − V, by lag. For `ago`, see `delayed_jacobian`."""
+    names = system.model.infected
+    found = delayed_jacobian(
+        system.scope, system.model.only(names).net_rates(), names, system.lags, state, ago
+    )
+    return found._replace(present=_with_movement(system, found.present, state))
+
+
+def has_fixed_stays(system: System) -> bool:
+    """Whether people leave an infected compartment after a fixed time."""
+    return system.has_delays and bool(ledgers(system.model) & set(system.model.infected))
 
 
 def _with_movement(system: System, reactions: Jacobian, state: np.ndarray) -> Jacobian:
@@ -235,10 +263,13 @@ def _with_movement(system: System, reactions: Jacobian, state: np.ndarray) -> Ja
 def _linearised_at(system: System, state: np.ndarray) -> tuple[Jacobian, Jacobian]:
     """F and −V."""
     names, parts = system.model.infected, split_infections(system.model)
-    if system.has_delays and ledgers(system.model) & set(names):
+    if has_fixed_stays(system):
         # Where people leave after a fixed time, F and V can both vanish. R0 is the limit of slow growth.
-        rate = _SLOW_GROWTH / max(system.lags.values())
-        new, old = (_with_delays(system, part, state).at(rate) for part in parts)
+        lagging = [delayed_jacobian(system.scope, p.net_rates(), names, system.lags, state) for p in parts]
+        longest, decay = max(system.lags.values()), -lagging[1].present.averaged().diagonal()
+        slowest = decay[decay > 0].min(initial=1 / longest)
+        rate = _SLOW_GROWTH * max(slowest, _LEAST_PACE / longest)
+        new, old = (jacobian.at(rate) for jacobian in lagging)
         old = old.plus(old.identity(), -rate)
     else:
         new, old = (Linearisation(system.scope, part.net_rates(), names).at(0.0, state) for part in parts)

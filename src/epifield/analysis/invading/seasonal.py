@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...errors import ComputationError, InputError, warn
+from ...errors import ComputationError, InfiniteR0Error, InputError, warn
 from ...model.delays import delayed
 from ...model.variants import linearised, without_disease
 from ...solvers.krylov import arnoldi
@@ -29,8 +29,12 @@ NEVER_REPEATS = (
 )
 
 
-def periodic_disease_free(system: System) -> DiseaseFree:
-    """The fixed point of one period's map that the cured start leads to."""
+class _PersistenceError(InfiniteR0Error, ComputationError):
+    """It is found by a search that fails, and programs catch it as that."""
+
+
+def periodic_disease_free(system: System, start: np.ndarray | None = None) -> DiseaseFree:
+    """The fixed point of one period's map that the start leads to, by default the cured state."""
     model, period = system.model, system.period
     assert period is not None
     if system.time_order < 1:
@@ -43,14 +47,15 @@ def periodic_disease_free(system: System) -> DiseaseFree:
     _check_events(system, period)
     healthy = system.variant(without_disease(model))
     if not (healthy.has_time or any(event.flows or event.changes for event in healthy.model.events)):
-        free = disease_free(system.frozen)
+        free = disease_free(system.frozen, start)
         if free.period:
             raise ComputationError(
                 "Without the disease the hosts oscillate in a cycle of their own, beside the seasons, "
                 "so there is no R0. Use simulate to see whether a few infected spread."
             )
         return free._replace(period=period)
-    state, rows = cured(system), system.rows(healthy.names)
+    state = cured(system) if start is None else start.copy()
+    rows = system.rows(healthy.names)
     # Hosts with delays need their past as well, so `DelayedSeasonal` follows them.
     if rows and not any(healthy.lags.values()):
         state[rows] = _repeating_state(healthy, state[rows])
@@ -233,8 +238,10 @@ class Seasonal:
             if far > 1e9:
                 return 0.0
             if far < 1e-9:
-                raise ComputationError(
-                    "The infection persists even with no new infections, so R0 is infinite."
+                raise _PersistenceError(
+                    "the infection persists even with no new infections, so R0 is infinite",
+                    "Add recovery or death at a positive rate, or use cycle or simulate.",
+                    self.system.model.place("[model] flows"),
                 )
             slope = (self._growth(far) - self._growth(near)) / (far - near)
             # A little past where the secant crosses zero.

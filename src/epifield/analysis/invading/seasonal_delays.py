@@ -12,16 +12,16 @@ from ...solvers.stepping.history import History
 from ...system.delays import Past, written_past
 from ...system.system import System
 from ..courses.course import integrator
+from ..courses.cycles import Search
+from ..courses.returns import Point, Stroboscope
 from .disease_free import DiseaseFree
-from .seasonal import MOST_PERIODS, NEVER_REPEATS, TOLERANCE, Seasonal, scaled_period
+from .seasonal import NEVER_REPEATS, TOLERANCE, Seasonal, scaled_period
 
 # A panel spans this many steps of a trial run, and has this many of Gauss's points: above those steps' order.
 _PANEL_STEPS, _PANEL_POINTS = 4, 8
 _GAUSS = (np.polynomial.legendre.leggauss(_PANEL_POINTS)[0] + 1) / 2
 # From the powers of the place in a panel, between −1 and 1, to the weights of its points.
 _LAGRANGE = np.linalg.inv(np.vander(2 * _GAUSS - 1, increasing=True))
-# The hosts repeat once a period changes them by less than this share.
-_REPEATS = 1e-8
 
 
 class DelayedSeasonal(Seasonal):
@@ -49,28 +49,26 @@ class DelayedSeasonal(Seasonal):
         return np.ones((len(model.infected), (1 + len(self._times)) * cells))
 
     def _repeating_hosts(self, linear: System) -> Past:
-        """Follow the hosts until they have a past of their own. If they have delays, until they repeat."""
+        """The past of the hosts, on the course that repeats."""
         healthy, hosts = self.disease_free.healthy, self._healthy
-        nobody = np.zeros((len(self.system.model.infected), hosts.shape[1]))
-        is_open = healthy.is_periodic and any(healthy.lags.values())
-        past: Past = written_past(healthy, hosts) if is_open else lambda t: hosts
+        if healthy.is_periodic and any(healthy.lags.values()):
+            orbit = Search(Stroboscope(healthy.periodic), Point(hosts, written_past(healthy, hosts))).orbit()
+            if orbit is None or orbit.turns > 1 or orbit.point.past is None:
+                raise ComputationError(NEVER_REPEATS)
+            self._healthy = orbit.point.state
+            return orbit.point.past
+        past: Past = lambda t: hosts  # noqa: E731
         if not (healthy.is_periodic or self.disease_free.period != self.system.period):
             return past
-        needed, calm = math.ceil(self._longest / self._period), 0
-        for _ in range(MOST_PERIODS + needed):
+        nobody = np.zeros((len(self.system.model.infected), hosts.shape[1]))
+        for _ in range(math.ceil(self._longest / self._period)):
             start = np.vstack([self._healthy, nobody])
             run = integrator(
-                linear, start, [self._period], _REPEATS / 10, past=_beside(past, lambda t: nobody)
+                linear, start, [self._period], TOLERANCE / 100, past=_beside(past, lambda t: nobody)
             )
             run.advance(self._period)
             self._healthy, past = run.state[: len(hosts)], _later(run.history, self._period, len(hosts))
-            change = np.abs(run.state - start).max(axis=1)
-            calm = (
-                calm + 1 if not is_open or (change <= _REPEATS * np.abs(run.state).max(axis=1)).all() else 0
-            )
-            if calm >= needed:
-                return past
-        raise ComputationError(NEVER_REPEATS)
+        return past
 
     def _panels(self, linear: System) -> np.ndarray:
         """Their edges, from the kinks and steps of a trial run."""

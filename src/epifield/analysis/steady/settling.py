@@ -16,10 +16,10 @@ from ...solvers.steady import newton_step, settle
 from ...system import survey
 from ...system.dynamics import SystemDynamics
 from ...system.system import System
-from ...system.transit import Transit, newton_change, with_transit_of
+from ...system.transit import Transit, newton_change, with_transit_of, without_remainders
 from ...system.values.program import is_fixed
 from ..counters import counters, without_counters
-from ..courses.course import integrator
+from ..courses.course import followed, integrator
 from ..setup import discretise
 from .families import depends_on_path
 from .stability import Stability, stability
@@ -47,6 +47,9 @@ _MOST_WORK = 1e9
 _FOLLOWED_CELLS, _MOST_FOLLOWED_CELLS = 20_000, 300_000
 # With delays no step is much longer than the flows' time scale, so a course never lasts this many of them.
 _DELAYED_HORIZON = 1e6
+# With memory, the course is followed until t^α is this many times the slowest flow's time, or t would
+# overflow. It is looked at so often, and has this tolerance.
+_MEMORY_SPAN, _LONGEST_TIME, _MEMORY_LOOKS, _MEMORY_TOLERANCE = 1e7, 1e80, 16, 1e-3
 # Smooth means that the coarser grid gives each coefficient within this share of its range.
 _SMOOTH = 0.05
 
@@ -92,6 +95,46 @@ def _steady_state(system: System, near: Settled | None, start: np.ndarray) -> Se
 
 
 def _followed(system: System, start: np.ndarray) -> Settled:
+    settled = _without_memory(system, start)
+    return (
+        settled if system.time_order == 1 or settled.depends_on_path else _with_memory(settled, system, start)
+    )
+
+
+def _with_memory(proposed: Settled, system: System, start: np.ndarray) -> Settled:
+    """Memory keeps the steady states, but moves the borders between their basins."""
+    order, speed = system.time_order, survey.fastest_rate(system, start)
+    slowest = min(speed, survey.slowest_flow(system), system.movement.slowest() or speed)
+    # The course closes in as t^-α, so these times are evenly spaced in that.
+    spans = np.geomspace(1 / speed, _MEMORY_SPAN / slowest, _MEMORY_LOOKS)
+    times = np.exp(np.minimum(np.log(spans) / order, np.log(_LONGEST_TIME)))
+    run = integrator(system, start, np.unique(times), _MEMORY_TOLERANCE, order)
+    for t in times:
+        with quietly():
+            is_cut = not run.advance(t, budget=_SPIRAL_STEPS)
+        peak, state = run.checkpoint()["peak"], run.state
+        is_stable = order < proposed.stability.critical_order
+        if is_stable and _distance(state, proposed.state, peak) <= _NEAR:
+            return proposed
+        if is_cut:
+            break
+    with suppress(ComputationError):
+        steady = _finished(followed(run), state, _MEMORY_SPAN / slowest, peak)
+        if _distance(steady, proposed.state, peak) <= _NEAR:
+            return proposed
+        found = stability(followed(run), steady)
+        if order < found.critical_order and _distance(state, steady, peak) <= _NEAR:
+            return Settled(followed(run), steady, found, state, time=run.time)
+    if proposed.circles and not is_stable:
+        return proposed
+    doubt = (
+        "This state is reached at time order 1. With memory the course had not come to it by "
+        f"t = {run.time:.3g}, so it may end elsewhere. Check with simulate."
+    )
+    return proposed._replace(doubts=(*proposed.doubts, doubt))
+
+
+def _without_memory(system: System, start: np.ndarray) -> Settled:
     course = _Course(system, start, _TOLERANCE, _NEAR)
     if not (settled := course.destination()).depends_on_path:
         return settled
@@ -214,10 +257,14 @@ class _Course:
         return reached
 
     def _newton(self, state: np.ndarray) -> np.ndarray:
-        steady = _finished(self._system, state, 300 * self._run.time, self._peak)
-        return (
-            with_transit_of(self._system, steady, self._past, self._newton_step) if self._longest else steady
+        system, peak = self._system, self._peak
+        if not self._longest:
+            return _finished(system, state, 300 * self._run.time, peak)
+        steady = _finished(system, without_remainders(system, state, peak), 300 * self._run.time, peak)
+        steady = with_transit_of(
+            system, without_remainders(system, steady, peak), self._past, self._newton_step
         )
+        return without_remainders(system, steady, peak)
 
     def _past(self, t: float) -> np.ndarray:
         """The state at a time before now, as far as the delays see it."""
@@ -245,7 +292,8 @@ class _Course:
     def _arrived(self, before: np.ndarray) -> Settled | None:
         state, peak = self._run.state, self._peak
         is_moving = (np.abs(state - before).max(axis=1) > 3 * _NEAR * peak).any()
-        if is_moving or (state.sum(axis=1) > 2 * before.sum(axis=1)).any() or not self._has_calm_past():
+        # Windows double, so what is only reseeded may double too.
+        if is_moving or (state.sum(axis=1) > 3 * before.sum(axis=1)).any() or not self._has_calm_past():
             return None
         with suppress(ComputationError), np.errstate(all="ignore"):
             aim = self._aim(state)

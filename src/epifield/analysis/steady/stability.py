@@ -53,9 +53,7 @@ class Stability(NamedTuple):
 
 
 def stability(system: System, state: np.ndarray) -> Stability:
-    if system.space.is_network:
-        # A patch that people have left for good keeps a trace, in which a share such as I/N could still grow.
-        state = state * (state > _DESERTED * state.max(axis=1, keepdims=True)).any(axis=0)
+    state = without_traces(system, state)
     speed = survey.fastest_rate(system, state)
     slow = max(min(speed, survey.slowest_flow(system)), 1e-16 * speed)
 
@@ -89,6 +87,16 @@ def stability(system: System, state: np.ndarray) -> Stability:
     # Totals that count people in transit are known only by their zeros.
     shown = spectrum.leading[np.abs(spectrum.leading) >= zero * system.has_delays]
     return Stability(cleaned(shown)[0], growing, is_certain, only_waves_grow, has_zero)
+
+
+def without_traces(system: System, state: np.ndarray) -> np.ndarray:
+    """A place that people have left for good keeps a trace, in which a share such as I/N could still grow."""
+    is_trace = state <= _DESERTED * state.max(axis=1, keepdims=True)
+    if not system.space.is_network:
+        # On a grid, those who move may be thin on the ground and yet live there.
+        moves = np.array([bool(mover and (mover.flux or mover.typical)) for mover in system.movement.movers])
+        is_trace[moves] = state[moves] == 0
+    return state * ~is_trace.all(axis=0)
 
 
 def _without_zeros(values: np.ndarray, count: int) -> np.ndarray:

@@ -23,7 +23,7 @@ from .output import ENGINE, disk_errors, replacing, take_room
 from .ownership import COURSE, checkpoint_in
 from .stored_course import open_course
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 # A checkpoint is written every second, unless that would take more than this share of the time.
 _CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 1.0, 0.05
 # Bytes that are ample for HDF5's own records of a file, and of each variable.

@@ -31,7 +31,27 @@ def _guarded(formula: Node) -> Node:
             return build("exp", build("mul", args[1], build("log", args[0])))
         return build("quotient", *args) if node.op == "ratio" and args[1].has_state else None
 
-    return formula if _ratios_suffice(formula) else build("limit", rewrite(formula, exact))
+    return _shares_first(formula) if _ratios_suffice(formula) else build("limit", rewrite(formula, exact))
+
+
+def _shares_first(formula: Node) -> Node:
+    """With S*I/N as S*(I/N). Where a cell empties, S*I would underflow long before the rate does."""
+    order = walk([formula])
+    members, positive = _members(order), _positive(order)
+
+    def change(node: Node, args: tuple[Node, ...]) -> Node | None:
+        if node.op in NONLOCAL:
+            return node
+        if node.op != "ratio" or node.args[0].op != "mul" or node.args[1] in positive:
+            return None
+        (left, right), whole = node.args[0].args, members.get(node.args[1], frozenset())
+        for share, other in ((1, 0), (0, 1)):
+            is_share = members.get(node.args[0].args[share], whole) < whole
+            if is_share and left.has_state and right.has_state and args[0].op == "mul":
+                return build("mul", args[0].args[other], build("ratio", args[0].args[share], args[1]))
+        return None
+
+    return rewrite(formula, change)
 
 
 def _ratios_suffice(formula: Node) -> bool:

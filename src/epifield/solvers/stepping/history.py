@@ -12,10 +12,11 @@ import math
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
+from typing import Protocol
 
 import numpy as np
 
-from ..dynamics import Norm, Trial
+from ..dynamics import Dynamics, Norm, Trial
 
 # With this many points, a polynomial allows about the step that a method of order 5 does.
 _POINTS = 7
@@ -47,6 +48,20 @@ def _weights(nodes: Sequence[float], t: float) -> list[float]:
     return [math.prod([(t - b) / (a - b) for b in nodes if b != a]) for a in nodes]
 
 
+class Invariants(Protocol):
+    """Relations between a state and its past, which the equations keep and the steps only nearly do."""
+
+    def begin(self, history: "History", t: float, state: np.ndarray, change: np.ndarray) -> None:
+        """The run starts or starts afresh, after this change in its state."""
+
+    def projected(self, history: "History", t: float, state: np.ndarray, dynamics: Dynamics) -> np.ndarray:
+        """The state with the relations restored: the same object if there is no need."""
+
+    def checkpoint(self) -> dict[str, np.ndarray]: ...
+
+    def resume(self, saved: Mapping[str, np.ndarray]) -> None: ...
+
+
 class History:
     """Keeps some `rows` of the state for the longest of the `lags`. `before` gives the state up to t = 0.
 
@@ -60,7 +75,9 @@ class History:
         rows: Sequence[int],
         before: Callable[[float], np.ndarray],
         ledgers: np.ndarray,
+        invariants: Invariants | None = None,
     ) -> None:
+        self._invariants = invariants
         self.lags, self.rows, self._before, self._ledgers = sorted(lags), list(rows), before, ledgers
         self._times: list[float] = []
         self._values: list[np.ndarray] = []
@@ -70,6 +87,8 @@ class History:
         self._jumps: list[float] = []
         self._kinks: list[float] = []
         self._reach, self._overdrawn = math.inf, np.zeros(len(ledgers))
+        #: The rows that the last step took below 0.
+        self.is_overdrawn = np.zeros(len(ledgers), dtype=bool)
         self._latest = math.nan, np.zeros(0)
         self._ahead: tuple[float, np.ndarray] | None = None
         self._pieces: dict[float, tuple[list[float], np.ndarray]] = {}
@@ -123,11 +142,16 @@ class History:
     def begin(self, t: float, state: np.ndarray) -> None:
         """The rates jump here, and perhaps the state. Each delay will carry that along."""
         value, earlier = state[self.rows], self._values[-1] if self._times else self(0.0)
-        has_jumped = (np.abs(value - earlier).max(axis=1) > _NO_JUMP * np.abs(value).max(axis=1)).any()
+        jumps = np.abs(value - earlier).max(axis=1) > _NO_JUMP * np.abs(value).max(axis=1)
+        has_jumped = jumps.any()
         is_echo = any(abs(t - jump) <= _SAME_TIME * t for jump in self._jumps)
         if has_jumped or not self._times:
             self._append(t, value, True)
         self._is_kink[-1] = True
+        if self._invariants is not None:
+            change = np.zeros(state.shape)
+            change[self.rows] = (value - earlier) * jumps[:, None]
+            self._invariants.begin(self, t, state, change)
         for lag in self.lags if has_jumped else ():
             insort(self._jumps, t + lag)
         echoes = {t}
@@ -225,6 +249,15 @@ class History:
             )
             del times[:spent], self._values[:spent], self._is_kink[:spent]
 
+    def projected(self, t: float, state: np.ndarray, dynamics: Dynamics) -> np.ndarray:
+        """The end of the last step, with the invariants restored in it and in the history."""
+        if self._invariants is None or (new := self._invariants.projected(self, t, state, dynamics)) is state:
+            return state
+        new = dynamics.with_totals_of(state, new)
+        self._values[-1], self._latest = new[self.rows], (math.nan, np.zeros(0))
+        self._pieces.pop(self._times[-1], None)
+        return new
+
     def _append(self, t: float, value: np.ndarray, is_kink: bool) -> None:
         self._times.append(t)
         self._values.append(value)
@@ -234,6 +267,7 @@ class History:
         """The trial with 0 for the negative values of ledgers, while those add up to a mere error."""
         debts = self._overdrawn + np.maximum(-trial.low, 0)
         rows = self._ledgers & (trial.low < 0) & (debts <= _OVERDRAFT * tolerance * peak)
+        self.is_overdrawn = rows
         if not rows.any():
             return trial
         self._overdrawn[rows] = debts[rows]
@@ -255,7 +289,7 @@ class History:
         return lambda: vars(self).update({name: copy(value) for name, value in saved.items()})
 
     def checkpoint(self) -> dict[str, np.ndarray]:
-        return {
+        saved = {
             "past": np.array(self._values),
             "past_times": np.array(self._times),
             "past_kinks": np.array(self._is_kink),
@@ -264,9 +298,15 @@ class History:
             "overdrawn": self._overdrawn.copy(),
             "reach": np.array(self._reach),
         }
+        return saved if self._invariants is None else saved | self._invariants.checkpoint()
 
     def resume(self, saved: Mapping[str, np.ndarray]) -> None:
-        self._values, self._pieces, self._latest = list(saved["past"]), {}, (math.nan, np.zeros(0))
+        # The first format lacks the last rows, which only the invariants read.
+        lacking = saved["state"][self.rows[saved["past"].shape[1] :]]
+        self._values = [np.vstack([value, lacking]) for value in saved["past"]]
+        self._pieces, self._latest = {}, (math.nan, np.zeros(0))
+        if self._invariants is not None:
+            self._invariants.resume(saved)
         self._times, self._is_kink = saved["past_times"].tolist(), saved["past_kinks"].tolist()
         self._jumps, self._kinks = saved["coming_jumps"].tolist(), saved["coming_kinks"].tolist()
         self._overdrawn, self._reach = saved["overdrawn"].copy(), float(saved["reach"])

@@ -42,6 +42,8 @@ _FIRST_GAP, _GAP_INCREASE, _LONGEST_GAP, _REVIEW_FACTOR = 8, 4, 60, 4
 # The error norm. A row that neither amplifies itself nor sows one that does is followed
 # down to this share of its peak.
 _UNSEEDED_DEPTH = 1e-8
+# A row that a delayed flow has overdrawn is measured against this share of its peak.
+_DRAINED_SIZE = 1e-2
 # Steps below this share of the time mean that a row is heading for zero in finite time.
 _VANISHING_STEP = 1e-9
 # For this share of the time scale, a row that was empty is measured against this share of the least other.
@@ -271,10 +273,14 @@ class Integrator:
             f"at t = {self.time:.6g}: {place} holds the steps to {h:.2g}, too short to reach t = {target:g}"
         )
         if h**self._order * (self._survey.speed + self.dynamics.movement_bound(self.time)) < _UNEXPLAINED:
-            raise ComputationError(
-                f"The simulation stalls {head}. A rate jumps back and forth there, or oscillates very fast. "
-                f"Smooth it in the flows into and out of {self.dynamics.names[row]}, say with tanh(...)."
-            )
+            name = self.dynamics.names[row]
+            cause = f"A rate is too rough there to follow. Check the flows into and out of {name}."
+            if self.dynamics.layers.widths.size:
+                cause = (
+                    "A rate jumps back and forth there, or oscillates very fast. "
+                    f"Smooth it in the flows into and out of {name}, say with tanh(...)."
+                )
+            raise ComputationError(f"The simulation stalls {head}. {cause}")
         cause = "It changes very fast for so long a run. Shorten the run, or slow its flows."
         if steps_left <= 0:
             raise ComputationError(f"After {_MOST_STEPS:,} steps the simulation stops {head}. {cause}")
@@ -352,6 +358,11 @@ class Integrator:
             self._size,
             np.maximum(self._peak * np.where(follow, self.trough, _UNSEEDED_DEPTH), self._underflow),
         )
+        if self.history is not None:
+            # Held at 0, it has no size. Its steps must be long enough to show whether it is really drained.
+            for row in np.flatnonzero(self.history.is_overdrawn):
+                if not self.state[row].any():
+                    self._floor[row] = max(self._floor[row], _DRAINED_SIZE * self._peak[row])
         # A row that has just begun to fill has no size of its own yet.
         self._last_empty[self._peak == 0] = self._elapsed
         young = self._elapsed + h - self._last_empty < _YOUTH * self._settling
@@ -416,6 +427,8 @@ class Integrator:
         if self.history is not None:
             kept = trial._replace(state=self.state)
             self.history.accept(self.time, kept, self._norm, self._hidden_limit(stepper))
+            if (projected := self.history.projected(self.time, self.state, self.dynamics)) is not self.state:
+                self.state, self._size = projected, np.abs(projected).max(axis=1)
         if self._peak.max() > _HUGE or (h < _ROUND_OFF * self._elapsed and not lands):
             self._fail(trial)
         factor = _SAFETY * max(ratio, _ROUND_OFF) ** (-1 / stepper.estimate_order)

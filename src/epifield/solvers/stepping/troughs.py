@@ -7,6 +7,9 @@ import numpy as np
 from ...errors import warn
 from ..dynamics import UNDERFLOW_MARGIN, Dynamics
 
+# The steps between two eigenvalue problems.
+_CONFIRMING_GAP = 50
+
 
 class TroughWatch:
     """`lost_at` holds the time at which each row underflowed: infinite if it has not, NaN once reported."""
@@ -14,6 +17,7 @@ class TroughWatch:
     def __init__(self, rows: int, horizon: float, tolerance: float) -> None:
         self.lost_at = np.full(rows, np.inf)
         self._horizon, self._tolerance = horizon, tolerance
+        self._looks = 0
 
     def check(
         self, dynamics: Dynamics, t: float, state: np.ndarray, peak: np.ndarray, sinking: np.ndarray
@@ -26,7 +30,10 @@ class TroughWatch:
             return
         growth = dynamics.regrowth_rates(t, state)
         for row in np.flatnonzero(lost).tolist():
-            if growth[row] * (self._horizon - self.lost_at[row]) > math.log(visible[row]) - math.log(least):
+            needed = (math.log(visible[row]) - math.log(least)) / (
+                self._horizon - self.lost_at[row] or math.nan
+            )
+            if growth[row] > needed and self._is_confirmed(dynamics, t, state, row, visible[row], needed):
                 warn(
                     f"{dynamics.names[row]} fell below {least:.0e} in a trough near "
                     f"t = {self.lost_at[row]:.4g}, too little to follow, and can grow again at t = {t:.4g}. "
@@ -34,3 +41,12 @@ class TroughWatch:
                 )
                 self.lost_at[lost] = np.nan
                 return
+
+    def _is_confirmed(
+        self, dynamics: Dynamics, t: float, state: np.ndarray, row: int, visible: float, needed: float
+    ) -> bool:
+        """Where a row is faint everywhere, movement may take away more than its best cell gains."""
+        if state[row].max() > visible:
+            return True
+        self._looks += 1
+        return self._looks % _CONFIRMING_GAP == 1 and dynamics.growth_bound(t, state, row) > needed

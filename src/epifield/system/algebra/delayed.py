@@ -1,6 +1,6 @@
 """Rates with delays, linearised at a steady state: v' = J0 v + Σ Jk v(t − τk)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -53,9 +53,17 @@ def by_lag(rates: Sequence[Node], lags: Mapping[Node, float]) -> dict[float, lis
 
 
 def delayed_jacobian(
-    scope: Scope, rates: Sequence[Node], names: Sequence[str], lags: Mapping[Node, float], state: np.ndarray
+    scope: Scope,
+    rates: Sequence[Node],
+    names: Sequence[str],
+    lags: Mapping[Node, float],
+    state: np.ndarray,
+    ago: Callable[[float], np.ndarray] | None = None,
 ) -> DelayedJacobian:
-    """Of some rates by some compartments, with no movement."""
-    held, formulas = held_at(scope, state), by_lag(rates, lags)
-    present, *others = (Linearisation(held, part, names).at(0.0, state) for part in formulas.values())
+    """Of some rates by some compartments, with no movement. `ago` gives the state of a lag ago."""
+    earlier, formulas = ago or (lambda lag: state), by_lag(rates, lags)
+    held = scope.with_past(lambda name, t, lag: earlier(lag)[scope.model.compartments.index(name)])
+    present, *others = (
+        Linearisation(held, part, names).at(0.0, earlier(lag)) for lag, part in formulas.items()
+    )
     return DelayedJacobian(present, tuple(formulas)[1:], tuple(others))

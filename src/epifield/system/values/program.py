@@ -68,6 +68,7 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "times": _times,
     "delay": lambda value, lag: value,
     "then": lambda value, t: value,
+    "before": lambda lag: np.float64(0),
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,

@@ -1,0 +1,187 @@
+"""An answer belongs to the equations, however they are written."""
+
+import math
+
+import numpy as np
+import pytest
+from models import scenario
+from scipy.optimize import brentq
+
+import epifield as ef
+
+SUM = {"beta": 0.5, "tau": 5, "N": "S + I + R"}
+
+
+@pytest.mark.parametrize(
+    "flows",
+    [
+        ["S -> I: beta*S*I/N", "I -> R: delay(beta*S*I/N, tau)"],
+        ["S -> I: beta*S*I/N", "I -> R: beta*delay(S, tau)*delay(I, tau)/N"],
+        ["S -> I: beta*S*I/N", "I -> R: 0.5*delay(S*I, 5)/1000"],
+        ["S -> I: beta*S*I/N", "I -> R: delay(beta*S*I/N, 3)/2 + delay(beta*S*I/N, 7)/2"],
+        ["S -> I: beta*S*I/N - delay(beta*S*I/N, tau)"],
+        ["-> I: beta*(1 - I/1000)*I", "I ->: beta*delay(I, tau) - beta*delay(I, tau)^2/1000"],
+        ["-> I: beta*I", "I ->: 0.5*delay(I, tau)"],
+    ],
+)
+def test_a_fixed_infectious_period_has_one_r0(flows):
+    result = ef.r0(scenario(flows, "S I R", parameters=SUM, initial={"S": 1000}))
+    assert result.value == pytest.approx(2.5, rel=1e-6)
+    assert result.growth_rate > 0
+
+
+def test_a_delayed_recovery_is_no_repeat_of_the_infections():
+    flows = ["S -> I: beta*S*I", "I -> S: 0.2*delay(I, 1)", "I -> S: 0.05*I"]
+    assert ef.r0(scenario(flows, parameters={"beta": 0.5}, initial={"S": 1})).value == pytest.approx(2)
+
+
+def test_exits_that_let_some_stay_for_ever_make_r0_infinite():
+    flows = ["S -> I: S*I", "I -> S: 0.9*delay(S*I, 2)"]
+    with pytest.raises(ef.InputError, match="R0 is infinite"):
+        ef.r0(scenario(flows, initial={"S": 1}))
+
+
+@pytest.mark.parametrize(("since", "susceptible"), [(0, 0.5), (-40, (1 + 0.4 * 0.99) / 2)])
+def test_those_in_transit_are_counted_by_the_rates_before_the_start(since, susceptible):
+    flows = ["S -> I: 3*S*I", "I -> S: I", "S ->: v*S", "-> S: delay(v*S, 100)"]
+    model = scenario(flows, parameters={"v": f"where(t >= {since}, 0.01, 0)"}, initial={"S": 0.99, "I": 0.01})
+    assert ef.r0(model).value == pytest.approx(3 * susceptible, rel=1e-6)
+    assert ef.equilibrium(model).totals["I"] == pytest.approx(2 * susceptible - 2 / 3, rel=1e-6)
+    found = ef.branch(model.set({"model.flows": ["S -> I: b*S*I", *flows[1:]]}, b=3), "b", (1, 3))
+    assert found.critical["transcritical"] == pytest.approx([1 / susceptible], rel=1e-4)
+
+
+def test_hosts_with_long_lives_find_their_seasonal_state():
+    flows = ["-> S: 0.01", "S ->: 0.01*S", "S -> I: 3*S*I", "I -> S: I"]
+    flows += ["S ->: v*S", "-> S: exp(-0.02)*delay(v*S, 2)"]
+    model = scenario(flows, parameters={"v": "0.3*(1 + 1e-3*cos(2*pi*t))"}, initial={"S": 0.3})
+    expected = 3 * 0.01 / (0.01 + 0.3 * (1 - math.exp(-0.02)))
+    assert ef.r0(model.set({"model.period": 1})).value == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("force", "value"),
+    [
+        (lambda E, I: 4 * E * I / (E + I), "4*E*I/(E + I)"),
+        (lambda E, I: math.sqrt(E * I + I**2), "sqrt(E*I + I^2)"),
+        (lambda E, I: max(E, I), "max(E, I)"),
+        (lambda E, I: I, "sqrt(I^2)"),
+    ],
+)
+def test_a_rate_with_no_derivative_is_taken_along_its_rays(force, value):
+    result = ef.r0(
+        scenario([f"S -> E: S*{value}", "E -> I: E", "I -> S: 0.5*I"], "S E I", "E I", initial={"S": 1})
+    )
+    assert result.value == pytest.approx(force(1, 2), rel=1e-5)
+    growth = brentq(lambda rate: force(1, 1 / (rate + 0.5)) - 1 - rate, 0, 5)
+    assert result.growth_rate == pytest.approx(growth, rel=1e-5)
+
+
+def test_such_a_rate_is_refused_if_more_infected_lower_it():
+    flows = ["S -> E: 2*S*I^2/(E + I)", "E -> I: E", "I -> S: 0.5*I"]
+    with pytest.raises(ef.InputError, match="no derivative"):
+        ef.r0(scenario(flows, "S E I", "E I", initial={"S": 1}))
+
+
+def test_a_ray_runs_through_the_past_too():
+    model = scenario(["S -> I: 3*S*sqrt(I*delay(I, 1.5))", "I -> S: 2*I"], initial={"S": 1})
+    result = ef.r0(model)
+    assert result.value == pytest.approx(1.5)
+    assert result.growth_rate == pytest.approx(
+        brentq(lambda r: 3 * math.exp(-0.75 * r) - 2 - r, 0, 1), rel=1e-5
+    )
+    with pytest.warns(ef.EpifieldWarning, match="no linearisation exists"):
+        ef.equilibrium(model)
+    with pytest.raises(ef.InputError, match="no derivative"):
+        ef.r0(
+            model.set(
+                {"model.flows": ["S -> I: (3 + cos(2*pi*t))*S*sqrt(I^2)", "I -> S: I"], "model.period": 1}
+            )
+        )
+
+
+TRAVEL = {"M": {"matrix": [[0, 4], [0.5, 0]]}}
+
+
+def on_two_patches(flows, **more):
+    return scenario(
+        ["S -> I: beta*S*I/(S + I)", *flows],
+        domain={"patches": ["a", "b"]},
+        parameters={"beta": {"values": [3, 0.5]}, "out": {"values": [4, 0.5]}},
+        kernels=TRAVEL,
+        initial={"S": 10, "I": 1},
+        **more,
+    )
+
+
+@pytest.mark.parametrize(
+    "flows",
+    [
+        ["I -> S: 0.5*I", "I ->: out*I", "-> I: M(I)", "S ->: out*S", "-> S: M(S)"],
+        ["I -> S: 0.5*I", "-> I: M(I) - out*I", "-> S: M(S) - out*S"],
+        ["I ->: (0.5 + out)*I", "-> I: M(I)", "S ->: out*S", "-> S: M(S) + 0.5*I"],
+    ],
+)
+def test_travel_may_be_written_as_flows(flows):
+    jumps = {name: {"law": "jump", "kernel": "M", "rate": 1} for name in "SI"}
+    long, short = on_two_patches(["I -> S: 0.5*I"], movement=jumps), on_two_patches(flows)
+    found = ef.r0(short)
+    assert (found.value, found.growth_rate) == pytest.approx((ef.r0(long).value, ef.r0(long).growth_rate))
+    steady, expected = ef.equilibrium(short), ef.equilibrium(long)
+    assert steady.totals == pytest.approx(expected.totals) and not steady.notes
+    np.testing.assert_allclose(steady.eigenvalues, expected.eigenvalues)
+
+
+def test_arrivals_that_nothing_balances_are_a_warning():
+    with pytest.warns(ef.EpifieldWarning, match="new_infections"):
+        ef.r0(on_two_patches(["I -> S: I", "I ->: out*I", "-> I: 0.9*M(I)"]))
+
+
+@pytest.mark.parametrize("pulse", ["5*exp(-(t - 60)^2)", "where(t > 60, 5, 0)", "1e-3*max(S - 1.2, 0)"])
+def test_births_that_come_late_are_not_taken_for_a_conserved_total(pulse):
+    flows = ["-> S: 0.1*S", f"S ->: 0.1*S + {pulse}*S"]
+    model = scenario(flows, "S", "", initial={"S": 2}, time={"save": [0, 61]})
+    assert ef.simulate(model)["S"].values[-1] < 1.95
+
+
+def test_an_infection_written_as_a_death_and_a_birth_puts_its_cases_back():
+    flows = ["S ->: 2*S*I", "-> I: 2*S*I", "I -> S: I"]
+    assert ef.r0(scenario(flows, initial={"S": 0.9, "I": 0.1})).value == pytest.approx(2)
+
+
+@pytest.mark.parametrize("beta", [0.1, 2])
+def test_a_counter_is_left_out_just_if_it_would_grow_without_end(beta):
+    flows = ["-> S: 0.1", "S ->: 0.1*S", f"S -> I: {beta}*S*I", "I -> D: 0.4*I"]
+    measures = {"dead": "integral(D)", "ill": "integral(I)"}
+    model = scenario(flows, "S I D", initial={"S": 1, "I": 0.01}, measures=measures, time={"end": 500})
+    steady = ef.equilibrium(model)
+    if beta > 0.4:
+        assert steady.totals == pytest.approx({"S": 0.2, "I": 0.2}) and list(steady.measures) == ["ill"]
+        assert steady.notes == [
+            "The equilibrium leaves out D, which no rate reads and which would grow without end."
+        ]
+    else:
+        assert steady.totals["D"] == pytest.approx(ef.simulate(model)["D"].values[-1], rel=1e-5)
+    assert ef.run(model).equilibrium.totals == steady.totals
+
+
+def test_memory_may_lead_into_another_basin():
+    flows = ["S -> I: 100*S*I^2", "I -> R: I", "R -> S: 0.1*R"]
+    model = scenario(flows, "S I R", initial={"S": 0.95, "I": 0.05})
+    assert ef.equilibrium(model).kind == "disease-free"
+    endemic = (1 + math.sqrt(1 - 4 * 11 / 100)) / 22
+    assert ef.equilibrium(model.set({"model.time_order": 0.7})).totals["I"] == pytest.approx(endemic)
+
+
+def test_places_that_empty_neither_stall_a_long_run_nor_look_unstable():
+    model = scenario(
+        ["S -> I: (1 + 0.8*cos(pi*x))*S*I/(S + I)", "I -> S: 1.4*I"],
+        cells=10,
+        movement={"I": {"law": "fick", "rate": 0.02}},
+        initial={"S": 0.9, "I": 0.1},
+        time={"save": [0, 1e5]},
+    )
+    with pytest.warns(ef.EpifieldWarning, match="no linearisation exists"):
+        steady = ef.equilibrium(model)
+    assert steady.stable and steady.kind == "disease-free"
+    np.testing.assert_allclose(ef.simulate(model)["S"][-1], steady.fields["S"], atol=1e-4)
