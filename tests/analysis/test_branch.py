@@ -220,7 +220,7 @@ def test_a_pattern_that_returns_is_listed_once_and_the_limits_are_noted():
     tables = {"movement": movement, "parameters": {"d": 1}, "initial": {"S": 0.9, "I": 1}}
     result = ef.branch(scenario(flows, infected="", cells=4, **tables), "d", (0.02, 0.1))
     (pattern,) = [curve for curve in result.branches if curve.kind == "pattern"]
-    assert pattern.values[[0, -1]] == pytest.approx(result.critical["turing"], rel=1e-3)
+    assert pattern.values[[0, -1]] == pytest.approx(result.critical["pitchfork"], rel=1e-3)
     assert (np.diff([point.value for point in result.points]) > 1e-5).all()
     for words in ("mirror images", "is missed", "first patterns", "error is not estimated"):
         assert words in " ".join(result.notes)

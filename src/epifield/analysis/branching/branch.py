@@ -1,6 +1,7 @@
 """The bifurcation diagram: the steady states over a range of one setting, and their critical points."""
 
-from dataclasses import asdict, dataclass, field
+import re
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,24 +13,31 @@ from ...progress import progress
 from ...space.space import Space
 from ...system.system import System
 from ...threads import serial_blas
+from ..counters import counter_notes
 from ..fields import dataset, finite
 from ..result import FROZEN_NOTE, Result, event_notes, grid_note
 from ..setup import discretise
 from ..varying import checked_range, flattening
+from .classes import rows_of
 from .critical import Examination
 from .diagram import Critical, Diagram
 from .family import Family
+from .seeds import searched_places
 
 if TYPE_CHECKING:
     import xarray as xr
 
-KINDS = ("transcritical", "fold", "hopf", "turing")
+KINDS = ("transcritical", "fold", "hopf", "turing", "pitchfork")
 # About how many states, with their tangents, a diagram keeps.
 _STATES = 400
 # With fewer cells to a wavelength, the grid changes the square of its wave number by over 2%.
 _CELLS_PER_WAVE = 12
 # Mirror images agree within this share of the range, and of each total, which a fold fixes less sharply.
 _TWIN_VALUE, _TWIN_TOTALS = 1e-5, 1e-3
+# Points are located within this share of their value.
+_SAME = 1e-6
+# On a grid of more cells, drift is checked at every few points of a branch.
+_LARGE, _STRIDE = 2000, 4
 
 
 @dataclass(frozen=True)
@@ -89,7 +97,10 @@ class Curve:
 
 @dataclass(repr=False, eq=False)
 class Branch(Result):
-    """`points` are all the critical points. `critical` has their values by kind, but for the patterns'."""
+    """`points` are all the critical points. `critical` has their values by kind, each once.
+
+    It leaves out those on the patterns of a grid, of which only a few are followed.
+    """
 
     scenario: Scenario
     parameter: str
@@ -100,8 +111,12 @@ class Branch(Result):
 
     @property
     def critical(self) -> dict[str, list[float]]:
-        plain = [point for point in self.points if self.branches[point.branch].kind != "pattern"]
-        return {kind: [point.value for point in plain if point.kind == kind] for kind in KINDS}
+        found: dict[str, list[float]] = {kind: [] for kind in KINDS}
+        for point in self.points:
+            curve, values = self.branches[point.branch], found.get(point.kind)
+            if values is not None and (curve.kind != "pattern" or curve._space.is_network):
+                values += [] if np.isclose(values, point.value, _SAME, 0).any() else [point.value]
+        return found
 
     def to_dict(self) -> dict[str, Any]:
         result = {name: getattr(self, name) for name in ("parameter", "between", "critical", "notes")}
@@ -113,29 +128,25 @@ class Branch(Result):
 def branch(scenario: Scenario, vary: str, between: tuple[float, float]) -> Branch:
     """The steady states, stable or not, as a parameter or a dotted entry runs over a range."""
     low, high = checked_range(between)
-    with serial_blas(), progress("Following branches", None) as update:
+    # The family hears the warnings of the values in the range. The seeds' courses are only proposals.
+    with serial_blas(), progress("Following branches", None) as update, quietly(), np.errstate(all="ignore"):
         system = discretise(scenario._model)
         limits.require_memory(system.space.size, 8 * _STATES * len(system.names), "cells", "Use fewer.")
-        with quietly(), np.errstate(all="ignore"):
-            diagram = Diagram(Family(scenario, vary, (low, high)), update)
-            curves = [_curve(examined) for examined in diagram.branches]
-            points = sorted((_point(diagram, found) for found in diagram.critical), key=lambda p: p.value)
-    points = [
-        point
-        for k, point in enumerate(points)
-        if curves[point.branch].kind != "pattern"
-        or not any(_is_twin(point, p, high - low) for p in points[:k])
-    ]
+        diagram = Diagram(Family(scenario, vary, (low, high)), update)
+        curves = [_curve(examined) for examined in diagram.branches]
+        points = _points(diagram)
+        doubts = [*_heard(diagram.family), *_unresolved(diagram), *_doubts(diagram, system)]
     if not curves:
         raise ComputationError(
             f"No steady state was found for {vary} from {low:g} to {high:g}. Use equilibrium at one value to "
             "see why, or start nearer to one under [initial]."
         )
-    doubts = list(dict.fromkeys([*flattening(system, vary), *_doubts(diagram, system)]))
+    doubts = list(dict.fromkeys([*flattening(system, vary), *doubts]))
     for doubt in doubts:
         warn(doubt)
     notes = [FROZEN_NOTE] * system.has_time + event_notes(system.model, subject="The diagram")
-    notes += [*dict.fromkeys(diagram.notes), *_limits(system, points), *doubts]
+    notes += counter_notes(diagram.family.counters, "The diagram")
+    notes += [*dict.fromkeys(diagram.notes), *_limits(diagram), *doubts]
     return Branch(scenario, vary, (low, high), curves, points, notes)
 
 
@@ -159,9 +170,11 @@ def _curve(examined: Examination) -> Curve:
     def by_name(values: list[np.ndarray]) -> dict[str, np.ndarray]:
         return dict(zip(model.compartments, np.transpose(values), strict=True))
 
-    is_endemic = set(path.corrector.present) & set(family.middle.rows(model.infected))
+    present = path.corrector.present
+    is_endemic = present[family.middle.rows(model.infected)].any()
+    breaks_symmetry = family.is_even and not path.corrector.is_even and (present == present[:, :1]).all()
     return Curve(
-        "pattern" if path.is_pattern else "endemic" if is_endemic else "disease-free",
+        "pattern" if path.is_pattern or breaks_symmetry else "endemic" if is_endemic else "disease-free",
         np.array([family.value(point.place) for point, _ in rows]),
         np.array([is_stable for _, is_stable in rows]),
         by_name([state.sum(axis=1) * volume for state, volume in zip(states, volumes, strict=True)]),
@@ -176,6 +189,19 @@ def _curve(examined: Examination) -> Curve:
     )
 
 
+def _points(diagram: Diagram) -> list[CriticalPoint]:
+    """A pitchfork is listed on the branch that goes straight through it, if that was found."""
+    family = diagram.family
+    points: list[CriticalPoint] = []
+    for found in sorted(diagram.critical, key=lambda found: found.crossing.kind == "turn"):
+        point = _point(diagram, found)
+        point = replace(point, kind="pitchfork") if point.kind == "turn" else point
+        others = [other for other in points if (other.kind, other.invader) == (point.kind, point.invader)]
+        if not any(_is_twin(point, other, family) for other in others):
+            points.append(point)
+    return sorted(points, key=lambda point: point.value)
+
+
 def _point(diagram: Diagram, found: Critical) -> CriticalPoint:
     crossing = found.crossing
     state, place = diagram.branches[found.branch].path.at(crossing.position)
@@ -188,29 +214,56 @@ def _point(diagram: Diagram, found: Critical) -> CriticalPoint:
         found.direction,
         _frequency(crossing.root, system.time_order) if crossing.kind == "hopf" else None,
         found.wavenumber,
-        [system.names[row] for row in crossing.rows] or None,
+        None if crossing.members is None else [system.names[row] for row in rows_of(crossing.members)],
     )
 
 
-def _is_twin(point: CriticalPoint, other: CriticalPoint, span: float) -> bool:
-    """A pattern that loops through its own mirror image passes each of its points twice."""
-    return (
-        (point.kind, point.branch) == (other.kind, other.branch)
-        and abs(point.value - other.value) <= _TWIN_VALUE * span
-        and np.allclose(list(point.totals.values()), list(other.totals.values()), rtol=_TWIN_TOTALS, atol=0)
+def _is_twin(point: CriticalPoint, other: CriticalPoint, family: Family) -> bool:
+    """Two branches share the point where they cross, and a loop through its mirror image has each twice."""
+    span = abs(point.value) if family.by_ratio else family.high - family.low
+    return abs(point.value - other.value) <= _TWIN_VALUE * span and np.allclose(
+        list(point.totals.values()), list(other.totals.values()), rtol=_TWIN_TOTALS, atol=0
     )
 
 
-def _limits(system: System, points: list[CriticalPoint]) -> list[str]:
-    notes = [
-        "Branches were sought from a few states at the ends and the middle of the range. One that touches "
-        "none of those and no other branch is missed. So can two points within 4% of the range."
+def _heard(family: Family) -> list[str]:
+    """The systems' warnings, each once. One whose numbers change with the setting says where it came."""
+    alike: dict[str, list[str]] = {}
+    for message in sorted(family.heard, key=family.heard.__getitem__):
+        alike.setdefault(re.sub(r"\b\d[\d.,e+-]*", "", message), []).append(message)
+    return [
+        f"At {family.describe(family.heard[first])}: {first}" if others else first
+        for first, *others in alike.values()
     ]
-    if any(point.kind == "turing" for point in points):
-        is_line = system.grid is not None and system.grid.dimension == 1
+
+
+def _unresolved(diagram: Diagram) -> list[str]:
+    """For each compartment whose drift or taxis is too strong for the grid, where it needs most cells."""
+    family = diagram.family
+    found: dict[str, tuple[float, str]] = {}
+    stride = _STRIDE if family.middle.space.size > _LARGE else 1
+    has_fluxes = any(mover and mover.flux for mover in family.middle.movement.movers)
+    for examined in diagram.branches if has_fluxes else ():
+        for (state, place), _ in (*examined.path.points[::stride], examined.path.points[-1]):
+            for name, doubt in family.at(place).fluxes.unresolved(0.0, state).items():
+                need = int(match[1]) if (match := re.search(r"(\d+) times", doubt)) else np.inf
+                if name not in found or need > found[name][0]:
+                    found[name] = need, f"At {family.describe(place)}: {doubt}"
+    return [doubt for _, doubt in found.values()]
+
+
+def _limits(diagram: Diagram) -> list[str]:
+    family, system = diagram.family, diagram.family.middle
+    notes = [
+        f"Further states were sought by deflation at {len(searched_places(family))} values. A branch that "
+        "meets no other is missed if it lies between two of those, or if no start leads to it. So can two "
+        "points within 4% of the range."
+    ]
+    if any(examined.path.is_pattern for examined in diagram.branches):
+        is_line = system.grid is None or system.grid.dimension == 1
         notes.append(
             "Only the first patterns to grow are followed, and none that branches off a pattern"
-            + ("." if is_line or system.grid is None else ". Mixed modes, such as hexagons, are left out.")
+            + ("." if is_line else ". Mixed modes, such as hexagons, are left out.")
         )
     return notes + [grid_note(system.space.size, "The values are those")] * (system.grid is not None)
 
@@ -238,7 +291,5 @@ def _doubts(diagram: Diagram, system: System) -> list[str]:
             doubts.append(f"On branch {number} near {where}, {doubt}. Check with simulate.")
     waves = [found.wavenumber for found in diagram.critical if found.wavenumber]
     if waves and system.grid and 2 * np.pi / max(waves) < _CELLS_PER_WAVE * max(system.grid.spacing):
-        doubts.append(
-            "The grid is too coarse for the pattern, and so shifts the Turing point. Use more cells."
-        )
+        doubts.append("The grid is too coarse for the pattern, and so shifts its point. Use more cells.")
     return doubts

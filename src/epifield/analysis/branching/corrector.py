@@ -18,8 +18,8 @@ _TOLERANCE, _NOISE = 1e-9, 1e-6
 # A factorisation serves while corrections shrink by this factor.
 _CHORD, _MOST_ITERATIONS = 0.1, 16
 # The step of the difference quotient in the setting, as a share of the range: √(round-off), roughly.
-# People in transit are known less exactly.
-_DIFFERENCE, _TRANSIT_DIFFERENCE = 1e-7, 1e-5
+# Hidden totals are known less exactly.
+_DIFFERENCE, _HIDDEN_DIFFERENCE = 1e-7, 1e-5
 # A density is negative beyond this share of its row.
 _NEGATIVE = 1e-7
 
@@ -39,13 +39,14 @@ class Vector(NamedTuple):
 
 @dataclass
 class Corrector:
-    """For one branch. Rows that are not `present` stay empty, and lengths are measured in `scale`.
+    """For one branch. Rows stay empty in the cells where they are not `present`.
 
-    A branch that `is_even` is solved for in one cell. It keeps its symmetry about the axes in `mirrors`.
+    Lengths are measured in `scale`. A branch that `is_even` is solved for in one cell. It keeps its symmetry
+    about the axes in `mirrors`.
     """
 
     family: Family
-    present: list[int]
+    present: np.ndarray
     scale: np.ndarray
     is_even: bool
     mirrors: tuple[int, ...] = ()
@@ -104,14 +105,18 @@ class Corrector:
         return point
 
     def _drift(self, point: Vector, inverse: Inverse) -> np.ndarray:
-        """The state's derivative by the place. Conserved totals follow the initial state's."""
-        step = _TRANSIT_DIFFERENCE if self.family.conserves_transit else _DIFFERENCE
+        """The state's derivative by the place."""
+        moved, change = self.forcing(point, inverse)
+        return moved + inverse(change)
+
+    def forcing(self, point: Vector, inverse: Inverse) -> tuple[np.ndarray, np.ndarray]:
+        """By the place, the derivatives of a state that only keeps the initial totals, and of its rates."""
+        step = _HIDDEN_DIFFERENCE if self.family.has_hidden_totals else _DIFFERENCE
         step = step if point.place < 0.5 else -step
         here, there = self.family.at(point.place), self.family.at(point.place + step)
         state, moved = (system.with_totals_of(system.initial, point.state) for system in (here, there))
-        change = inverse.residual(there, moved) - inverse.residual(here, state)
-        return (moved - state + inverse(change)) / step
+        return (moved - state) / step, (inverse.residual(there, moved) - inverse.residual(here, state)) / step
 
     def inverse(self, point: Vector) -> Inverse:
-        system, has_transit = self.family.at(point.place), self.family.conserves_transit
-        return Inverse(system, point.state, self.present, self.is_even, self.mirrors, has_transit)
+        system, is_hidden = self.family.at(point.place), self.family.has_hidden_totals
+        return Inverse(system, point.state, self.present, self.is_even, self.mirrors, is_hidden)

@@ -1,7 +1,7 @@
 """The critical points of a branch: where it folds, can be invaded, or changes its stability.
 
-Each is the root of a test function. Stability is tested by the rightmost eigenvalue, and not by the sign of a
-determinant, which misses modes that cross in pairs.
+Each is the root of a test function. Stability is tested by eigenvalues in their order, and not by the sign
+of a determinant, which misses modes that cross in pairs.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -14,17 +14,19 @@ import numpy as np
 import scipy
 
 from ...errors import ComputationError
-from ...solvers.perron import perron_root
-from ...system.algebra.pencil import Pencil
 from ...system.system import System
 from ..steady.stability import stability
-from .inverse import even_matrix, pace
+from .classes import classes, invader, rows_of
+from .inverse import even_matrix, pace, whole_matrix
+from .null_vectors import is_fold
 from .path import Path
 
 # Roots are found to this share of a step. At a fold the setting is stationary, so less is enough.
 _SHARP, _SHARP_AT_FOLD = 1e-6, 1e-4
 # Stability is judged this share of a step to either side of a fold or an invasion.
 _BESIDE = 0.02
+# Eigenvalues that cross within this share of a step cross together.
+_SAME = 1e-4
 # On an uneven state of more than so many values, stability is judged at every few points, and then between.
 _LARGE, _STRIDE = 10_000, 3
 # How often the steps are halved where a test function turns towards 0 and back.
@@ -45,13 +47,18 @@ class Verdict(NamedTuple):
 
 
 class Crossing(NamedTuple):
-    """`rises` if the test function turns positive along the path. `rows` are the lineage that invades."""
+    """`rises` if the test function turns positive along the path. `members` are the class that invades.
+
+    Where another branch crosses, the `kind` is "branch" until the way onto that one names it. The side branch
+    of a pitchfork has a "turn" there. The mode of a crossing that `is_even` is the same in every cell.
+    """
 
     kind: str
     position: float
     rises: bool = False
     root: complex = 0j
-    rows: tuple[int, ...] = ()
+    members: np.ndarray | None = None
+    is_even: bool = False
 
 
 Test = Callable[[float], Verdict]
@@ -71,15 +78,6 @@ def _verdict(roots: np.ndarray, growing: np.ndarray, order: float, speed: float)
     return Verdict(float(margin), complex(roots[margins.argmax()]))
 
 
-def invader(system: System, state: np.ndarray, rows: Sequence[int]) -> tuple[float, np.ndarray]:
-    """The growth rate of a lineage that is absent, and its mode."""
-    block = system.jacobian(0.0, state).among(rows)
-    ceiling = block.ceiling()
-    shift = ceiling + 0.01 * max(abs(ceiling), pace(system, state))
-    root = perron_root(Pencil(block.identity(), block, shift), None)
-    return shift - 1 / root.value, root.vector.reshape(block.shape)
-
-
 class Examination:
     """`crossings` run along the path. `doubts` name what could not be settled."""
 
@@ -90,14 +88,20 @@ class Examination:
         is_large = path.points[0].at.state.size > _LARGE and not path.corrector.is_even
         self._positions = sorted({*map(float, range(0, last, _STRIDE if is_large else 1)), float(last)})
         self._judged: dict[float, bool] = {}
+        self._watched = cache(self._watched_at)
         self.crossings = [*self._folds(), *self._invasions()]
-        known = [crossing.position for crossing in self.crossings]
+        self.crossings += self._among_the_present(self._stepping_round())
+        self.crossings += self._changes(self._stepping_round())
+        self.crossings.sort(key=lambda crossing: crossing.position)
+
+    def _stepping_round(self) -> list[float]:
+        """Give the crossings so far, and from now on test on either side of each."""
+        known, last = [crossing.position for crossing in self.crossings], len(self.path.points) - 1
         beside = {min(max(at + side, 0.0), last) for at in known for side in (-_BESIDE, _BESIDE)}
         self._positions = sorted(
             beside | {at for at in self._positions if all(abs(at - other) > _BESIDE for other in known)}
         )
-        self.crossings += self._changes(known)
-        self.crossings.sort(key=lambda crossing: crossing.position)
+        return known
 
     def is_stable(self, position: float) -> bool:
         """As at the nearest position that was judged, on this side of every crossing."""
@@ -108,38 +112,59 @@ class Examination:
 
         return self._judged[min(self._judged, key=distance)]
 
+    def borders_stable(self, position: float) -> bool:
+        return any(self.is_stable(position + side) for side in (-_BESIDE, _BESIDE))
+
     def _folds(self) -> Iterator[Crossing]:
         every = list(map(float, range(len(self.path.points))))
         for crossing in self._roots(lambda at: Verdict(self.path.slope(at)), every, (), _SHARP_AT_FOLD):
-            yield crossing._replace(kind="fold")
+            yield crossing._replace(kind="fold" if is_fold(self.path, crossing.position) else "turn")
 
     def _invasions(self) -> Iterator[Crossing]:
-        for rows in self._family.middle.lineages:
-            if not set(rows) & set(self.path.corrector.present):
-                for crossing in self._roots(partial(self._growth, rows), self._positions):
-                    yield crossing._replace(kind="transcritical", rows=tuple(rows))
+        corrector, family = self.path.corrector, self._family
+        sites = 0 * family.sites if corrector.is_even and not family.is_small else family.sites
+        middle = float(len(self.path.points) // 2)
+        for members in classes(*self._system_and_state(middle), ~corrector.present, sites):
+            if self._may_grow(rows_of(members), (0.0, middle, self._positions[-1])):
+                for crossing in self._roots(partial(self._growth, members), self._positions):
+                    yield crossing._replace(kind="branch", members=members)
+
+    def _may_grow(self, rows: list[int], positions: Sequence[float]) -> bool:
+        """Spares the eigenvalue problems of those who only decay, such as the recovered."""
+        return bool(self._family.middle.seeded[rows].any()) or any(
+            system.jacobian(0.0, state).among(rows).ceiling() > 0
+            for system, state in map(self._system_and_state, positions)
+        )
+
+    def _among_the_present(self, known: list[float]) -> list[Crossing]:
+        """Where any eigenvalue crosses, even on an unstable state. On a grid, any of the even modes'."""
+        corrector, family = self.path.corrector, self._family
+        if not (corrector.is_even or family.is_small) or not corrector.present.any():
+            return []
+        found: list[Crossing] = []
+        for rank in range(len(self._watched(0.0)[0])):
+            for crossing in self._roots(partial(self._ranked, rank), self._positions, known):
+                at, kind = crossing.position, "hopf" if crossing.root.imag else "branch"
+                # With delays only the roots at 0 are those of this matrix.
+                is_root = not (kind == "hopf" and family.middle.has_delays) and not self.path.is_corner(at)
+                if is_root and all(abs(at - other.position) > _SAME for other in found):
+                    found.append(crossing._replace(kind=kind, is_even=not family.is_small))
+        return found
 
     def _changes(self, known: list[float]) -> list[Crossing]:
         found = []
         for crossing in self._roots(self._stability, self._positions, known):
-            kind = "corner" if self.path.is_corner(crossing.position) else "turing"
-            kind = "secondary" if kind == "turing" and self.path.is_pattern else kind
+            kind = "corner" if self.path.is_corner(crossing.position) else "branch"
+            kind = "secondary" if kind == "branch" and self.path.is_pattern else kind
             found.append(crossing._replace(kind="hopf" if crossing.root.imag else kind))
-        system = self._family.middle
-        if self.path.corrector.is_even and system.space.size > 1 and not system.has_delays:
-            # The even oscillation counts as well where waves already grow.
-            known = known + [crossing.position for crossing in found if crossing.kind == "hopf"]
-            for crossing in self._roots(self._even_stability, self._positions):
-                if crossing.root.imag and all(abs(crossing.position - at) > _BESIDE for at in known):
-                    found.append(crossing._replace(kind="hopf"))
         return found
 
     def later_waves(self, count: int) -> Iterator[Crossing]:
         """Where the second wave starts to grow, then the third, and so on."""
         for rank in range(1, count + 1):
             for crossing in self._roots(partial(self._wave, rank), self._positions):
-                if self._even_stability(crossing.position).margin < 0:
-                    yield crossing._replace(kind="turing")
+                if self._ranked(0, crossing.position).margin < 0:
+                    yield crossing._replace(kind="branch")
 
     def _system_and_state(self, position: float) -> tuple[System, np.ndarray]:
         state, place = self.path.at(position)
@@ -151,9 +176,8 @@ class Examination:
         if not found.is_certain:
             self.doubts.setdefault("an eigenvalue near the imaginary axis did not converge", position)
         slides = self.path.is_pattern and system.grid is not None and system.grid.periodic
-        roots, growing = (
-            z[np.abs(z) >= slides * _SLIDING * speed] for z in (found.eigenvalues, found.growing)
-        )
+        least = _SLIDING if slides else _NEUTRAL if self._family.has_hidden_totals else 0.0
+        roots, growing = (z[np.abs(z) >= least * speed] for z in (found.eigenvalues, found.growing))
         return roots[:_KEPT], growing, system.time_order, speed
 
     def _stability(self, position: float) -> Verdict:
@@ -161,21 +185,35 @@ class Examination:
         self._judged[position] = verdict.margin < 0
         return verdict
 
-    def _even_stability(self, position: float) -> Verdict:
-        system, state = self._system_and_state(position)
+    def _watched_at(self, position: float) -> tuple[np.ndarray, np.ndarray]:
+        """The margins of those present from right to left, and their eigenvalues."""
+        (system, state), present = self._system_and_state(position), self.path.corrector.present
         speed = pace(system, state)
-        matrix = even_matrix(system.jacobian(0.0, state), system.groups, state, speed)
+        build, kept = (
+            (whole_matrix, present.ravel()) if self._family.is_small else (even_matrix, present[:, 0])
+        )
+        matrix = build(system.jacobian(0.0, state), system.groups, state, speed)[np.ix_(kept, kept)]
         roots = np.linalg.eigvals(matrix).astype(complex)
-        return _verdict(roots, roots[roots.real > _NEUTRAL * speed], system.time_order, speed)
+        if self._family.has_hidden_totals:
+            roots[np.abs(roots).argmin()] = -speed
+        # Symmetry makes real eigenvalues double, and round-off parts them.
+        roots = np.where(np.abs(roots.imag) > _NEUTRAL * speed, roots, roots.real)
+        margins = _margins(roots, system.time_order) - _NEUTRAL * speed
+        order = np.argsort(-margins)
+        return margins[order], roots[order]
+
+    def _ranked(self, rank: int, position: float) -> Verdict:
+        margins, roots = self._watched(position)
+        return Verdict(float(margins[rank]), complex(roots[rank]))
 
     def _wave(self, rank: int, position: float) -> Verdict:
         roots, _, _, speed = self._spectrum(position)
         real = roots[roots.imag == 0].real
         return Verdict(float(real[rank]) if len(real) > rank else -speed)
 
-    def _growth(self, rows: list[int], position: float) -> Verdict:
+    def _growth(self, members: np.ndarray, position: float) -> Verdict:
         system, state = self._system_and_state(position)
-        return Verdict(invader(system, state, rows)[0] - _NEUTRAL * pace(system, state))
+        return Verdict(invader(system, state, members)[0] - _NEUTRAL * pace(system, state))
 
     def _roots(
         self, test: Test, positions: list[float], explained: Sequence[float] = (), sharp: float = _SHARP

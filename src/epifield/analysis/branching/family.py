@@ -1,19 +1,20 @@
 """The systems that one setting runs through."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, collecting
 from ...model.formulas.expression import number
 from ...model.scenario import Scenario
 from ...system import survey
 from ...system.system import System
 from ...system.transit import Transit
+from ..counters import counters, without_counters
 from ..setup import discretise
 from ..steady.stability import stability
+from .classes import by_site, classes, sites_of
 
 # A rate of 0 cuts flows and links, and so changes what is conserved. A range stops this share short of it.
 _SHORT_OF_ZERO = 1e-6
@@ -21,12 +22,19 @@ _SHORT_OF_ZERO = 1e-6
 _BY_RATIO = 100
 # Rates are even if they vary by less than this share of the terms that cancel in them.
 _EVEN = 1e-12
+# A state is even if it varies by less than this share.
+_LEVEL = 1e-6
 # Systems are kept for reuse: at least a few, or this many cells in all, where each costs some cells more.
 _FEWEST_KEPT, _KEPT_CELLS, _OVERHEAD = 4, 500_000, 500
+# Up to this many values off a grid, every eigenvalue is watched and uneven states are sought.
+_SMALL = 30
 
 
 class Family:
-    """A `place` runs from 0 at the low end of the range to 1 at the high end."""
+    """A `place` runs from 0 at the low end of the range to 1 at the high end.
+
+    `heard` has the warnings of its systems, each with the place where it first came.
+    """
 
     def __init__(
         self, scenario: Scenario, name: str, between: tuple[float, float], refinement: float = 1.0
@@ -36,7 +44,12 @@ class Family:
         self.by_ratio = 0 < _BY_RATIO * low <= high
         self.low, self.high = low or _SHORT_OF_ZERO * high, high or _SHORT_OF_ZERO * low
         self._model = scenario.set({name: self.value(0.5)})._model
+        self.counters = counters(discretise(self._model, refinement).frozen)
+        self._model = without_counters(self._model, self.counters)
+        self.heard: dict[str, float] = {}
         self.middle = self._system(0.5)
+        self.sites = sites_of(self.middle)
+        self.is_small = self.middle.grid is None and self.middle.initial.size <= _SMALL
         self.at = lru_cache(max(_FEWEST_KEPT, _KEPT_CELLS // (self.middle.space.size + _OVERHEAD)))(
             self._system
         )
@@ -61,31 +74,59 @@ class Family:
             # A constant is no part of the model's structure, so the formulas need not be read again.
             model = replace(model, constants={**model.constants, self.name: number(value)})
         else:
-            model = self.scenario.set({self.name: value})._model
-        return discretise(model, self._refinement).frozen
+            model = without_counters(self.scenario.set({self.name: value})._model, self.counters)
+        heard: list[str] = []
+        with collecting(heard):
+            system = discretise(model, self._refinement).frozen
+        for message in heard:
+            self.heard.setdefault(message, place)
+        return system
 
     @cached_property
     def is_even(self) -> bool:
         """Whether a state that is the same in every cell stays so."""
         return all(stays_even(self.at(place)) for place in (0.0, 0.5, 1.0))
 
-    @cached_property
-    def conserves_transit(self) -> bool:
-        """Whether a conserved total counts people whom a delay has yet to deliver. Its root is always 0."""
-        return self.middle.has_delays and stability(self.middle, _even_probe(self.middle)).has_zero
+    def stays_even(self, state: np.ndarray) -> bool:
+        return self.is_even and bool((np.ptp(state, axis=1) <= _LEVEL * state.max(axis=1)).all())
 
-    def present(self, state: np.ndarray, joining: Sequence[int] = ()) -> list[int]:
-        """The rows that have people or are `joining`, and all that those would fill."""
-        probe, sizes = np.abs(state), survey.sizes(state)
-        filled = probe.any(axis=1) | np.isin(range(len(state)), joining)
+    @cached_property
+    def has_hidden_totals(self) -> bool:
+        """Whether a total is conserved that is no plain sum, as with weights or with people in transit.
+
+        Its root is 0 at any state.
+        """
+        return stability(self.middle, _even_probe(self.middle)).has_zero
+
+    def filled(self, state: np.ndarray) -> np.ndarray:
+        """For each row and cell, whether the row has people on that site."""
+        return by_site(state != 0, self.sites) > 0
+
+    def present(self, state: np.ndarray) -> np.ndarray:
+        """Where it has people, and all that those would fill."""
+        probe, sizes, filled = np.abs(state), survey.sizes(state), self.filled(state)
         while True:
-            probe = probe + (filled * sizes)[:, None]
-            fed = self.middle.rates(0.0, probe).any(axis=1)
-            if self.conserves_transit:
-                fed |= Transit(self.middle, probe).gained(0 * probe).any(axis=1)
+            probe = probe + filled * sizes[:, None]
+            fed = self.filled(self.middle.rates(0.0, probe))
+            if self.middle.has_delays and self.has_hidden_totals:
+                fed |= self.filled(Transit(self.middle, probe).gained(0 * probe))
             if not (fed & ~filled).any():
-                return np.flatnonzero(filled).tolist()
+                return filled
             filled |= fed
+
+    @cached_property
+    def classes(self) -> list[np.ndarray]:
+        """The lineages, and their parts, that can be absent while all else is there."""
+        system, probe = self.middle, _even_probe(self.middle)
+        found: list[np.ndarray] = []
+        for rows in system.lineages:
+            whole = np.zeros(system.shape, dtype=bool)
+            whole[rows] = True
+            for members in (*classes(system, probe, whole, self.sites), whole):
+                is_new = not any(np.array_equal(members, other) for other in found)
+                if is_new and not self.present(probe * ~members)[members].any():
+                    found.append(members)
+        return found
 
 
 def _even_probe(system: System) -> np.ndarray:

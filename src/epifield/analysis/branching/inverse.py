@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import null_space
 
 from ...errors import ComputationError
 from ...system import conservation, survey
@@ -14,16 +15,19 @@ from ...system.system import System
 from ...system.transit import Transit
 from ..invading.disease_free import source_of
 
-Solve = Callable[[np.ndarray], np.ndarray]
+#: Solves with a matrix, or with its transpose.
+Solve = Callable[[np.ndarray, bool], np.ndarray]
 
 # The Jacobian is singular where totals are conserved, so it is shifted: by this share of the slowest rate,
 # and by more than the round-off of the fastest.
 _SHIFT, _ROUND_OFF = 1e-8, 1e-14
-# A total with people in transit rests on the shift alone, which must then be this much larger.
-_TRANSIT_SHIFT = 100
+# A hidden total rests on the shift alone, which must then be this much larger.
+_HIDDEN_SHIFT = 100
 # Each of these passes keeps what is conserved, and shrinks all else by the shift over its rate.
 _FILTERS = 2
 _TOLERANCE = 1e-6
+# A sum is conserved if it changes by less than this share of what its terms do.
+_CONSERVED = 1e-12
 
 
 def pace(system: System, state: np.ndarray) -> float:
@@ -36,34 +40,41 @@ _slowest_flow = lru_cache(maxsize=4)(survey.slowest_flow)
 
 
 class Inverse:
-    """−J⁻¹ at a state, on the changes in some rows that keep the conserved totals and the symmetry."""
+    """−J⁻¹ at a state, on the changes in those `present` that keep the conserved totals and the symmetry."""
 
     def __init__(
         self,
         system: System,
         state: np.ndarray,
-        rows: list[int],
+        present: np.ndarray,
         is_even: bool,
         mirrors: tuple[int, ...],
-        has_transit: bool,
+        has_hidden_totals: bool,
     ) -> None:
-        self._rows, self._mirrors, self._grid = rows, mirrors, system.grid
+        rows = np.flatnonzero(present.any(axis=1)).tolist()
+        self._rows, self._present, self._mirrors, self._grid = rows, present, mirrors, system.grid
         speed = pace(system, state)
         slow = min(speed, _slowest_flow(system), system.movement.slowest() or speed)
         self._shift = max(_SHIFT * slow, _ROUND_OFF * (speed + system.movement.bound(0.0)))
-        self._delayed = system.delayed_jacobian(state) if has_transit else None
+        self._delayed = system.delayed_jacobian(state) if has_hidden_totals else None
         if self._delayed is None:
             jacobian = system.jacobian(0.0, state)
         else:
-            self._shift *= _TRANSIT_SHIFT
+            self._shift *= _HIDDEN_SHIFT
             jacobian = self._delayed.weighted(1 - self._shift * np.array(self._delayed.lags))
         groups = [g._replace(rows=[rows.index(row) for row in g.rows if row in rows]) for g in system.groups]
         problem = jacobian.among(rows), [group for group in groups if group.rows], state[rows]
-        self._solve = _in_one_cell(*problem, speed, self._shift) if is_even else _whole(*problem, self._shift)
+        if not rows:
+            self._solve: Solve = lambda right, transposed: right
+        elif is_even:
+            self._solve = _in_one_cell(*problem, speed, self._shift)
+        else:
+            self._solve = _whole(*problem, self._shift)
 
-    def __call__(self, right: np.ndarray) -> np.ndarray:
+    def __call__(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
         result = np.zeros(right.shape)
-        result[self._rows] = self._solve(right[self._rows])
+        result[self._rows] = self._solve((right * self._present)[self._rows], transposed)
+        result *= self._present
         for axis in self._mirrors:
             assert self._grid is not None
             box = self._grid.to_box(result)
@@ -71,21 +82,44 @@ class Inverse:
         return result
 
     def residual(self, system: System, state: np.ndarray) -> np.ndarray:
-        """The rates, and a push towards the start's totals where those count people in transit."""
+        """The rates, and a push towards the start's totals where those are hidden."""
         rates = system.rates(0.0, state)
         if (delayed := self._delayed) is None:
             return rates
-        transit, start = _start(system)
-        missing = start - state - transit.gained(state)
-        for row, name in enumerate(system.names):
-            if row not in self._rows and name in system.model.infected:
-                # As in the disease-free state, the infected are put back.
-                missing[system.names.index(source_of(system.model, name) or name)] += missing[row]
+        missing = self._missing(system, state)
         for _ in range(_FILTERS):
             change = self(self._shift * missing)
             carried = zip(delayed.lags, delayed.delayed, strict=True)
             missing = sum((lag * part.apply(change) for lag, part in carried), change)
         return rates + self._shift * missing
+
+    def _missing(self, system: System, state: np.ndarray) -> np.ndarray:
+        """What the start has beyond this state. As in the disease-free state, the absent are put back."""
+        if system.has_delays:
+            transit, start = _start(system)
+            missing = start - state - transit.gained(state)
+        else:
+            missing = system.initial - state
+        absent = missing * ~self._present
+        if not system.has_delays and len(weights := _weights(system)):
+            for holds in np.unique(self._present, axis=1).T:
+                cells = (self._present == holds[:, None]).all(axis=0)
+                missing[:, cells] += np.linalg.pinv(weights * holds, _TOLERANCE) @ weights @ absent[:, cells]
+            return missing
+        for name in system.model.infected:
+            missing[system.names.index(source_of(system.model, name) or name)] += absent[
+                system.names.index(name)
+            ]
+        return missing
+
+
+@lru_cache(maxsize=4)
+def _weights(system: System) -> np.ndarray:
+    """A row of weights for each sum over the compartments that no state changes."""
+    count, sizes = len(system.names), survey.sizes(system.initial)[:, None]
+    levels = np.random.default_rng(0).uniform(0.1, 1, (2 * count, count, 1)) * np.ones(system.shape)
+    changes = np.array([system.rates(0.0, level * sizes.max()).sum(axis=1) for level in levels])
+    return null_space(changes, _CONSERVED).T
 
 
 @lru_cache(maxsize=4)
@@ -98,7 +132,7 @@ def _start(system: System) -> tuple[Transit, np.ndarray]:
 def _whole(jacobian: Jacobian, groups: list[conservation.Group], state: np.ndarray, shift: float) -> Solve:
     projection = conservation.projection(groups, state)
     solver = ShiftedSolver(jacobian, shift, projection, survey.sizes(state), is_indefinite=True)
-    return lambda right: solver.solve(right, _TOLERANCE)
+    return lambda right, transposed: solver.solve(right, _TOLERANCE, transposed)
 
 
 def even_matrix(
@@ -113,6 +147,17 @@ def even_matrix(
     return matrix
 
 
+def whole_matrix(
+    jacobian: Jacobian, groups: list[conservation.Group], state: np.ndarray, speed: float
+) -> np.ndarray:
+    """The same on all changes. For a few values."""
+    if (project := conservation.projection(groups, state)) is None:
+        return jacobian.dense
+    units = np.eye(state.size)
+    kept = np.array([project(unit.reshape(state.shape), False).ravel() for unit in units]).T
+    return jacobian.dense - speed * (units - kept)
+
+
 def _in_one_cell(
     jacobian: Jacobian, groups: list[conservation.Group], state: np.ndarray, speed: float, shift: float
 ) -> Solve:
@@ -120,4 +165,6 @@ def _in_one_cell(
         inverse = np.linalg.inv(shift * np.eye(len(state)) - even_matrix(jacobian, groups, state, speed))
     except np.linalg.LinAlgError:
         raise ComputationError("the Jacobian is singular") from None
-    return lambda right: inverse @ right.mean(axis=1, keepdims=True)
+    return lambda right, transposed: (
+        (inverse.T if transposed else inverse) @ right.mean(axis=1, keepdims=True)
+    )

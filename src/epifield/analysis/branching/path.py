@@ -1,7 +1,7 @@
 """Pseudo-arclength continuation: from one steady state along its branch, through folds and corners."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise, product
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import ComputationError
+from .classes import by_site
 from .corrector import Corrector, Vector
 
 # Steps, in units in which the range and each compartment's largest density are 1.
@@ -27,6 +28,8 @@ _BEYOND_CORNER, _FROM_CORNER = (2e-6, 2e-5), 1e-4
 _SAG = 0.1
 # A pattern is too steep once neighbouring cells differ by this share of its peak.
 _STEEP = 0.5
+# Two states that Newton's method has found are the same within this length.
+_SAME = 1e-5
 
 
 class Point(NamedTuple):
@@ -60,7 +63,12 @@ class Path:
         if position not in self._between:
             first, second = self.points[index : index + 2]
             chord = second.at.plus(first.at, -1)
-            guess = first.at.plus(chord, share)
+            # Hermite's cubic, since beside a branch point the chord may lie nearer to the other branch.
+            guess, length = first.at.plus(chord, share), self.corrector.length(chord)
+            for end, weight in ((first, 1 - share), (second, -share)):
+                bend = self.corrector.unit(end.tangent).times(length).plus(chord, -1)
+                guess = guess.plus(bend, share * (1 - share) * weight)
+            guess = guess._replace(place=min(max(guess.place, 0.0), 1.0))
             is_flat = min(abs(first.tangent.place), abs(second.tangent.place)) > _FLAT
             self._between[position] = self.corrector.correct(guess, None if is_flat else chord)
         return self._between[position]
@@ -85,11 +93,47 @@ class Path:
         return [*first, *(point.at for point in self.points), *last]
 
     def holds(self, point: Vector) -> bool:
-        if not np.array_equal(
-            point.state.any(axis=1), self.points[len(self.points) // 2].at.state.any(axis=1)
-        ):
+        """Whether a steady state lies on it."""
+        corrector, line = self.corrector, self.line
+        if not np.array_equal(corrector.family.filled(point.state), corrector.present):
             return False
-        return any(_on_chord(self.corrector, a, b, point) for a, b in pairwise(self.line))
+        for first, second in pairwise(line):
+            if not _on_chord(corrector, first, second, point):
+                continue
+            if any(end.meets is first or end.meets is second for end in self.ends):
+                return True
+            # Another branch can run closer to a chord than its own arc does.
+            chord = second.plus(first, -1)
+            share = corrector.dot(point.plus(first, -1), chord) / corrector.dot(chord, chord)
+            try:
+                own = corrector.correct(first.plus(chord, share), chord)
+            except ComputationError:
+                return True
+            if corrector.length(own.plus(point, -1)) < _SAME:
+                return True
+        return False
+
+    def holds_image(self, point: Vector) -> bool:
+        """Whether a mirror image of it does."""
+        return any(map(self.holds, list(_images(self.corrector, point, self.points))[1:]))
+
+    def direction(self, position: float) -> Vector:
+        """Between its neighbours' tangents, since at a branch point there is no one tangent."""
+        index = min(int(position), len(self.points) - 2)
+        first, second = (self.corrector.unit(point.tangent) for point in self.points[index : index + 2])
+        return first.plus(second.plus(first, -1), position - index)
+
+    def states_at(self, place: float) -> Iterator[np.ndarray]:
+        """Its states at one value of the setting, or next to them."""
+        for first, second in pairwise(self.line):
+            if first.place != second.place and (first.place - place) * (second.place - place) <= 0:
+                share = (place - first.place) / (second.place - first.place)
+                guess = first.plus(second.plus(first, -1), share)._replace(place=place)
+                # On a large grid it only serves a coarser one.
+                if self.corrector.is_even or self.corrector.family.is_small:
+                    with suppress(ComputationError):
+                        guess = self.corrector.correct(guess)
+                yield guess.state
 
 
 def _on_chord(corrector: Corrector, first: Vector, second: Vector, point: Vector) -> bool:
@@ -99,17 +143,17 @@ def _on_chord(corrector: Corrector, first: Vector, second: Vector, point: Vector
     return corrector.length(offset.plus(chord, -share)) <= _SAG * length + _BEYOND_CORNER[0]
 
 
-def both_ways(corrector: Corrector, start: Vector) -> Path:
+def both_ways(corrector: Corrector, start: Vector, forks: Sequence[Vector]) -> Path:
     tangent = corrector.tangent(start)
-    onward, last = follow(corrector, Point(start, tangent))
-    if last is _CLOSED:
+    onward, last = follow(corrector, Point(start, tangent), forks=forks)
+    if last is CLOSED:
         return Path(corrector, onward, (last, last))
-    back, first = follow(corrector, Point(start, tangent.times(-1)))
+    back, first = follow(corrector, Point(start, tangent.times(-1)), forks=forks)
     turned = [Point(point.at, point.tangent.times(-1)) for point in back[:0:-1]]
     return Path(corrector, turned + onward, (first, last))
 
 
-_CLOSED, _OUT_OF_RANGE = End("it closes on itself"), End("it leaves the range")
+CLOSED, _OUT_OF_RANGE = End("it closes on itself"), End("it leaves the range")
 
 
 def follow(
@@ -132,15 +176,32 @@ def follow(
             point, step = _next(corrector, Point(here, tangent), min(step, _TOWARDS_ZERO * room))
         except ComputationError as error:
             return points, End(str(error).rstrip("."), fails=True)
-        for fork in (
-            fork for fork in forks if len(points) > 3 and _on_chord(corrector, here, point.at, fork)
-        ):
-            return points, End("the pattern fades", fork)
+        for fork in forks:
+            if (met := _turns_at(corrector, points[-1], point, fork)) is not None:
+                return points, End("the pattern fades" if is_pattern else "it meets another branch", met)
         is_back = len(points) > 3 and corrector.dot(point.tangent, start.tangent) > 0
         if is_back and _on_chord(corrector, here, point.at, start.at):
-            return [*points, start], _CLOSED
+            return [*points, start], CLOSED
         points.append(point)
     return points, End(f"it has not left the range after {_MOST_POINTS} steps", fails=True)
+
+
+def _turns_at(corrector: Corrector, first: Point, second: Point, fork: Vector) -> Vector | None:
+    """The pitchfork, or its mirror image, if a step turns back there. Its other branch goes straight on."""
+    if first.tangent.place * second.tangent.place > 0:
+        return None
+    images = _images(corrector, fork, [first, second])
+    return next((image for image in images if _on_chord(corrector, first.at, second.at, image)), None)
+
+
+def _images(corrector: Corrector, point: Vector, others: Sequence[Point]) -> Iterator[Vector]:
+    """The state, and on patches its likely mirror images: its cells in the orders that the others' have."""
+    yield point
+    if corrector.family.middle.space.is_network:
+        weights = np.sqrt(np.arange(2, len(point.state) + 2)) / corrector.scale
+        ordered = point.state[:, np.argsort(weights @ point.state)]
+        for ranks in dict.fromkeys(tuple(np.argsort(np.argsort(weights @ at.state))) for at, _ in others):
+            yield point._replace(state=ordered[:, list(ranks)])
 
 
 def _spike(corrector: Corrector, point: Vector) -> str | None:
@@ -158,19 +219,21 @@ def _spike(corrector: Corrector, point: Vector) -> str | None:
 
 def _room(corrector: Corrector, point: Point, is_pattern: bool) -> tuple[float, End]:
     """How far it is along the tangent to where a lineage dies out or a pattern fades, within the range."""
-    (here, tangent), system = point, corrector.family.middle
-    sizes = [(here.state[rows].sum(), tangent.state[rows].sum()) for rows in system.lineages]
+    (here, tangent), family = point, corrector.family
+    sizes = [(here.state[members].sum(), tangent.state[members].sum()) for members in family.classes]
     if is_pattern:
         waves, change = (Vector(v.state - v.state.mean(axis=1, keepdims=True), 0.0) for v in point)
         sizes.append((corrector.dot(waves, waves), corrector.dot(waves, change)))
     ways = [size / -rate if rate < 0 < size else np.inf for size, rate in sizes]
     if (room := min(ways, default=np.inf)) == np.inf or not 0 < (there := here.plus(tangent, room)).place < 1:
         return np.inf, _OUT_OF_RANGE
-    if ways.index(room) == len(system.lineages):
+    if ways.index(room) == len(family.classes):
         return room, End("the pattern fades", there)
-    is_gone = there.state.sum(axis=1) < _SAG * here.state.sum(axis=1)
-    names = " and ".join(np.array(system.names)[is_gone])
-    return room, End(f"nobody is left in {names}", there._replace(state=there.state * ~is_gone[:, None]))
+    is_gone = by_site(there.state, family.sites) < _SAG * by_site(here.state, family.sites)
+    names = " and ".join(np.array(family.middle.names)[is_gone.any(axis=1)])
+    left = there.state * ~is_gone
+    where = " in some places" if left[is_gone.any(axis=1)].any() else ""
+    return room, End(f"nobody is left in {names}{where}", there._replace(state=left))
 
 
 def _next(corrector: Corrector, point: Point, step: float) -> tuple[Point, float]:

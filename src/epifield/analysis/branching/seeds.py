@@ -1,6 +1,6 @@
 """Steady states from which to follow branches. These are proposals: the corrector checks each."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -11,64 +11,81 @@ from ...solvers.steady import settle
 from ...system import survey
 from ...system.dynamics import SystemDynamics
 from ...system.system import System
-from ..invading.disease_free import cured, source_of
+from ..invading.disease_free import cured
 from ..steady.settling import steady_state
 from .corrector import Corrector, Vector
+from .deflation import deflated
 from .family import Family
 
 _PLACES = (1.0, 0.0, 0.5)
-# Newton's method starts with these shares of the susceptible infected.
-_PREVALENCES = (0.7, 0.2, 0.02, 1e-3)
-# Its steps are damped so that no density falls or rises by more than these factors, and it stops near enough
-# for the corrector.
-_FALL, _RISE, _NEAR, _MOST_ITERATIONS = 0.2, 5, 1e-3, 25
+# Deflation searches at so many values between the ends: where a step is cheap, and otherwise.
+_MANY, _FEW = 30, 5
+# Its starts at each value, and at each end. A start that finds a state is tried again, up to so many times.
+_STARTS, _STARTS_AT_END, _REPEATS = 3, 5, 4
+# Powers of ten, beside the people there are, between which a lineage starts, and the other compartments do.
+_LINEAGES, _OTHERS = (-4.0, 0.3), (-1.0, 0.5)
+# Its multiples are spread evenly in any stretch of their sequence, and none is a round number.
+_GOLDEN = (5**0.5 - 1) / 2
 # Proposals for a larger grid come from one of about this many cells.
 _CELLS = 1000
 
+#: The states of the branches found so far, at a place.
+Known = Callable[[float], list[np.ndarray]]
 
-def proposals(family: Family) -> Iterator[Vector]:
-    """The disease-free state, then where the initial state leads, then what Newton's method finds."""
+
+def searched_places(family: Family) -> list[float]:
+    """Both ends, and values between that are not round, since models are often degenerate at those."""
+    count = _MANY if family.is_small or family.is_even else _FEW
+    places = (np.arange(count) + _GOLDEN) / count
+    # An even spread passes over much of a range's ratio at its low end.
+    near_zero = places[0] / np.array([3, 9]) if 0 < 10 * family.low < family.high and count == _MANY else []
+    return [1.0, 0.0, *map(float, places), *map(float, near_zero)]
+
+
+def proposals(family: Family, known: Known) -> Iterator[Vector]:
+    """The disease-free state, then where the initial state leads, then what deflation finds."""
     rough = family
     if (grid := family.middle.grid) is not None and grid.size > 2 * _CELLS and not grid.pieces.any():
         with suppress(InputError):
             rough = Family(
                 family.scenario, family.name, family.between, (_CELLS / grid.size) ** (1 / grid.dimension)
             )
-    for place, state in _proposals(rough, family.is_even):
-        if (carried := family.at(place).space.carried(state, rough.at(place).space)) is not None:
-            yield Vector(_evened(carried, family.is_even), place)
+
+    def carried(state: np.ndarray, place: float, source: Family, target: Family) -> np.ndarray:
+        if source is target:
+            return state
+        fields = target.at(place).space.carried(state, source.at(place).space)
+        assert fields is not None
+        return _evened(fields, family.is_even)
+
+    search = _Search(rough, lambda place: [carried(state, place, family, rough) for state in known(place)])
+    for states in (_settled(rough), *map(search.at, searched_places(family))):
+        for state, place in states:
+            yield Vector(carried(state, place, rough, family), place)
 
 
 def _evened(state: np.ndarray, is_even: bool) -> np.ndarray:
     return np.repeat(state.mean(axis=1, keepdims=True), state.shape[1], axis=1) if is_even else state
 
 
-def _proposals(family: Family, is_even: bool) -> Iterator[tuple[float, np.ndarray]]:
-    free = {}
-    for place in _PLACES:
+def _settled(family: Family) -> Iterator[Vector]:
+    infected = family.middle.rows(family.middle.model.infected)
+    for place in _PLACES if infected else ():
         system = family.at(place)
-        free[place] = _evened(cured(system), is_even)
-        if _stays_free(family, free[place]):
+        free = _evened(cured(system), family.is_even)
+        if not family.present(free)[infected].any():
             with suppress(ComputationError):
-                free[place] = _without_infection(system, free[place])
-                yield place, free[place]
+                yield Vector(_evened(_without_infection(system, free), family.is_even), place)
     for place in _PLACES:
         system = family.at(place)
         with suppress(ComputationError):
-            start = _evened(system.initial, is_even)
+            start = _evened(system.initial, family.is_even)
             if system.has_delays:
                 # The steady states are the same without the delays, whose courses are slow to follow.
                 steady = settle(SystemDynamics(system), start)
-                yield place, steady.state * ~steady.vanished[:, None]
+                yield Vector(_evened(steady.state * ~steady.vanished[:, None], family.is_even), place)
             elif not (settled := steady_state(system, start=start)).depends_on_path:
-                yield place, settled.state
-        for share in _PREVALENCES if system.model.infected else ():
-            with suppress(ComputationError):
-                yield place, _deflated(family, Vector(_infected(system, free[place], share), place), is_even)
-
-
-def _stays_free(family: Family, state: np.ndarray) -> bool:
-    return not set(family.present(state)) & set(family.middle.rows(family.middle.model.infected))
+                yield Vector(_evened(settled.state, family.is_even), place)
 
 
 def _without_infection(system: System, start: np.ndarray) -> np.ndarray:
@@ -82,35 +99,56 @@ def _without_infection(system: System, start: np.ndarray) -> np.ndarray:
     return steady
 
 
-def _infected(system: System, free: np.ndarray, share: float) -> np.ndarray:
-    state, infected = free.copy(), system.model.infected
-    for name in infected:
-        source = system.names.index(source_of(system.model, name) or name)
-        amount = share / len(infected) * (free[source] if free[source].any() else free.sum(axis=0))
-        state[source] = np.maximum(state[source] - amount, 0)
-        state[system.names.index(name)] += amount
-    return state
+class _Search:
+    """Each start differs from the last, so a branch that spans several values meets many."""
 
+    def __init__(self, family: Family, known: Known) -> None:
+        self._family, self._known = family, known
+        self._random, self._count = np.random.default_rng(0), 0
 
-def _deflated(family: Family, start: Vector, is_even: bool) -> np.ndarray:
-    """Newton's method on the rates per infected person, of which the disease-free state is no root.
+    def at(self, place: float) -> Iterator[Vector]:
+        family, known = self._family, self._known(place)
+        for number in range(_STARTS if place % 1 else _STARTS_AT_END):
+            present = self._some() if number % 3 == 2 else family.present(np.ones(family.middle.shape))
+            if not present.any():
+                continue
+            start = self._start(place, known, is_uneven=family.is_small and number % 3 == 1) * present
+            corrector = Corrector(family, present, survey.sizes(start), family.stays_even(start))
+            lineages = [members for members in family.classes if present[members].all()]
+            for _ in range(_REPEATS):
+                alike = [state for state in known if np.array_equal(family.filled(state), present)]
+                try:
+                    found = deflated(corrector, Vector(start, place), alike, lineages)
+                except ComputationError:
+                    break
+                yield Vector(found, place)
+                known = [*known, found]
 
-    That only scales each step (Farrell, Birkisson and Funke, SIAM J. Sci. Comput. 37, 2015).
-    """
-    (state, place), system = start, family.at(start.place)
-    rows = system.rows(system.model.infected)
-    corrector = Corrector(family, family.present(state), survey.sizes(state), is_even)
-    for _ in range(_MOST_ITERATIONS):
-        state = system.with_totals_of(system.initial, state)
-        inverse = corrector.inverse(Vector(state, place))
-        step = inverse(inverse.residual(system, state))
-        if (np.abs(step).max(axis=1) <= _NEAR * state.max(axis=1)).all():
-            return np.maximum(state + step, 0)
-        step /= 1 + step[rows].sum() / state[rows].sum()
-        totals = state.sum(axis=1)
-        change = step.sum(axis=1)[totals > 0] / totals[totals > 0]
-        damping = max(1.0, change.max(initial=0) / (_RISE - 1), change.min(initial=0) / (_FALL - 1))
-        state = np.maximum(state + step / damping, _FALL**2 * state)
-        if not np.isfinite(state).all():
-            break
-    raise ComputationError("Newton's method does not converge")
+    def _some(self) -> np.ndarray:
+        """Who is present once some strains, islands or hosts, drawn by lot, have died out."""
+        family = self._family
+        state = np.ones(family.middle.shape)
+        for members in family.classes:
+            state[members] *= self._random.integers(2)
+        # What only they fill has gone with them, and what they conserve has not.
+        is_kept = family.middle.seeded | np.isin(
+            range(len(state)), [r for g in family.middle.groups for r in g.rows]
+        )
+        return family.present(state * is_kept[:, None])
+
+    def _start(self, place: float, known: list[np.ndarray], is_uneven: bool) -> np.ndarray:
+        family, system = self._family, self._family.at(place)
+        sizes = np.max([*known, 0 * system.initial], axis=0)
+        # The start tells how many people there are, but its seed does not tell how many can be infected.
+        people = sizes.sum(axis=0) if sizes.any() else np.full(sizes.shape[1], system.initial.max() or 1.0)
+        people = _evened(np.where(people > 0, people, people.mean())[None], family.is_even)
+        sizes = _evened(np.where(sizes > 0, sizes, people), family.is_even)
+        self._count += 1
+        low, high = _LINEAGES
+        prevalence = 10 ** (high - (high - low) * (self._count * _GOLDEN % 1) ** 2)
+        factors = 10 ** self._random.uniform(*_OTHERS, sizes.shape if is_uneven else (len(sizes), 1))
+        is_infected = np.isin(system.names, system.model.infected)[:, None]
+        if not is_infected.any():
+            factors **= 2
+        state = factors * np.where(is_infected, prevalence * people, sizes)
+        return system.with_totals_of(system.initial, state)

@@ -7,105 +7,118 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import ComputationError
-from ...space.grid import Grid
-from ...space.transform import transform_of
 from ...system import survey
+from ...system.system import System
+from .classes import by_site, invader
 from .corrector import Corrector, Vector
-from .critical import Crossing, invader
+from .critical import Crossing
 from .inverse import pace
+from .null_vectors import is_pitchfork, null_vector
 from .path import Path, Point
+from .waves import mean_wavenumber, purest_wave
 
-# The first amplitude of an invader, and of a pattern, along which the setting changes only by its square.
-_INVADER, _PATTERN = 1e-4, 5e-3
+# The first amplitude of a branch that crosses, and of one along which the setting changes only by its square.
+_CROSSING, _PATTERN = 1e-4, 5e-3
 # It shrinks tenfold, up to so many times, until the setting moves by less than this share of the range.
 _ATTEMPTS, _NEAR = 4, 2e-3
 # The others respond in proportion to invaders who are this share of the people.
 _FEW = 1e-6
 # At a steady state, no total changes by this share of what the invaders could turn over.
 _BALANCED = 1e-4
-# Inverse iterations. The shift is all but the eigenvalue, so each gains many digits.
-_ITERATIONS = 3
+# The numbers of invaders that are tried where nobody is, until they slow their growth by this share.
+_TRIED, _CROWDED = 10.0 ** np.arange(-15, 16), 1e-2
 # A mode that varies by less than this share of itself is even.
 _EVEN = 1e-3
 
 
 class Departure(NamedTuple):
-    """The direction in which a branch leaves, and the corrector for it."""
+    """The `kind` of the point, the direction in which a branch leaves it, and the corrector for that."""
 
+    kind: str
     corrector: Corrector
     mode: np.ndarray
-    is_pattern: bool
+    is_pattern: bool = False
     wavenumber: float | None = None
+    #: The way that the old branch goes, where the new one does not differ from it in who is present.
+    beside: Vector | None = None
+
+    def is_feasible(self, here: Vector) -> bool:
+        """Invaders who feed others that could already invade would need negative numbers of those."""
+        shares = by_site(self.mode, self.corrector.family.sites) / self.corrector.scale[:, None]
+        return bool((shares[~self.corrector.family.filled(here.state)] > -_FEW).all())
 
 
 def departure(path: Path, crossing: Crossing) -> Departure:
     here, old = path.at(crossing.position), path.corrector
-    return _invasion(old, here, list(crossing.rows)) if crossing.rows else _neutral_mode(old, here)
+    if crossing.members is not None:
+        return _invasion(old, here, crossing.members)
+    return _neutral_mode(old, here, crossing.is_even)._replace(beside=path.direction(crossing.position))
 
 
-def _invasion(old: Corrector, here: Vector, rows: list[int]) -> Departure:
-    system, mode = old.family.at(here.place), np.zeros(here.state.shape)
-    shape = invader(system, here.state, rows)[1]
-    mode[rows] = shape.mean(axis=1, keepdims=True) if old.is_even else shape
-    present = old.family.present(here.state, rows)
-    people = here.state.sum(axis=0).max() or system.initial.max()
-    mode *= _FEW * people / mode.max()
-    if others := [row for row in present if row not in rows]:
-        inverse = replace(old, present=others).inverse(here)
-        mode += inverse(inverse.residual(system, here.state + mode) - inverse.residual(system, here.state))
+def _named(corrector: Corrector, here: Vector, mode: np.ndarray) -> str:
+    return "pitchfork" if is_pitchfork(corrector, here, mode) else "transcritical"
+
+
+def _invasion(old: Corrector, here: Vector, members: np.ndarray) -> Departure:
+    system = old.family.at(here.place)
+    mode = invader(system, here.state, members)[1]
+    present = old.present | old.family.present(here.state + members * (here.state.max() or 1.0))
+    is_even = old.is_even and not np.ptp(1 * members, axis=1).any()
+    new = replace(old, present=present, is_even=is_even)
+    mode = (mode.mean(axis=1, keepdims=True) * members if is_even else mode) / mode.max()
+    people = here.state.sum(axis=0).max() or _capacity(system, mode)
+    mode *= _FEW * people
+    inverse = replace(new, present=present & ~members).inverse(here)
+    mode += inverse(inverse.residual(system, here.state + mode) - inverse.residual(system, here.state))
     mode = system.with_totals_of(here.state, here.state + mode) - here.state
     # The mode as it would be once it had changed some compartment wholly.
     is_new = ~here.state.any(axis=1)
     mode /= (np.abs(mode).max(axis=1) / np.where(is_new, people, old.scale)).max()
-    scale = np.where(is_new, survey.sizes(mode, _FEW), old.scale)
-    return Departure(replace(old, present=present, scale=scale), mode, False)
+    new.scale = np.where(is_new, survey.sizes(mode, _FEW), old.scale)
+    # R0 = 1 keeps its name even at the one setting at which it is neither forward nor backward.
+    is_disease = members[system.rows(system.model.infected)].any()
+    return Departure("transcritical" if is_disease else _named(new, here, mode), new, mode)
 
 
-def _neutral_mode(old: Corrector, here: Vector) -> Departure:
-    corrector = replace(old, is_even=False)
-    solve, grid = corrector.inverse(here), old.family.at(here.place).grid
-    mode = np.random.default_rng(0).standard_normal(here.state.shape) * here.state
-    for _ in range(_ITERATIONS):
-        mode = solve(mode)
-        mode /= np.abs(mode / old.scale[:, None]).max()
-    if (np.ptp(mode, axis=1) <= _EVEN * old.scale).all():
-        return Departure(replace(old), mode.mean(axis=1, keepdims=True) + 0 * mode, False)
+def _capacity(system: System, mode: np.ndarray) -> float:
+    """Where nobody is, the number at which invaders slow their own growth, as in a model without hosts."""
+    speed = pace(system, 0 * mode) + system.movement.slowest()
+    for number in _TRIED:
+        crowding = system.rates(0.0, number * mode) / number - system.rates(0.0, _TRIED[0] * mode) / _TRIED[0]
+        if (share := np.abs(crowding).max() / speed) > _CROWDED:
+            return float(number / min(share, 1))
+    return float(system.initial.max()) or 1.0
+
+
+def _neutral_mode(old: Corrector, here: Vector, is_even: bool) -> Departure:
+    corrector, family = replace(old, is_even=is_even), old.family
+    mode, grid = null_vector(corrector, here), family.at(here.place).grid
+    row, cell = np.unravel_index(np.abs(mode / old.scale[:, None]).argmax(), mode.shape)
+    if old.is_even and (np.ptp(mode, axis=1) <= _EVEN * old.scale).all():
+        mode = mode.mean(axis=1, keepdims=True) + 0 * mode
+        return Departure(_named(old, here, mode), replace(old), mode)
     if not old.is_even or grid is None:
-        return Departure(corrector, mode, True)
-    row = int(np.abs(mode / old.scale[:, None]).max(axis=1).argmax())
+        # Of the modes that symmetry makes multiple, one that is symmetric about a cell leads somewhere.
+        start = np.zeros(mode.shape)
+        start[row, cell] = old.scale[row]
+        mode = null_vector(corrector, here, start)
+        kind = _named(corrector, here, mode)
+        is_wave = old.is_even or (kind == "pitchfork" and mode[row].min() * mode[row].max() < 0)
+        return Departure(kind, corrector, mode, is_wave and not family.is_small)
     if grid.mask is not None:
-        return Departure(corrector, mode, True, _mean_wavenumber(grid, mode[row]))
-    wave, number = _purest_wave(grid, mode[row])
+        return Departure("turing", corrector, mode, True, mean_wavenumber(grid, mode[row]))
+    wave, number = purest_wave(grid, mode[row])
     mode = np.outer(mode @ mode[row] / np.abs(mode[row]).max() / (mode[row] @ mode[row]), wave)
     # Held symmetric, a pattern in a periodic domain cannot slide.
     mirrors = tuple(range(grid.dimension)) if grid.periodic else ()
-    return Departure(replace(corrector, mirrors=mirrors), mode, True, number)
-
-
-def _purest_wave(grid: Grid, field: np.ndarray) -> tuple[np.ndarray, float]:
-    """Symmetry makes modes double, and a mixture leads nowhere. So take its strongest product of cosines."""
-    transform = transform_of(grid)
-    strengths = np.abs(transform.forward(field))
-    wave, numbers = np.ones(grid.shape), []
-    for axis, index in enumerate(np.unravel_index(strengths.argmax(), strengths.shape)):
-        angle, cells = transform.angles(axis)[index], np.arange(grid.shape[axis]) + 0.5
-        wave = wave * grid.along(axis, np.cos(angle * cells))
-        numbers.append(angle / grid.spacing[axis])
-    return grid.from_box(wave), float(np.linalg.norm(numbers))
-
-
-def _mean_wavenumber(grid: Grid, field: np.ndarray) -> float:
-    """By Rayleigh's quotient, which is exact for a mode of the Laplacian."""
-    box = grid.to_box(field, np.nan)
-    slopes = sum(np.nansum(np.diff(box, axis=axis) ** 2) / h**2 for axis, h in enumerate(grid.spacing))
-    return float(np.sqrt(slopes / (field @ field)))
+    return Departure("turing", replace(corrector, mirrors=mirrors), mode, True, number)
 
 
 def _is_balanced(corrector: Corrector, point: Vector, here: Vector) -> bool:
     """An outbreak that burns out leaves rates that are tiny, but not beside the few who are infected."""
     system = corrector.family.at(point.place)
-    rows = [row for row in system.rows(system.model.infected) if not here.state[row].any()]
-    if not (invaders := point.state[rows].sum()):
+    arrived = point.state * ~corrector.family.filled(here.state)
+    if not (invaders := arrived[system.rows(system.model.infected)].sum()):
         return True
     imbalance = np.abs(system.rates(0.0, point.state).sum(axis=1)).max()
     return bool(imbalance < _BALANCED * pace(system, point.state) * invaders)
@@ -114,9 +127,15 @@ def _is_balanced(corrector: Corrector, point: Vector, here: Vector) -> bool:
 def first_point(here: Vector, way: Departure, sign: int) -> Point:
     """The point of the new branch next to `here`, on one side of the mode."""
     corrector, along = way.corrector, Vector(sign * way.mode, 0.0)
-    is_new = np.asarray(~here.state.any(axis=1) & way.mode.any(axis=1))
-    across = Vector(along.state * is_new[:, None], 0.0) if is_new.any() else along
-    amplitude = _INVADER if is_new.any() else _PATTERN
+    if way.beside is not None:
+        # A plane that is parallel to the old branch can only meet the new one.
+        aside = along.plus(
+            way.beside, -corrector.dot(along, way.beside) / corrector.dot(way.beside, way.beside)
+        )
+        along = aside.times(corrector.length(along) / corrector.length(aside))
+    is_new = ~corrector.family.filled(here.state) & (way.mode != 0)
+    across = Vector(along.state * is_new, 0.0) if is_new.any() else along
+    amplitude = _CROSSING if is_new.any() or way.kind == "transcritical" else _PATTERN
     for attempt in range(_ATTEMPTS):
         with suppress(ComputationError):
             point = corrector.correct(here.plus(along, amplitude / 10**attempt), across)

@@ -12,8 +12,18 @@ from ...analysis.branching.branch import Branch, Curve
 from ..words.branch_text import NAMES
 from .style import BLUE, COLOURS, INK, RED, arrange, legend, plain
 
-_MARKERS = {"transcritical": "s", "fold": "o", "hopf": "D", "turing": "^", "secondary": "x", "corner": "+"}
+_MARKERS = {
+    "transcritical": "s",
+    "fold": "o",
+    "hopf": "D",
+    "turing": "^",
+    "pitchfork": "v",
+    "secondary": "x",
+    "corner": "+",
+}
 _DASHED = (0, (4, 2.5))
+# As a share of the axes.
+_LABEL_WIDTH = 0.1
 
 
 def draw_branch(result: Branch) -> Figure:
@@ -22,7 +32,7 @@ def draw_branch(result: Branch) -> Figure:
 
 def _diagram(result: Branch, ax: Axes) -> None:
     model = result.scenario._model
-    names = list(model.infected or model.compartments)
+    names = list(model.infected or result.branches[0].totals)
     # A pattern hardly changes a total, so it is shown by its peaks and troughs.
     has_patterns = any(curve.kind == "pattern" for curve in result.branches)
     names = names[-1:] if has_patterns else names
@@ -55,6 +65,14 @@ def _line(ax: Axes, curve: Curve, height: np.ndarray, colour: str) -> None:
         ax.plot(curve.values[first : at + 1], height[first : at + 1], color=colour, **look)
 
 
+def _outside(result: Branch, curve: Curve, value: float) -> int:
+    """The side of a fold on which its curve is not, or 0 if the axes leave no room there."""
+    at = int(np.abs(curve.values - value).argmin())
+    side = 1 if curve.values[max(at - 1, 0) : at + 2].mean() < value else -1
+    room = abs(result.between[side > 0] - value) / np.ptp(result.between)
+    return side if room > _LABEL_WIDTH else 0
+
+
 def _points(ax: Axes, result: Branch, number: int, height: np.ndarray) -> None:
     curve, middle = result.branches[number], np.mean(result.between)
     for rank, point in enumerate(point for point in result.points if point.branch == number):
@@ -66,14 +84,17 @@ def _points(ax: Axes, result: Branch, number: int, height: np.ndarray) -> None:
         if not is_minor:
             name = NAMES[point.kind] + f", {point.direction}" * bool(point.direction)
             side = 1 if point.value < middle + 0.3 * np.ptp(result.between) else -1
+            rise, align = (-7, "top") if rank % 2 else (6, "bottom")
+            if point.kind == "fold" and (outside := _outside(result, curve, point.value)):
+                side, rise, align = outside, 0, "center"
             ax.annotate(
                 f"{name}\n{point.value:.5g}",
                 at,
-                (7 * side, -7 if rank % 2 else 6),
+                (7 * side, rise),
                 textcoords="offset points",
                 fontsize=8,
                 color=INK,
                 ha="left" if side > 0 else "right",
-                va="top" if rank % 2 else "bottom",
+                va=align,
                 bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.5},
             )

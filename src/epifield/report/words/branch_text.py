@@ -3,13 +3,17 @@
 import math
 from itertools import groupby
 
+import numpy as np
+
 from ...analysis.branching.branch import Branch, CriticalPoint, Curve
+from ...analysis.branching.path import CLOSED
 
 NAMES = {
     "transcritical": "Transcritical",
     "fold": "Fold",
     "hopf": "Hopf",
     "turing": "Turing",
+    "pitchfork": "Pitchfork",
     "corner": "Corner",
     "secondary": "Secondary",
 }
@@ -31,16 +35,23 @@ def _point(result: Branch, point: CriticalPoint) -> str:
         parts.append(f"frequency {point.frequency:.5g} (period {2 * math.pi / point.frequency:.5g})")
     if point.wavenumber:
         parts.append(f"wave number {point.wavenumber:.5g} (wavelength {2 * math.pi / point.wavenumber:.5g})")
+    elif point.wavenumber == 0:
+        parts.append("in phase everywhere")
     return ", ".join(parts) + (f": the bifurcation is {point.direction}." if point.direction else ".")
 
 
 def _curve(curve: Curve) -> str:
     """Each stretch from end to end. A lone unstable point is a critical one, which belongs to both sides."""
     steps = list(curve.stable[:-1] | curve.stable[1:]) or [curve.stable[0]]
+    along = curve.values
+    if curve.ends[0] == CLOSED.reason and len(set(steps)) > 1:
+        # A loop has no ends, so it is told from where its stability changes.
+        start = steps.index(not steps[0])
+        steps, along = steps[start:] + steps[:start], np.append(along[start:-1], along[: start + 1])
     stretches, at = [], 0
     for is_stable, run in groupby(steps):
         first, at = at, at + len(list(run))
-        values = curve.values[first : at + 1]
+        values = along[first : at + 1]
         stretches.append(
             f"{'stable' if is_stable else 'unstable'} from {values.min():.5g} to {values.max():.5g}"
         )
