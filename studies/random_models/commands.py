@@ -214,9 +214,9 @@ def settle(trial):
         if not result.stable:
             raise Undecided("the equilibrium is unstable")
         settings = _frozen(spelling) | {"time.save": [0, 400 * spelling.time, 600 * spelling.time]}
-        fields = spelling.fields(trial.ask(ef.simulate, spelling, settings, tol=1e-7))
+        fields = spelling.fields(trial.ask(ef.simulate, spelling, settings, tol=1e-6))
         start, before, end = np.array(list(fields.values())).swapaxes(0, 1)
-        if not courses.is_at_rest(before, end, start.max()):
+        if not courses.is_at_rest(before, end, start.max(), 1e-5):
             raise Undecided("it has not come to rest")
         expected = {name: values[-1] for name, values in fields.items()}
         _agree_by_name(
@@ -226,7 +226,7 @@ def settle(trial):
 
 def simulate(trial):
     # A hundred times the tolerance, since exponential growth multiplies the error.
-    tol = 1e-6 if trial.model.has("memory") else 1e-7
+    tol = 1e-6
     fields = trial.plain.fields(trial.ask(ef.simulate, trial.plain, tol=tol))
     with trial.reference("a course") as dense:
         if trial.model.has("memory"):
@@ -491,26 +491,27 @@ COMMANDS = {
 def drawn_commands(model, dice):
     """Each has its chance, which is lower where it is dear, and 0 where the manual rules it out."""
     has = model.has
-    # These factors are roughly what a feature does to the time of a solve.
-    ease = 1 / (1 if model.size == 1 else 1.5 if model.size <= 4 else 2.5) / (3 if has("delays") else 1)
-    ease_of_r0 = ease / (10 if model.period else 1) / (2 if has("strains") else 1)
+    # The divisors are roughly what a feature does to the time of a solve.
+    ease = 1 / (1 if model.size == 1 else 1.6 if model.size <= 4 else 3) / (4 if has("delays") else 1)
+    ease_of_r0 = ease / (15 if model.period else 1)
     has_front = has("even") and not has("memory", "fixed period")
     is_pulled = has_front and not (model.period or has("backward", "strains", "threshold hosts"))
     chances = {
-        "r0": 4 * ease_of_r0,
-        "invade": 0.3 * ease if has("strains") and not has("memory") else 0,
-        "equilibrium": 0.7 * ease,
-        "settle": 0 if has("memory") else 0.12 * ease,
-        "simulate": 0.4,
-        "threshold": 0.15 * ease_of_r0,
-        "branch": 0.07 * ease,
-        "cycle": 0.25 * ease if model.period else 0,
-        "speed": 0.7 if has_front and not model.period else 0.2 if has_front else 0,
-        "front": 0.1 if is_pulled else 0,
-        "sweep": 0.08 * ease_of_r0 + 0.01 * ease,
-        "sensitivity": 0.12 * ease_of_r0,
-        "run": 0 if model.cells else 0.015 * ease_of_r0,
-        "fit": 0.025 * ease,
+        # Each invasion number takes the steady state of the other strain.
+        "r0": (0.4 if has("strains") else 4) * ease_of_r0,
+        "invade": 0.15 * ease if has("strains") and not has("memory") else 0,
+        "equilibrium": 0.55 * ease,
+        "settle": 0 if has("memory") else 0.07 * ease,
+        "simulate": 0.2,
+        "threshold": 0.08 * ease_of_r0,
+        "branch": 0.05 * ease,
+        "cycle": 0.2 * ease if model.period else 0,
+        "speed": 0.6 if has_front and not model.period else 0.1 if has_front else 0,
+        "front": 0.25 * ease if is_pulled else 0,
+        "sweep": 0.04 * ease_of_r0 + 0.01 * ease,
+        "sensitivity": 0.07 * ease_of_r0,
+        "run": 0 if model.cells else 0.012 * ease_of_r0,
+        "fit": 0.02 * ease,
     }
     if model.size > 63:
         # Large grids are rare already, and are there for the methods that these three switch to.

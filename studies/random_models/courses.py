@@ -99,9 +99,9 @@ def with_memory(dense, end):
     return fine + (fine - coarse) / 3
 
 
-def is_at_rest(before, state, size):
+def is_at_rest(before, state, size, tolerance=1e-6):
     """Nothing changes, and no trace is growing."""
-    is_calm = np.abs(state - before).max() <= 1e-6 * max(state.max(), 1e-3 * size)
+    is_calm = np.abs(state - before).max() <= tolerance * max(state.max(), 1e-3 * size)
     return is_calm and not (state > 1.01 * np.abs(before) + 1e-200).any()
 
 

@@ -129,8 +129,9 @@ class Model(Dice):
             f"where(x < {place}1, {self.between(0.3, 3)}, 1)",
             f"(1 + {self.between(0.5, 4)}*exp(-({r2})/{width}^2))",
         )
-        if "exp" in shape and width * min(self.cells[: 1 + ("y" in r2)]) < 1:
-            self.features.add("spot narrower than a cell")
+        extent = 2 * width if "exp" in shape else min(place, 1 - place) if "where" in shape else 1
+        if extent * self.cells[1 if "y" in shape else 0] < 2:
+            self.features.add("a spot under two cells wide")
         return shape
 
     def _seed(self, low, high):

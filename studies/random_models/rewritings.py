@@ -82,9 +82,10 @@ class Spelling:
 
     def scale_edges(self, names, **scales):
         for name in names:
-            for condition in self.tables.get("edges", {}).get(name, {}).values():
+            sides = self.tables.get("edges", {}).get(name, {})
+            for side, condition in sides.items():
                 if isinstance(condition, dict):
-                    condition |= {key: value * scales.get(key, 1) for key, value in condition.items()}
+                    sides[side] = {key: value * scales.get(key, 1) for key, value in condition.items()}
 
     def add_compartment(self, name, initial, is_infected=False):
         self.names.append(name)

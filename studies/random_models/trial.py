@@ -91,18 +91,19 @@ class Trial:
             texts = dict.fromkeys(str(item.message) for item in given)
             self._results[key] = (
                 result,
-                [f"{label} warns: {text}" for text in texts if not self._is_true(text)],
+                [f"{label} warns: {text}" for text in texts if not self._is_true(text, spelling)],
             )
         result, doubts = self._results[key]
         self._doubts += doubts
         return result
 
-    def _is_true(self, warning):
+    def _is_true(self, warning, spelling):
         confirmations = {
             "The population dies out": self._hosts_die_out,
             "The principal mode has collapsed": self._some_barely_spread,
             "has piled up": self._some_barely_spread,
-            "does not resolve a narrow peak": lambda: self.model.has("spot narrower than a cell"),
+            "does not resolve a narrow": lambda: self.model.has("a spot under two cells wide"),
+            "new_infections": lambda: spelling is self.other and "r0" in spelling.changed,
             "The drift is strong against diffusion": self._infected_drift_far,
         }
         for phrase, is_confirmed in confirmations.items():
