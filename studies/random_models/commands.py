@@ -117,21 +117,22 @@ def invade(trial):
         f"initial.{name}": 0,
         "initial.S": f"{model.initial['S']} + {model.initial[name]}",
         "events": [*_events(plain, _is_lasting), arrival],
-        "time.save": [0, 240, 330, 360],
+        "time.save": [0, 240, 270, 330, 360],
     }
     if model.has("delays") and not model.has("no history"):
         settings[f"history.{name}"] = model.initial[name]
     totals = trial.ask(ef.simulate, plain, settings, tol=1e-6)["totals"]
-    middle, end = totals.sel(compartment=name).values[2:]
-    hosts, resident = (totals.sel(compartment=who).values[1:] for who in ("S", other))
+    middle, end = totals.sel(compartment=name).values[3:]
+    hosts, resident = (totals.sel(compartment=who).values[1:3] for who in ("S", other))
     with trial.reference("the sign of an invasion number"):
         is_gone = resident.max() < 1e-9 and strains[other]["r0"] < 1
-        if np.ptp(hosts) > 1e-3 * hosts.max() or not (is_gone or np.ptp(resident) < 1e-3 * resident.max()):
+        if np.ptp(hosts) > 0.01 * hosts.max() or not (is_gone or np.ptp(resident) < 0.01 * resident.max()):
             raise Undecided("the resident has not settled")
         number = strains[name]["invasion"]
         if number is None or abs(number - 1) < 0.1:
             raise Undecided("it is near 1")
-        trial.holds("simulate", (end > middle) == (number > 1), f"{name} has the invasion number {number}")
+        has_grown = end > middle or end > 1e-20
+        trial.holds("simulate", has_grown == (number > 1), f"{name} has the invasion number {number}")
 
 
 def _check_steady_state(trial, what, state, is_stable, eigenvalues=()):
@@ -499,13 +500,13 @@ def drawn_commands(model, dice):
     chances = {
         # Each invasion number takes the steady state of the other strain.
         "r0": (0.4 if has("strains") else 4) * ease_of_r0,
-        "invade": 0.15 * ease if has("strains") and not has("memory") else 0,
+        "invade": 0.2 * ease_of_r0 if has("strains") and not has("memory") else 0,
         "equilibrium": 0.55 * ease,
         "settle": 0 if has("memory") else 0.07 * ease,
         "simulate": 0.2,
         "threshold": 0.08 * ease_of_r0,
         "branch": 0.05 * ease,
-        "cycle": 0.2 * ease if model.period else 0,
+        "cycle": 0.25 * ease**2 if model.period else 0,
         "speed": 0.6 if has_front and not model.period else 0.1 if has_front else 0,
         "front": 0.25 * ease if is_pulled else 0,
         "sweep": 0.04 * ease_of_r0 + 0.01 * ease,

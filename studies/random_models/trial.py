@@ -104,6 +104,7 @@ class Trial:
             "has piled up": self._some_barely_spread,
             "does not resolve a narrow": lambda: self.model.has("a spot under two cells wide"),
             "new_infections": lambda: spelling is self.other and "r0" in spelling.changed,
+            "one of a family of cycles": self._can_burn_out,
             "The drift is strong against diffusion": self._infected_drift_far,
         }
         for phrase, is_confirmed in confirmations.items():
@@ -126,6 +127,11 @@ class Trial:
         entries = [self.plain.movement.get(name, {"law": "jump"}) for name in model.infected]
         is_slow = [e["law"] == "jump" or e["rate"] * model.cells[0] ** 2 < 1 for e in entries if model.cells]
         return any(is_slow) or bool(model.cells and model.passages)
+
+    def _can_burn_out(self):
+        """Nobody is born and some never return, so the end depends on the path."""
+        model = self.model
+        return model.has("closed hosts") and (model.has("lasting immunity") or "edges" in model.tables)
 
     def _infected_drift_far(self):
         return bool(self.model.period) and any(
