@@ -49,9 +49,16 @@ def cycle(scenario: Scenario) -> "Cycle":
 
 
 def cycle_of(
-    scenario: Scenario, system: System, settled: Settled | None = None, patience: float = 1.0
+    scenario: Scenario,
+    system: System,
+    settled: Settled | None = None,
+    patience: float = 1.0,
+    needs_multipliers: bool = True,
 ) -> "Cycle":
-    """`settled` is its steady state, if that is known. `patience` is the share of the usual search."""
+    """`settled` is its steady state, if that is known. `patience` is the share of the usual search.
+
+    Unless it `needs_multipliers`, they are refined only where they are near 1.
+    """
     written, system = system.model, _repeating(system)
     notes = event_notes(written, True, "The cycle")
     if counting := counters(system):
@@ -84,7 +91,7 @@ def cycle_of(
         if system.space.size > 1 and not system.is_periodic:
             notes.append("A cycle in which no total changes, such as a wave that goes round, is not found.")
         notes.insert(0, reason)
-    else:
+    elif needs_multipliers or abs(abs(orbit.multipliers.values[0]) - 1) < _BLURRED:
         orbit = search.sharpened(orbit)
     return Cycle(scenario, system, orbit, notes, search.infected)
 

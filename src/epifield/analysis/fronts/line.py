@@ -24,6 +24,8 @@ from .seeds import Seeds
 _E_FOLDS, _SEASONS, _LOOKS = 40, 12, 120
 # In units of the front's width: the cells, the seed, and the room that the leading edge needs.
 _CELL, _SEED, _ROOM = 0.2, 12, 45
+# In the same unit: how far a front may be carried in the first run of one that nothing pulls.
+_FURTHEST = 200
 _CELLS_PER_PERIOD, _MOST_CELLS, _ACCELERATING_CELLS = 16, 12_000, 8192
 # The front is where the infected reach this share of their peak.
 _LEVEL = 0.05
@@ -133,8 +135,12 @@ class Line:
             self.speeds = (linear.speed, linear.lineage.linear(-direction).speed)
             if not medium.is_even:
                 end = max(end, _SEASONS * self._length / (sum(self.speeds) / 2))
+        if not is_pulled:
+            # A strong drift takes much room, and whether the shorter run will do is checked.
+            end = min(end, _FURTHEST * self._width / natural)
         # Where the healthy state is stable a front may retreat, and its seed must outlast that.
-        self._lay_out(end, self.speeds, 0.0 if linear.growth > 0 else 2 * natural)
+        self._first = end, self.speeds, 0.0 if linear.growth > 0 else 2 * natural - self._drift
+        self._lay_out(*self._first)
 
     def _lay_out(self, end: float, speeds: Sequence[float], retreat: float) -> None:
         """For fronts that go no faster than this, forwards and backwards, and into their seed."""
@@ -153,13 +159,12 @@ class Line:
 
     def lit(self) -> Front | None:
         """The front of the first seed that leads to one. None if they all die out."""
-        first = self._times[-1], self.speeds, 0.0 if self._linear.growth > 0 else 2 * self.speeds[0]
         seeds = [self._seed]
         if not self.is_pulled:
             seeds += [*map(self._seeds.outbreak, _SHARES[1:]), self._seeds.as_written()]
         for seed in (seed for seed in seeds if seed is not None):
             self._seed = seed
-            self._lay_out(*first)
+            self._lay_out(*self._first)
             if (front := self.front() if self.is_pulled else self._steadied()) is not None:
                 return front
         return None

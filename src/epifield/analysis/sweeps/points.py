@@ -137,7 +137,7 @@ def _repeat(point: _Point) -> None:
     heard: list[str] = []
     with _recording(point.record):
         with collecting(heard):
-            found = cycle_of(point.scenario, point.system.periodic)
+            found = cycle_of(point.scenario, point.system.periodic, needs_multipliers=False)
         if found.period is None:
             raise ComputationError(f"No cycle was found. {found.notes[0]}")
         for warning in heard:
