@@ -80,3 +80,46 @@ def test_a_tolerance_is_not_claimed_for_a_ramp_that_the_grids_miss():
 @pytest.mark.parametrize("beta", ["1 + x*(1 - x)*sin(9*y)", "exp(-((x - 0.5)/0.1)^2)", "1 + (x < 0.25)"])
 def test_what_the_grid_resolves_costs_no_solve(beta):
     assert not rough_coefficients(discretise(sis([40, 40], beta=beta)._model).scope)
+
+
+def narrow(kind, edge, shape, scale, cells):
+    jumps = {"law": "jump", "kernel": "K", "rate": 1e-4 / scale**2}
+    return scenario(
+        ["S -> I: beta*S*" + ("I" if kind == "jump" else "K(I)"), "I -> S: I"],
+        cells=cells,
+        edge=edge,
+        parameters={"beta": "2 + cos(pi*x)"},
+        kernels={"K": {"shape": shape, "scale": scale}},
+        movement={"jump": {"I": jumps}, "infection": {"I": {"law": "fick", "rate": 0.01}}, "still": {}}[kind],
+        initial={"S": 1, "I": "0.1*(1 + x)"},
+        time={"save": [1, 3]},
+    )
+
+
+@pytest.mark.filterwarnings("ignore:S has piled up")
+@pytest.mark.parametrize(
+    "entries",
+    [
+        ("jump", "absorbing", "gaussian", 0.002),
+        ("jump", "reflecting", "gaussian", 0.0025),
+        ("infection", "reflecting", "gaussian", 0.002),
+        ("infection", "reflecting", "exponential", 0.002),
+        ("infection", "reflecting", "tophat", 0.008),
+        ("still", "absorbing", "heat", 0.003),
+    ],
+)
+def test_stated_errors_hold_for_a_kernel_narrower_than_a_cell(entries):
+    model, fine = narrow(*entries, 40), narrow(*entries, 2500)
+    result, refined, true = ef.run(model), ef.r0(model, tol=1e-2), ef.r0(fine).value
+    assert result.r0.error >= abs(result.r0.value - true) and refined.error >= abs(refined.value - true)
+    found, true = result.simulation["totals"].values, ef.simulate(fine)["totals"].values
+    error = relative_error(found.max(axis=0), np.abs(found - true).max(axis=0))
+    assert error <= result.simulation.attrs["error"] <= 10 * error
+
+
+def test_so_they_do_in_the_plane():
+    model, fine = (narrow("infection", "reflecting", "gaussian", 0.008, [cells] * 2) for cells in (16, 250))
+    system = discretise(model._model)
+    value = np.array([invasion(system).value])
+    error = on_other_grid(system, lambda other: np.array([invasion(other).value]), value)
+    assert 1 <= error / abs(value - ef.r0(fine).value) <= 3

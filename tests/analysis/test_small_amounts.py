@@ -156,3 +156,40 @@ def test_a_seed_that_a_transform_cannot_carry_is_a_warning(shape, start, is_lost
     )
     with pytest.warns(ef.EpifieldWarning, match="seed of I") if is_lost else nullcontext():
         assert bool(ef.simulate(model).attrs["notes"]) == is_lost
+
+
+FAR = "(x > 38)*(y > 18)"
+ARRIVALS = {
+    "event": lambda seed: {"events": [{"at": 0.5, "flows": [f"-> I: {seed}*{FAR}"]}]},
+    "import": lambda seed: {"flows": [f"-> I: {seed}*{FAR}*(0.5 < t < 0.51)"]},
+    "other compartment": lambda seed: {"flows": ["W -> I: W"], "initial": {"W": f"{seed}*{FAR}"}},
+    "earlier stage": lambda seed: {"initial": {"E": f"{seed}*{FAR}"}},
+    "none": lambda seed: {"events": [{"at": 0.5, "flows": ["I -> S: I*(x < 1)"]}]},
+}
+CARRIERS = {
+    "exponential": {"kernels.K": {"shape": "exponential", "scale": 0.4}},
+    "gaussian": {"kernels.K": {"shape": "gaussian", "scale": 0.6}},
+    "levy": {
+        "movement.I": {"law": "levy", "power": 0.9, "rate": 1e-24},
+        "movement.S": {"law": "fick", "rate": 1e4},
+    },
+}
+
+
+@pytest.mark.parametrize("seed", [1e-22, 1e-8])
+@pytest.mark.parametrize("carrier", CARRIERS)
+@pytest.mark.parametrize("arrival", ARRIVALS)
+def test_so_is_one_that_arises_during_the_run(arrival, carrier, seed):
+    more = ARRIVALS[arrival](seed)
+    flows = ["S -> E: 2*S*K(I)", "E -> I: E", "I -> S: I", *more.get("flows", [])]
+    model = ef.Scenario(
+        domain={"x": [0, 40], "y": [0, 20], "cells": [40, 20]},
+        model={"compartments": ["S", "W", "E", "I"], "infected": ["E", "I"], "flows": flows},
+        kernels={"K": {"shape": "gaussian", "scale": 0}},
+        initial={"S": 1, "I": "0.5*(x < 2)", **more.get("initial", {})},
+        events=more.get("events", []),
+        time={"save": [1]},
+    ).set(CARRIERS[carrier])
+    is_lost = seed < 1e-15 and carrier != "gaussian" and arrival != "none"
+    with pytest.warns(ef.EpifieldWarning, match="seed of I at x = 3[89]") if is_lost else nullcontext():
+        assert bool(ef.simulate(model).attrs["notes"]) == is_lost

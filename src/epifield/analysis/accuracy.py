@@ -11,6 +11,7 @@ from ..errors import ComputationError, InputError, quietly, warn
 from ..model.formulas.expression import Node, walk
 from ..model.model import Model
 from ..space.grid import Grid
+from ..system.narrow_kernels import narrow_kernels, with_true_leaks
 from ..system.system import System
 from ..system.values.subcell import rough_coefficients
 from .courses.course import check_tolerance
@@ -21,6 +22,8 @@ Solution = TypeVar("Solution")
 _MOST_CELLS = {1: 70_000, 2: 1_100_000, 3: 2_200_000}
 # No solve is better than this, relative to its result.
 _NOISE = 2e-9
+# Times the square of the share that leaves a cell, a kernel's own effect beside that of the cell's width.
+_KERNEL_BIAS = 40
 
 
 @dataclass
@@ -72,6 +75,9 @@ def refine(
             values, errors, lead = _extrapolate(
                 np.array(widths), np.array(rows), is_smooth=grid.geography is None
             )
+            # Extrapolation takes a kernel that is narrower than the cells for diffusion.
+            widest = max((true for true, _ in narrow_kernels(level).values()), default=0.0)
+            errors += _KERNEL_BIAS * widest**2 * np.abs(values - rows[-1])
             if is_last or worst(values, errors) <= tol:
                 unseen = _within_cells(level, partial(change, solutions[-1]))
                 errors += unseen
@@ -80,7 +86,7 @@ def refine(
         factor *= 2
     if (reached := worst(values, errors)) > tol:
         cause = (
-            " A step in a coefficient, or a curved or absorbing edge, converges slowly."
+            " A step in a coefficient, a narrow kernel, or a curved or absorbing edge, converges slowly."
             if np.any(unseen) or not lead.all()
             else ""
         )
@@ -117,7 +123,8 @@ def _within_cells(system: System, change: Callable[[System], np.ndarray]) -> np.
     """The error from steps and spots within cells, in which two grids can agree.
 
     Each such coefficient is taken where it is highest in those cells, and where it is lowest. The outline of
-    `inside` is moved likewise. `change` gives the effect on the results. Smooth formulas cost no solve.
+    `inside` is moved likewise, and a kernel narrower than a cell gets its true loss over the edge.
+    `change` gives the effect on the results. Smooth formulas and wide kernels cost no solve.
     """
     model, grid = system.model, system.grid
     assert grid is not None
@@ -127,6 +134,8 @@ def _within_cells(system: System, change: Callable[[System], np.ndarray]) -> np.
             for offsets in filter(np.any, (rough.highest, rough.lowest)):
                 scope = system.scope.moved(offsets * np.array(grid.spacing)[:, None])
                 errors += rough.weight * np.abs(change(System(model, scope, system.refinement)))
+        if (leaking := with_true_leaks(system)) is not None:
+            errors += np.abs(change(leaking))
         if stairs := _staircases(model):
             wide, narrow = (change(discretise(model, system.refinement, dilation=d)) for d in (1, -1))
             # Along a curve the misplaced cells mostly cancel. Along a line of the grid they cannot.

@@ -3,24 +3,26 @@
 import json
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ... import limits
-from ...errors import InputError, at, noting, quietly, warn
+from ...errors import ComputationError, InputError, at, noting, quietly, warn
 from ...files.stored.folder import writing
 from ...files.stored.identity import Inputs
 from ...model.model import route_among
 from ...model.scenario import Scenario
 from ...model.variants import counter_name, with_counters
 from ...progress import progress
-from ...system.faint_seeds import check_faint_seeds
+from ...system.faint_seeds import SeedWatch
 from ...system.system import System
 from ...threads import serial_blas
 from ..fields import dataset, dates, finite, region_integrals
 from ..setup import discretise
+from .amplification import AmplificationWatch, Samples
 from .arrivals import Arrivals, arrival_summary, has_arrivals
 from .course import Run, check_tolerance, followed, integrator, saved_times
 from .events import EventDriver
@@ -28,7 +30,14 @@ from .events import EventDriver
 if TYPE_CHECKING:
     import xarray as xr
 
-TOLERANCE = 1e-5
+    from ...files.stored.stream import InMemory, OnDisk
+
+TOLERANCE, _LEAST_TOLERANCE = 1e-5, 1e-11
+# A course that may amplify its errors is gone over at a tolerance this many times finer.
+# The error follows the tolerance only within the second factor.
+_FINER, _SCATTER = 30.0, 3.0
+# Two passes that differ by this share have parted ways, and neither says how good the other is.
+_UNRELATED = 0.1
 # Two solves of one problem differ by fewer tolerances than this, whatever steps they take.
 _SAME_COURSE = 100
 
@@ -50,7 +59,7 @@ def simulate(
     and `resume` continues a run that was cut short. With a density `arrival`, the field `arrival_time` says
     when the infected first reach it.
     """
-    check_tolerance(tol, 1e-11)
+    check_tolerance(tol, _LEAST_TOLERANCE)
     with at("cumulative"):
         wanted = [cumulative] if isinstance(cumulative, str) else cumulative
         routes = list(dict.fromkeys(route_among(scenario._model.all_flows, text) for text in wanted))
@@ -60,33 +69,108 @@ def simulate(
         system = discretise(with_counters(scenario._model, routes))
         times = saved_times(system)
         admit(system, len(times), in_memory=out is None)
-        arrivals = None if arrival is None else Arrivals(system, arrival, resume)
-        check_faint_seeds(system)
-        run = integrator(system, system.initial, times, tol, system.time_order)
-        recorder = Recorder(followed(run), routes)
+        new_pass = partial(_Pass, system, times, routes, arrival, resume)
+        course = new_pass(tol)
         from ...files.stored.stream import InMemory, OnDisk
 
         inputs.confirm()
-        blank = recorder.blank(scenario, times).assign_attrs(tolerance=tol, inputs=inputs.identity())
-        store = InMemory(blank, notes) if claim is None else OnDisk(blank, notes, claim, run, inputs)
+        blank = course.recorder.blank(scenario, times).assign_attrs(tolerance=tol, inputs=inputs.identity())
+        store = InMemory(blank, notes) if claim is None else OnDisk(blank, notes, claim, course, inputs)
         if isinstance(store, OnDisk) and store.is_unchecked and store.saved:
             with store.result() as earlier, at(str(out)):
                 _check_beginning(earlier.isel(time=slice(min(store.saved, 2))), system, times, tol)
-        with store, progress("Simulating", times[-1]) as update:
+        with store:
+            course.fill(store)
+            if course.amplification.is_suspect:
+                course = _confirmed(course, new_pass, store)
+            store.attrs = _fired(course.run)
+        return store.result() if course.arrivals is None else course.arrivals.added_to(store.result())
+
+
+class _Pass:
+    """One run through the saved times, with all that watches it."""
+
+    def __init__(
+        self,
+        system: System,
+        times: np.ndarray,
+        routes: Sequence[str],
+        arrival: float | None,
+        resume: bool,
+        tol: float,
+    ) -> None:
+        self._system, self._times, self.tol = system, times, tol
+        self.arrivals = None if arrival is None else Arrivals(system, arrival, resume)
+        self._seeds, self._events_seen = SeedWatch(system), 0
+        self.run = integrator(system, system.initial, times, tol, system.time_order)
+        self.recorder = Recorder(followed(self.run), routes)
+        rows = len(system.names) - len(routes)
+        self.amplification = AmplificationWatch(system, rows, tol)
+        self.samples = Samples(system, rows, len(times))
+
+    def checkpoint(self) -> dict[str, np.ndarray]:
+        return self.run.checkpoint() | self.amplification.checkpoint()
+
+    def resume(self, saved: Mapping[str, np.ndarray]) -> None:
+        self.run.resume(saved)
+        self.amplification.resume(saved)
+
+    def fill(self, store: "InMemory | OnDisk", is_first: bool = True) -> None:
+        """A later pass writes over the first. It leaves no checkpoint, so `resume` ends the first again."""
+        run = self.run
+        with progress("Simulating" if is_first else "Simulating more finely", self._times[-1]) as update:
 
             def watch(t: float) -> None:
                 update(t)
-                store.keep_checkpoint()
-                if arrivals is not None:
-                    arrivals.note(t, run.state)
+                if is_first:
+                    self._inspect(t)
+                    store.keep_checkpoint()
+                if self.arrivals is not None:
+                    self.arrivals.note(t, run.state)
 
-            for t in times[store.saved :]:
+            for t in self._times[store.saved :]:
                 run.advance(t, watch)
-                if arrivals is not None:
-                    arrivals.note(t, run.state)
-                store.append(recorder.record(t, run.state, followed(run)))
-            store.attrs = _fired(run)
-        return store.result() if arrivals is None else arrivals.added_to(store.result())
+                if self.arrivals is not None:
+                    self.arrivals.note(t, run.state)
+                self.samples.add(t, run.state)
+                store.append(self.recorder.record(t, run.state, followed(run)))
+
+    def _inspect(self, t: float) -> None:
+        run = self.run
+        system, fired = (run.system, run.fired) if isinstance(run, EventDriver) else (self._system, [])
+        events = [system.model.events[index] for _, index in fired[self._events_seen :]]
+        self._events_seen = len(fired)
+        self._seeds.note(system, t, run.state, events)
+        self.amplification.note(t, run.state)
+
+
+def _confirmed(course: _Pass, new_pass: Callable[[float], _Pass], store: "InMemory | OnDisk") -> _Pass:
+    """Go over the course at finer tolerances until its error is near the one that was asked for, or warn."""
+    wanted, factor = course.tol, _FINER
+    errors: dict[float, float] = {}
+    for _ in range(2):
+        if (tol := max(course.tol / factor, _LEAST_TOLERANCE)) > course.tol / _FINER * _SCATTER:
+            break
+        try:
+            with quietly():
+                store.saved, finer = 0, new_pass(tol)
+                finer.fill(store, is_first=False)
+        except ComputationError as error:
+            warn(f"The course may amplify its errors, and a check at the tolerance {tol:.2g} failed. {error}")
+            break
+        gaps, shrink = course.samples.gaps(finer.samples), _SCATTER * tol / course.tol
+        errors = {t: gap if gap > _UNRELATED else gap * shrink for t, gap in gaps.items()}
+        course, worst = finer, max(errors.values(), default=0.0)
+        factor = max(_FINER, _SCATTER * worst / wanted)
+        if worst <= _SCATTER * wanted or worst > _UNRELATED:
+            break
+    if late := [t for t, error in errors.items() if error > _SCATTER * wanted]:
+        warn(
+            f"The course amplifies small errors, so from t = {late[0]:.4g} on it may miss the tolerance "
+            f"{wanted:g}: its error is up to about {max(errors.values()):.1g} of the largest values, even with "
+            f"steps for {course.tol:.1g}. Lower tol, or shorten the run. In chaos only a short run can be exact."
+        )
+    return course
 
 
 def _fired(run: Run) -> dict[str, str]:
