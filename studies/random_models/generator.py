@@ -381,7 +381,3 @@ class Model(Dice):
 
 #: The factors of transmission that change in time, and the feature that brings each.
 _FACTORS = {"season": "seasons", "contact": "timed events"}
-
-
-def random_model(seed):
-    return Model(seed).tables

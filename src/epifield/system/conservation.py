@@ -1,6 +1,6 @@
 """The totals that a system conserves, found from its flows and its movement."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +8,10 @@ import numpy as np
 from ..model.model import Flow
 from ..space.operator import Operator
 from ..space.sums import joined
+from .algebra.linear import Projection
 from .identities import RandomStates
 from .movement import Mover
 from .values.scope import Scope
-
-Projection = Callable[[np.ndarray, bool], np.ndarray]
 
 
 class Group(NamedTuple):

@@ -29,7 +29,7 @@ def narrow_kernels(system: System) -> dict[str, tuple[float, float]]:
 
 
 def with_true_leaks(system: System) -> System | None:
-    """The system in which the cells on the edge lose their true share, with a margin. None if they do already."""
+    """The same, but cells on the edge lose their true share, with a margin. None if they do already."""
     model, scope, missing = system.model, system.scope, dict[str, Node]()
     for name, (true, shown) in narrow_kernels(system).items():
         lost = build("sub", number(1 - _ROUND_OFF), build("kernel", ONE, label=name))

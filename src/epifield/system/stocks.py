@@ -95,7 +95,7 @@ class _Stock:
     ) -> None:
         self.name, self.row, self._kept = name, system.names.index(name), list(kept)
         self._tolerance, self._slack, self._system = tolerance, slack, system
-        self._balances = (_Balance(system, name, -math.inf),)
+        self._balances: tuple[_Balance, ...] = (_Balance(system, name, -math.inf),)
         self._span = self._balances[0].lags[-1]
         self._nobody = np.zeros(system.space.size)
         self.extra, self.dated = self._nobody, self._span

@@ -17,6 +17,7 @@ from ..counters import counter_notes
 from ..fields import dataset, finite
 from ..result import FROZEN_NOTE, Result, event_notes, grid_note
 from ..setup import discretise
+from ..steady.stability import without_linearisation
 from ..varying import checked_range, flattening
 from .classes import rows_of
 from .critical import Examination
@@ -286,6 +287,9 @@ def _doubts(diagram: Diagram, system: System) -> list[str]:
         state, place = path.points[len(path.points) // 2].at
         if family.at(place).jacobian(0.0, state).is_singular:
             doubts.append(f"A rate is infinitely steep on branch {number}, so its stability is not known.")
+        elif state.any():
+            found = without_linearisation(family.at(place), state)
+            doubts += [f"On branch {number}: {doubt}" for doubt in found]
         for doubt, position in examined.doubts.items():
             where = family.describe(path.points[round(position)].at.place)
             doubts.append(f"On branch {number} near {where}, {doubt}. Check with simulate.")

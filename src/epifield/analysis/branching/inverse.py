@@ -126,7 +126,7 @@ def _weights(system: System) -> np.ndarray:
 def _start(system: System) -> tuple[Transit, np.ndarray]:
     """The initial state, with those in transit beyond what a constant past would have sent."""
     transit, start = Transit(system, system.initial), system.initial
-    return transit, start + (transit.beyond(written_past(system, start)) if system.model.history else 0)
+    return transit, start + Transit(system, start, is_start=True).beyond(written_past(system, start))
 
 
 def _whole(jacobian: Jacobian, groups: list[conservation.Group], state: np.ndarray, shift: float) -> Solve:

@@ -167,8 +167,9 @@ def _confirmed(course: _Pass, new_pass: Callable[[float], _Pass], store: "InMemo
     if late := [t for t, error in errors.items() if error > _SCATTER * wanted]:
         warn(
             f"The course amplifies small errors, so from t = {late[0]:.4g} on it may miss the tolerance "
-            f"{wanted:g}: its error is up to about {max(errors.values()):.1g} of the largest values, even with "
-            f"steps for {course.tol:.1g}. Lower tol, or shorten the run. In chaos only a short run can be exact."
+            f"{wanted:g}: its error is up to about {max(errors.values()):.1g} of the largest values, even "
+            f"with steps for {course.tol:.1g}. Lower tol, or shorten the run. In chaos only a short run can "
+            "be exact."
         )
     return course
 

@@ -9,6 +9,7 @@ from ...model.formulas.expression import Node, rewrite, state, substitute, walk
 from ...model.model import Model
 from ...model.variants import split_infections
 from ...system.algebra.jacobian import Linearisation
+from ...system.infections import with_infections_marked
 from ...system.survey import stacked
 from .filter import Prediction
 from .likelihood import NORMAL_95
@@ -31,7 +32,7 @@ def over_time(problem: Problem, position: np.ndarray, prediction: Prediction) ->
     system = problem.system(position)
     outbreak = Outbreak(system, problem.tracking.wandering, bool(problem.observations.regions))
     model = system.model
-    held = system.variant(_with_population_held(model))
+    held = with_infections_marked(system.variant(_with_population_held(model)))
     new, old = (
         Linearisation(held.scope, p.net_rates(), model.infected) for p in split_infections(held.model)
     )

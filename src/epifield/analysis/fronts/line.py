@@ -159,7 +159,7 @@ class Line:
 
     def lit(self) -> Front | None:
         """The front of the first seed that leads to one. None if they all die out."""
-        seeds = [self._seed]
+        seeds: list[np.ndarray | None] = [self._seed]
         if not self.is_pulled:
             seeds += [*map(self._seeds.outbreak, _SHARES[1:]), self._seeds.as_written()]
         for seed in (seed for seed in seeds if seed is not None):

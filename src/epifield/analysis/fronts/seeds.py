@@ -76,4 +76,5 @@ class Seeds:
             last = next((k for k in reversed(range(len(_DENSITIES))) if is_positive(_DENSITIES[k])), None)
             if last is None or last == len(_DENSITIES) - 1:
                 return 0.0
-            return float(max(filter(is_positive, np.linspace(*_DENSITIES[last : last + 2], _BETWEEN))))
+            between = np.linspace(_DENSITIES[last], _DENSITIES[last + 1], _BETWEEN)
+            return max(density for density in between.tolist() if is_positive(density))

@@ -16,7 +16,9 @@ from ...threads import serial_blas
 from ..counters import counters, without_counters
 from ..fields import finite
 from ..hearing import once_each
-from ..invading.disease_free import require_disease_free_state
+from ..invading.disease_free import disease_free, require_disease_free_state
+from ..invading.invasion import nonsmooth_infection
+from ..invading.seasonal import periodic_disease_free
 from ..result import FROZEN_NOTE, Result, event_notes
 from ..setup import discretise
 from .line import Front, Line, OutrunError
@@ -103,7 +105,17 @@ def _unit_vector(direction: str | float | Sequence[float], dimension: int) -> np
 
 
 def _lineages(system: System) -> list[Lineage]:
-    return lineages(medium_of(system.periodic if system.is_periodic else system.frozen))
+    medium = medium_of(system.periodic if system.is_periodic else system.frozen)
+    ahead = medium.on(medium.period, medium.model)
+    free = periodic_disease_free(ahead) if ahead.is_periodic else disease_free(ahead)
+    if (flow := nonsmooth_infection(ahead, free)) is not None:
+        raise InputError(
+            "with few infected this rate depends on their mix, so it has no derivative there, and a front no "
+            "linear speed",
+            "Use simulate with --arrival.",
+            system.model.place(flow.entry),
+        )
+    return lineages(medium)
 
 
 def _assumptions(system: System, linear: Linear) -> list[str]:

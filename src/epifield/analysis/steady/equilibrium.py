@@ -1,7 +1,6 @@
 """The equilibrium, with its totals, measures and stability."""
 
 from functools import cached_property
-from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +8,6 @@ import numpy as np
 from ...errors import noting, warn
 from ...model.scenario import Scenario
 from ...system import survey
-from ...system.smoothness import nonsmooth_flows
 from ...system.system import System
 from ...threads import serial_blas
 from ..accuracy import refine
@@ -19,7 +17,7 @@ from ..result import FROZEN_NOTE, Result, event_notes
 from ..setup import discretise
 from .collapse import collapse
 from .settling import Settled, steady_state
-from .stability import without_traces
+from .stability import without_linearisation
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -129,7 +127,7 @@ class Equilibrium(Result):
                 "An eigenvalue near the imaginary axis did not converge, "
                 "so check the stability by a simulation."
             )
-        doubts += _without_linearisation(settled.system, settled.state)
+        doubts += without_linearisation(settled.system, settled.state)
         doubts += [
             f"The measure {name} is not a finite number."
             for name, value in self.measures.items()
@@ -164,18 +162,6 @@ class Equilibrium(Result):
         if self._tol is not None:
             result["converged"] = self.error is not None and self.error <= self._tol
         return finite(result | {"cells": self._space.size, "notes": self.notes})
-
-
-def _without_linearisation(system: System, state: np.ndarray) -> list[str]:
-    state = without_traces(system, state)
-    # Where nobody has ever lived, nobody can disturb it.
-    rising = (state == 0) & (state.any(axis=0) | system.initial.any(axis=0))
-    return [
-        f"The rate of {flow.route} has no derivative at this state{system.space.at(cell)}, so no "
-        "linearisation exists. The eigenvalues and the stability leave out what that rate does to a few "
-        "newcomers. Check with simulate."
-        for flow, cell in islice(nonsmooth_flows(system, state, rising), 1)
-    ]
 
 
 def _residual(system: System, state: np.ndarray) -> float:

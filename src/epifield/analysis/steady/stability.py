@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from ...system.algebra.jacobian import TILTED, Jacobian, lump
 from ...system.algebra.linear import ShiftedSolver
 from ...system.algebra.pencil import Pencil
 from ...system.conservation import Group
+from ...system.smoothness import nonsmooth_flows
 from ...system.survey import stacked
 from ...system.system import System
 from .roots import Roots
@@ -97,6 +99,19 @@ def without_traces(system: System, state: np.ndarray) -> np.ndarray:
         moves = np.array([bool(mover and (mover.flux or mover.typical)) for mover in system.movement.movers])
         is_trace[moves] = state[moves] == 0
     return state * ~is_trace.all(axis=0)
+
+
+def without_linearisation(system: System, state: np.ndarray) -> list[str]:
+    """A doubt, if some rate has no derivative at this state."""
+    state = without_traces(system, state)
+    # Where nobody has ever lived, nobody can disturb it.
+    rising = (state == 0) & (state.any(axis=0) | system.initial.any(axis=0))
+    return [
+        f"The rate of {flow.route} has no derivative at this state{system.space.at(cell)}, so no "
+        "linearisation exists. The eigenvalues and the stability leave out what that rate does to a few "
+        "newcomers. Check with simulate."
+        for flow, cell in islice(nonsmooth_flows(system, state, rising), 1)
+    ]
 
 
 def _without_zeros(values: np.ndarray, count: int) -> np.ndarray:

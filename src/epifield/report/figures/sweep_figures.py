@@ -72,7 +72,8 @@ def draw(dataset: "xr.Dataset") -> Figure:
     )
     if text:
         # A footnote would lie under the legend.
-        legend.set_title(lines := style.small_print(text, figure.get_figwidth()), {"size": 8})
+        legend.set_title(lines := style.small_print(text, figure.get_figwidth()))
+        legend.get_title().set_fontsize(8)
         figure.set_figheight(figure.get_figheight() + 0.14 * (lines.count("\n") + 1))
     return figure
 

@@ -1,15 +1,17 @@
 """Linear systems (σ − J) x = b: which method, and how exact."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ...errors import ComputationError
 from ...solvers.krylov import gmres
 from ...space.grid import Grid
-from ..conservation import Projection
 from . import by_modes, by_multigrid, factorisations
 from .jacobian import Jacobian
+
+#: Removes from a change what would alter a conserved total, or does the transpose of that.
+Projection = Callable[[np.ndarray, bool], np.ndarray]
 
 # Unknowns up to which a dense factorisation beats a sparse one, iteration on a sparse part, any iteration,
 # and no answer at all.
