@@ -164,6 +164,7 @@ def test_each_example_can_be_copied_and_gives_an_r0(command, name):
     assert Path(f"copy/{name}.toml").read_text() == "mine"
 
 
+@pytest.mark.filterwarnings("ignore:The measure odd is not a finite number")
 def test_run_writes_beside_earlier_results_never_over_them(command):
     words = "run", "jump-sis", "--set", "domain.cells=40", "--set", "measures.odd=1/sup(0*I)", "--json"
     status, out, err = command(*words)
@@ -182,7 +183,8 @@ def test_run_writes_beside_earlier_results_never_over_them(command):
 def test_run_goes_on_where_there_is_no_equilibrium_and_no_times(command):
     Path("model.toml").write_text(
         '[model]\ncompartments = ["S", "I", "D"]\ninfected = ["I"]\n'
-        'flows = ["-> S: 1", "S -> I: 3*S*I", "S ->: S", "I -> D: I"]\n[initial]\nS = 1\nI = 0.1\n'
+        'flows = ["-> S: 1", "S -> I: 3*S*I", "S ->: S", "I -> D: I", "D ->: D/(1 + D)/2"]\n'
+        "[initial]\nS = 1\nI = 0.1\n"
     )
     status, out, err = command("run", "model.toml", "--json")
     assert status == 1 and "D keeps changing" in err

@@ -18,7 +18,6 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.rel
 
 
 @each_page
-@pytest.mark.filterwarnings("ignore::epifield.EpifieldWarning")
 def test_the_code_runs(page, command):
     text, space = page.read_text(encoding="utf-8"), {}
     for block in re.finditer(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):

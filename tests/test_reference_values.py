@@ -1,7 +1,7 @@
 """The commands against the values of an independent solver."""
 
 import json
-from functools import reduce
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -28,21 +28,28 @@ def test_a_bundled_example_is_the_model_that_was_checked(path):
 
 
 def lookup(result, key):
-    return reduce(
-        lambda part, name: part[int(name) if isinstance(part, list) else name], key.split("."), result
-    )
+    for name in key.split("."):
+        if isinstance(result, list):
+            result = len(result) if name == "length" else result[int(name)]
+        else:
+            result = result[name]
+    return result
 
 
 @pytest.mark.parametrize("case", CASES, ids=label)
 def test_reference_value(case, command):
-    path = FOLDER / case["scenario"]
+    """`warns` has a phrase for each warning that is due, and `refused` one of the error."""
     settings = [word for setting in case["set"] for word in ("--set", setting)]
     words = [word.replace("{scratch}", "results") for word in case["command"]]
-    status, out, said = command(*words, path, *settings, "--json")
+    with ExitStack() as expected_warnings:
+        for phrase in case.get("warns", []):
+            expected_warnings.enter_context(pytest.warns(ef.EpifieldWarning, match=phrase))
+        status, out, said = command(*words, FOLDER / case["scenario"], *settings, "--json")
+    if "refused" in case:
+        assert status == 1 and case["refused"] in said
+        return
     assert status == 0
     result = json.loads(out)
-    if case.get("warns"):
-        assert case["warns"] in said
     for key, expected in case["expect"].items():
         assert abs(lookup(result, key) - expected) <= case["rtol"] * max(abs(expected), 0.01), key
     for key, (truth, error) in case.get("honest", {}).items():

@@ -81,10 +81,8 @@ def reproduction(model, dense, state, members):
     return _radius(np.linalg.solve(gains - sum(parts.values()), gains)), _rightmost_root(parts)
 
 
-def periodic_hosts(model, dense, free):
-    """The disease-free course over one period."""
-    if not model.has("pulses"):
-        return lambda t: free
+def periodic_hosts(model, dense):
+    """The disease-free course over one period of the pulses."""
     if model.has("delays"):
         raise Undecided("delays with a period")
     state, earlier = _without(dense, model.infected), None

@@ -69,7 +69,10 @@ class Trial:
 
     @cached_property
     def periodic_hosts(self):
-        return invasion.periodic_hosts(self.model, self.dense, self.disease_free)
+        if self.model.has("pulses"):
+            return invasion.periodic_hosts(self.model, self.dense)
+        free = self.disease_free
+        return lambda t: free
 
     def ask(self, function, spelling, settings=None, **options):
         """Put a question to epifield, once, and keep the warnings that are not true of the model."""
@@ -100,6 +103,7 @@ class Trial:
     def _is_true(self, warning, spelling):
         confirmations = {
             "The population dies out": self._hosts_die_out,
+            "the invasion number describes a vanishing": self._a_resident_kills_the_hosts,
             "The principal mode has collapsed": self._some_barely_spread,
             "has piled up": self._some_barely_spread,
             "does not resolve a narrow": lambda: self.model.has("a spot under two cells wide"),
@@ -116,9 +120,20 @@ class Trial:
     def _hosts_die_out(self):
         self.dense.work = 0
         try:
-            state = self.periodic_hosts(0) if self.model.has("pulses") else self.disease_free
+            return self._is_deserted(self.periodic_hosts(0))
         except Undecided:
             return False
+
+    def _a_resident_kills_the_hosts(self):
+        self.dense.work = 0
+        try:
+            return any(
+                self._is_deserted(invasion.resident(self.model, self.dense, s)) for s in self.model.strains
+            )
+        except Undecided:
+            return False
+
+    def _is_deserted(self, state):
         return state[0].max() < 1e-6 * self.dense.start.max()
 
     def _some_barely_spread(self):

@@ -78,6 +78,7 @@ def test_the_equilibrium_to_a_tolerance():
     assert np.abs(found / exact - 1).max() / 2 <= result.error <= 1e-7
 
 
+@pytest.mark.filterwarnings("ignore:I has piled up", "ignore:The principal mode has collapsed")
 @pytest.mark.filterwarnings("ignore:The grid does not resolve a narrow peak")
 def test_run_states_its_grid_errors_and_warns_of_a_coarse_grid():
     result = ef.run(sis(cells=40))

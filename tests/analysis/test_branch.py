@@ -200,7 +200,6 @@ def test_bad_input(vary, between, words):
         ef.branch(sis(), vary, between)
 
 
-@pytest.mark.filterwarnings("ignore::epifield.EpifieldWarning")
 @pytest.mark.parametrize("start", [0.236, "0.236 + 1e-4*x"])
 def test_a_run_without_times_shows_the_pattern(start):
     result = ef.run(ef.load("turing").set({"domain.cells": 30, "initial.I": start}))

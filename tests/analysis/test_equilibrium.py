@@ -167,11 +167,12 @@ def test_a_spatial_mode_can_be_the_only_unstable_one():
 
 
 def test_no_steady_state_is_an_error_that_names_the_compartment():
-    flows = ["-> S: 1", "S -> I: 3*S*I", "S ->: S", "I -> D: I"]
+    flows = ["-> S: 1", "S -> I: 3*S*I", "S ->: S", "I -> D: I", "D ->: D/(1 + D)/2"]
     with pytest.raises(ef.ComputationError, match="D keeps changing"):
         ef.equilibrium(scenario(flows, "S I D", initial={"S": 1, "I": 1}))
 
 
+@pytest.mark.filterwarnings("ignore:The grid does not resolve a narrow")
 @pytest.mark.parametrize("law", LAWS)
 def test_starting_from_a_coarser_grid_changes_nothing(law, monkeypatch):
     model = sis(
@@ -271,6 +272,7 @@ def random_seir(seed):
     return scenario(flows, "S E I R", "E I", 24, initial=start, **tables)
 
 
+@pytest.mark.filterwarnings("ignore:. has piled up", "ignore:The rate of S -> E has no derivative")
 @pytest.mark.filterwarnings("ignore:The principal mode has collapsed")
 @pytest.mark.parametrize("seed", range(25))
 def test_random_models_settle_as_r0_and_a_dense_jacobian_say(seed):

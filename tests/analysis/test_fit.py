@@ -17,7 +17,6 @@ from epifield.analysis.fitting.likelihood import FLOOR
 from epifield.analysis.fitting.problem import pose
 from epifield.analysis.fitting.scores import naive_score
 
-pytestmark = pytest.mark.filterwarnings("ignore::epifield.EpifieldWarning")
 
 ONCE = {"starts": 1, "workers": 1}
 FLOW = "S -> I"

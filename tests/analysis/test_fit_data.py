@@ -14,7 +14,6 @@ import epifield as ef
 from epifield.analysis.fitting import likelihood
 from epifield.analysis.fitting.scores import score
 
-pytestmark = pytest.mark.filterwarnings("ignore::epifield.EpifieldWarning")
 
 PUBLISHED = Path(__file__).parents[1] / "files" / "published"
 

@@ -321,12 +321,12 @@ def test_several_infected_stages_with_levy_flights_on_a_large_mask():
     )
 
 
-@pytest.mark.parametrize("force", ["2*I^2/(E + I)", "sqrt(E*I + I^2)", "max(E, I)"])
-def test_a_rate_that_depends_on_the_mix_of_the_infected_is_a_warning(force):
+@pytest.mark.parametrize("force, r0", [("sqrt(E*I + I^2)", 6**0.5), ("max(E, I)", 2)])
+def test_a_rate_that_depends_on_the_mix_of_the_infected_is_taken_along_its_ray(force, r0):
+    """One case spends 1 in E and 2 in I."""
     flows = [f"S -> E: S*{force}", "E -> I: E", "I -> S: 0.5*I"]
     model = scenario(flows, "S E I", initial={"S": 1}, settings={"model.infected": ["E", "I"]})
-    with pytest.warns(ef.EpifieldWarning, match="depends on their mix"):
-        ef.r0(model)
+    assert ef.r0(model).value == pytest.approx(r0, rel=1e-6)
 
 
 def test_a_capacity_that_two_strains_share_has_a_derivative():

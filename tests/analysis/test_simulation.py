@@ -50,6 +50,7 @@ def test_a_mix_of_laws_matches_a_dense_solution(laws, rate):
         assert (np.abs(found - exact).max(axis=2) / exact.max(axis=2)).max() < 2 * tol
 
 
+@pytest.mark.filterwarnings("ignore:The grid does not resolve a narrow")
 @pytest.mark.parametrize("cells", [[60], [18, 16], [7, 8, 6]])
 @pytest.mark.parametrize("rate", [0, 1e-8, 0.01, 1e3, 1e8])
 @pytest.mark.parametrize("law", LAWS)

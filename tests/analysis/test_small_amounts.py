@@ -110,6 +110,7 @@ def test_compiled_loops_warn_of_what_they_flush():
         run.advance(200)
 
 
+@pytest.mark.filterwarnings("ignore:The course amplifies small errors")
 @pytest.mark.parametrize("rate", [0, 100])
 def test_a_trough_on_one_island_while_the_other_stays_full(rate):
     model = scenario(

@@ -16,7 +16,6 @@ from epifield.analysis.fitting.problem import pose
 from epifield.analysis.fitting.scores import hindsight
 from studies import chance
 
-pytestmark = pytest.mark.filterwarnings("ignore::epifield.EpifieldWarning")
 
 QUIET = {"chance": 1e-3, "shocks": 0.005, "introductions": 1e-5}
 

@@ -8,7 +8,6 @@ from epifield.errors import InputError
 from epifield.files.sources import region_shares, sample
 
 pytest.importorskip("rasterio")
-pytestmark = pytest.mark.filterwarnings("ignore::epifield.errors.EpifieldWarning")
 
 VALUES = {"raster": "r.tif"}
 COUNTS = VALUES | {"kind": "count"}

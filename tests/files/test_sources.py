@@ -11,7 +11,6 @@ from epifield.files.sources import region_shares, sample
 from epifield.space.grid import Grid
 
 pytest.importorskip("pyogrio")
-pytestmark = pytest.mark.filterwarnings("ignore::epifield.errors.EpifieldWarning")
 
 BY_REGION = {"table": "t.csv", "region": "code", "value": "n"}
 PLACES = {"table": "t.csv", "lon": "lon", "lat": "lat", "value": "n"}

@@ -114,6 +114,7 @@ def test_r0_takes_the_limits(infection, recovery, r0, cells):
     assert ef.r0(model).value == pytest.approx(r0, rel=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:The infected change little in a period")
 def test_a_seasonal_r0_takes_the_limits():
     flows = ["S -> I: (1 + 0.5*cos(2*pi*t))*S/(1 + 4/I)", "I -> S: 0.1*I*min(1, 3/I)"]
     model = scenario(flows, initial={"S": 0.99, "I": 0.01}, settings={"model.period": 1})

@@ -130,6 +130,7 @@ def test_the_endemic_state_is_as_stable_as_dense_eigenvalues_say(d_S, d_I):
     assert found.stable
 
 
+@pytest.mark.filterwarnings("ignore:The grid does not resolve a narrow")
 def test_the_endemic_state_matches_a_dense_solve_from_any_start():
     def rates(S, I):
         net = BETA * S * I / (S + I) - GAMMA * I
@@ -140,6 +141,7 @@ def test_the_endemic_state_matches_a_dense_solve_from_any_start():
         assert_allclose(endemic(scenario), expected, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The grid does not resolve a narrow")
 @pytest.mark.parametrize("start", OTHER_STARTS)
 @pytest.mark.parametrize("settings", [{"d_S": 0.3}, {"beta": "1.6*gamma"}])
 def test_the_endemic_state_attracts_with_equal_rates_or_proportional_coefficients(settings, start):

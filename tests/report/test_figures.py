@@ -16,7 +16,7 @@ import epifield as ef
 from epifield.report.figures import maps, style
 from epifield.report.figures.style import render
 
-pytestmark = pytest.mark.filterwarnings("ignore::epifield.EpifieldWarning", "error:.*layout:UserWarning")
+pytestmark = pytest.mark.filterwarnings("error:.*layout:UserWarning")
 
 MIXED_RISK = "0.9 + 0.6*cos(pi*x)"
 

@@ -20,7 +20,6 @@ from epifield.report.html import equations
 from epifield.report.html.page import page
 from epifield.report.html.slider import slider
 
-pytestmark = pytest.mark.filterwarnings("ignore::epifield.EpifieldWarning")
 
 HOSTILE = '</script></title><img src=x onerror="window.hacked=1"> $x$ {{ 7*7 }} <!--'
 

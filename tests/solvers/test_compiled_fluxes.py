@@ -56,6 +56,7 @@ def assert_same_rates(plain, fast, state):
         np.testing.assert_allclose(fast.rates(t, state), expected, atol=1e-13 * np.abs(expected).max())
 
 
+@pytest.mark.filterwarnings("ignore:The grid does not resolve a narrow")
 @pytest.mark.parametrize("edge", ["reflecting", "periodic"])
 @pytest.mark.parametrize("inside", ["1", "abs(x - 0.3) > 0.06"])
 @pytest.mark.parametrize("cells", SHAPES)
@@ -70,6 +71,7 @@ def test_fused_steps_are_numpys(movement, cells, inside, edge):
         np.testing.assert_allclose(found.error, expected.error, rtol=1e-4, atol=1e-14)
 
 
+@pytest.mark.filterwarnings("ignore:The grid does not resolve a narrow")
 @pytest.mark.parametrize("turn", range(len(CONDITIONS)))
 @pytest.mark.parametrize("inside", ["1", "abs(x - 0.3) > 0.1"])
 @pytest.mark.parametrize("cells", SHAPES[:3])

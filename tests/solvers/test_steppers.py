@@ -86,6 +86,7 @@ def test_the_sum_of_exponentials_is_the_caputo_kernel(alpha, tolerance):
     assert len(rates) < 100
 
 
+@pytest.mark.filterwarnings("ignore:The grid does not resolve a narrow")
 @pytest.mark.parametrize("edge", ["reflecting", "absorbing", "periodic"])
 @pytest.mark.parametrize("inside", ["1", "abs(x - 0.3) > 0.06"])
 @pytest.mark.parametrize("cells", [[50], [37, 9], [33, 4, 5], [34, 1], [1, 6], [2, 2]])

@@ -112,6 +112,7 @@ def test_a_profile_gives_the_same_kernel_as_its_shape():
     np.testing.assert_allclose(own.scope.kernel("J").coverage, named.scope.kernel("J").coverage, atol=5e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The grid does not resolve a narrow")
 @pytest.mark.parametrize("edge", EDGES)
 @pytest.mark.parametrize(
     ("cells", "shape", "scale"),
@@ -133,6 +134,7 @@ def test_every_way_to_convolve_gives_the_dense_sum(cells, shape, scale, edge):
     np.testing.assert_allclose(kernel.apply(field), kernel.dense @ field, rtol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:The grid does not resolve a narrow")
 @pytest.mark.parametrize("inside", ["1", "abs((x - 0.5)^2 + (y - 0.5)^2 - 0.13) < 0.08"])
 @pytest.mark.parametrize("edge", EDGES)
 @pytest.mark.parametrize("law", LAWS)

@@ -11,8 +11,8 @@ import numpy as np
 
 from ...system.system import System
 
-# The values that stand for a large state, and those kept of all saved times together.
-_SAMPLE, _KEPT = 16_384, 2_000_000
+# The values that stand for a large state; those kept of all saved times together, and of each at least.
+_SAMPLE, _KEPT, _FEWEST = 16_384, 40_000, 32
 # A rise of the rate by this factor is suspect. Within one step it is a switch's doing, and no instability.
 _RISE = 10
 # Forcing raises and lowers the rate too, so there it takes this factor.
@@ -101,7 +101,9 @@ class Samples:
     """Enough of each saved state to tell how far two passes differ."""
 
     def __init__(self, system: System, rows: int, times: int) -> None:
-        self._part = np.s_[:rows, :: rows * system.space.size // min(_SAMPLE, _KEPT // times) | 1]
+        self._part = np.s_[
+            :rows, :: rows * system.space.size // min(_SAMPLE, max(_KEPT // times, _FEWEST)) | 1
+        ]
         self._kept: dict[float, np.ndarray] = {}
 
     def add(self, t: float, state: np.ndarray) -> None:

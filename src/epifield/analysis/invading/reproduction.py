@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
 # A bracket that is wider than this share of R0 leaves room for a lower eigenvalue in its place.
 _LOOSE = 2e-3
+# Below this R0, as where the hosts have died out, its digits are those of round-off and say nothing.
+_NEXT_TO_NONE = 1e-6
 # The JSON names this many patches, and links on either side. The fields have the others.
 _LISTED = 10
 
@@ -133,7 +135,7 @@ class Reproduction(Result):
                     f"R0 is that of {self._space.describe(int(found.share.argmax()))}, which empties "
                     "even without the disease. It may not hold where people end up."
                 )
-        if high - low > _LOOSE * found.value > 0:
+        if high - low > _LOOSE * max(found.value, _NEXT_TO_NONE) and found.value:
             doubts.append(f"R0 could only be confirmed to lie between {low:.6g} and {high:.6g}.")
         return doubts
 
