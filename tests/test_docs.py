@@ -3,6 +3,7 @@
 import re
 import shlex
 import tomllib
+import warnings
 from pathlib import Path
 
 import pytest
@@ -13,12 +14,19 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # These need files, servers or minutes that a test does not have.
 NOT_RUN = ("examples/", "--scheduler")
+# The wrong kernel is ranked on purpose, and the early forecasts come before the closure.
+WARNINGS = {
+    "fitting.md": "gaussian: The residuals run on",
+    "forecasts.md": "Near the estimate the counts do not depend on '(closure|remaining)'",
+}
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
 
 @each_page
 def test_the_code_runs(page, command):
+    if page.name in WARNINGS:
+        warnings.filterwarnings("ignore", WARNINGS[page.name], ef.EpifieldWarning)
     text, space = page.read_text(encoding="utf-8"), {}
     for block in re.finditer(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         language, code = block.groups()

@@ -125,13 +125,17 @@ class Trial:
             return False
 
     def _a_resident_kills_the_hosts(self):
-        self.dense.work = 0
-        try:
-            return any(
-                self._is_deserted(invasion.resident(self.model, self.dense, s)) for s in self.model.strains
-            )
-        except Undecided:
-            return False
+        """By a long simulation of each strain alone, from a small outbreak."""
+        pulses = [event for event in self.plain.tables.get("events", []) if "every" in event]
+        for absent in self.model.strains:
+            settings = {f"initial.{name}": 0 if name == absent else "1e-6" for name in self.model.strains}
+            settings |= {"time.save": [2000], "events": pulses}
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                course = ef.simulate(ef.Scenario(**self.plain.tables).set(settings), tol=1e-3)
+            if self._is_deserted(course["S"].values):
+                return True
+        return False
 
     def _is_deserted(self, state):
         return state[0].max() < 1e-6 * self.dense.start.max()
@@ -141,7 +145,14 @@ class Trial:
         model = self.model
         entries = [self.plain.movement.get(name, {"law": "jump"}) for name in model.infected]
         is_slow = [e["law"] == "jump" or e["rate"] * model.cells[0] ** 2 < 1 for e in entries if model.cells]
-        return any(is_slow) or bool(model.cells and model.passages)
+        return any(is_slow) or bool(model.cells and model.passages) or self._drift_piles_them_up()
+
+    def _drift_piles_them_up(self):
+        """At a Péclet number of 1/4 in a cell, the two cells at a wall hold 40%."""
+        entry = self.plain.movement.get("I", {})
+        if not (self.model.has("even") and "drift" in entry):
+            return False
+        return abs(float(entry["drift"])) > entry["rate"] * self.model.cells[0] / 4
 
     def _can_burn_out(self):
         """Nobody is born and some never return, so the end depends on the path."""

@@ -17,7 +17,6 @@ from epifield.analysis.fitting.likelihood import FLOOR
 from epifield.analysis.fitting.problem import pose
 from epifield.analysis.fitting.scores import naive_score
 
-
 ONCE = {"starts": 1, "workers": 1}
 FLOW = "S -> I"
 
@@ -89,6 +88,7 @@ def test_the_likelihood_and_its_residuals_agree_with_scipy(k):
     assert slopes == pytest.approx((up - down) / 2e-3, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:Took as missing")
 def test_a_fit_is_the_maximum_that_a_plain_search_of_scipys_likelihood_finds(tmp_path):
     # Pure growth has a closed form, so this reference shares no code with the fit.
     times = np.arange(0, 31, 2.0)
@@ -129,6 +129,7 @@ def test_a_fit_is_the_maximum_that_a_plain_search_of_scipys_likelihood_finds(tmp
         assert result.intervals[name] == pytest.approx(value * np.exp([-half, half]), rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The bands miss", "ignore:.*times the variance of Poisson counts")
 def test_poisson_counts_give_the_textbook_interval_and_a_warning_if_they_scatter_more(tmp_path):
     scenario = outbreak(sir(), tmp_path, {}, k=5, share=0.3).set({"observed.reported": 0.5})
     result = ef.fit(scenario.set(fit={"observed": {"reported": [0, 1]}}), poisson=True, **ONCE)
@@ -154,6 +155,7 @@ def test_the_date_and_strength_of_an_intervention_and_the_reported_share_are_rec
     assert "as a date  2030-01-2" in repr(result) and not result.notes
 
 
+@pytest.mark.filterwarnings("ignore:The counts can hardly tell apart")
 def test_a_time_order_is_recovered(tmp_path):
     truth = {"beta": 0.6, "model.time_order": 0.8}
     scenario = sir(time={"end": 24, "every": 1}, fit={"beta": [0.2, 1], "model.time_order": [0, 1]})
@@ -161,6 +163,7 @@ def test_a_time_order_is_recovered(tmp_path):
     assert_recovered(ef.fit(scenario, tol=1e-4, **ONCE), truth, within=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:.*The residuals run on")
 def test_a_kernels_scale_is_recovered_and_its_shape_ranks_first(tmp_path):
     truth = {"beta": 0.5, "kernels.K.scale": 8}
     bounds = {"beta": [0.1, 2], "kernels.K.scale": [1, 60]}
@@ -183,6 +186,7 @@ def test_a_kernels_scale_is_recovered_and_its_shape_ranks_first(tmp_path):
     )
 
 
+@pytest.mark.filterwarnings("ignore:fick")
 def test_a_levy_power_is_recovered_and_levy_flights_rank_above_diffusion(tmp_path):
     truth = {"beta": 0.5, "d": 3, "s": 0.6}
     movement = {"I": {"law": "levy", "rate": "d", "power": "s"}}
@@ -208,6 +212,7 @@ def test_parameters_that_only_count_as_a_product_get_their_bounds_as_intervals(t
     assert_recovered(result, {"initial.I": 20}, within=0.25)
 
 
+@pytest.mark.filterwarnings("ignore:.*The residuals run on")
 def test_an_estimate_at_its_bound_is_named(series):
     with pytest.warns(ef.EpifieldWarning, match="'beta' is at its upper bound, 0.45"):
         result = ef.fit(series.set({"fit.beta": [0.1, 0.45]}), **ONCE)
@@ -326,6 +331,7 @@ def test_the_command_writes_a_scenario_that_runs_and_replaces_nothing(command, s
     assert (status, out) == (2, "") and "already there" in err and "--resume" not in err
 
 
+@pytest.mark.filterwarnings("ignore:.*The residuals run on")
 def test_the_command_ranks_several_scenarios(command, series):
     Path("right.toml").write_text(series.to_toml("."))
     Path("wrong.toml").write_text(series.set({"initial.I": 900}).to_toml("."))
@@ -349,6 +355,12 @@ def test_the_bundled_example_finds_the_values_that_made_its_counts():
     assert_recovered(result, {"beta": 0.6, "reach": 3, "closure": 40, "remaining": 0.25}, within=0.25)
 
 
+@pytest.mark.filterwarnings(
+    "ignore:.*no region of the map",
+    "ignore:.*running total",
+    "ignore:Took as missing",
+    "ignore:.*moved to the nearest cell",
+)
 @needs_real_data
 @pytest.mark.parametrize("law", ["diffusion", "gaussian", "power", "levy"])
 def test_the_italian_scenarios_pose_the_same_counts(law, tmp_path):

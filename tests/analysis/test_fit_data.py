@@ -14,7 +14,6 @@ import epifield as ef
 from epifield.analysis.fitting import likelihood
 from epifield.analysis.fitting.scores import score
 
-
 PUBLISHED = Path(__file__).parents[1] / "files" / "published"
 
 
@@ -53,6 +52,7 @@ def test_the_information_of_censored_counts_averages_to_fishers(k):
     assert np.exp(logs(3.0)) @ held == pytest.approx(np.exp(logs(3.0)) @ scores**2, rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Took .* suppressed counts")
 @pytest.mark.parametrize("poisson", [True, False])
 def test_a_fit_to_suppressed_counts_is_the_maximum_of_scipys_likelihood(tmp_path, poisson):
     def means(rate, first):

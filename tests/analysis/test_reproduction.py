@@ -335,3 +335,10 @@ def test_a_capacity_that_two_strains_share_has_a_derivative():
     result = ef.r0(scenario(flows, "S I J", initial={"S": 1}, settings={"model.infected": ["I", "J"]}))
     assert result.value == pytest.approx(1.25)
     assert not result.notes
+
+
+def test_r0_is_0_once_the_vectors_have_died_out():
+    flows = ["U -> W: U*I", "W -> U: 0.5*W", "S -> I: 5*(1 + x)*S*W", "I -> S: 0.7*I"]
+    movement = {name: {"law": "fick", "rate": 0.1} for name in "WI"}
+    model = scenario(flows, "S U W I", "I W", 9, movement=movement, initial={"S": 1})
+    assert ef.r0(model).value == 0

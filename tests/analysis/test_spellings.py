@@ -185,3 +185,22 @@ def test_places_that_empty_neither_stall_a_long_run_nor_look_unstable():
         steady = ef.equilibrium(model)
     assert steady.stable and steady.kind == "disease-free"
     np.testing.assert_allclose(ef.simulate(model)["S"][-1], steady.fields["S"], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "recovery",
+    [["I -> R: I", "R ->: delay(I, 3)"], ["I ->: I", "-> R: I"], ["I ->: I", "-> R: I - delay(I, 3)"]],
+)
+def test_the_infected_are_not_put_among_the_immune_where_the_hosts_are_eliminated(recovery):
+    flows = ["-> I: 3*(1 - I - R)*I", *recovery]
+    model = scenario(flows, "I R", initial={"I": 0.1}, history={"I": 0} if "delay" in recovery[1] else {})
+    assert ef.r0(model).value == pytest.approx(3)
+
+
+def test_seasons_within_a_delay_beside_a_parameter_that_an_event_sets():
+    flows = ["S ->: cases", "-> I: delay(cases, 0.819)", "I -> S: I"]
+    parameters = {"cases": "2*contact*(1 + 0.7*cos(pi*t + 1))*S*I", "contact": 1}
+    model = scenario(flows, parameters=parameters, initial={"S": 1, "I": 0.01}, time={"save": [8]})
+    switched = model.set({"model.period": 2, "events": [{"at": 2.6, "set": {"contact": 0.9}}]})
+    written = model.set(contact="where(t < 2.6, 1, 0.9)")
+    assert ef.simulate(switched)["I"].item() == pytest.approx(ef.simulate(written)["I"].item(), rel=1e-4)

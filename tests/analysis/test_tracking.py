@@ -16,7 +16,6 @@ from epifield.analysis.fitting.problem import pose
 from epifield.analysis.fitting.scores import hindsight
 from studies import chance
 
-
 QUIET = {"chance": 1e-3, "shocks": 0.005, "introductions": 1e-5}
 
 
@@ -42,6 +41,7 @@ def series(tmp_path):
     return outbreak(sir(time={"start": "2030-01-01", "end": 36, "every": 3}), tmp_path, {"beta": 0.35})
 
 
+@pytest.mark.filterwarnings("ignore:Took as missing")
 def test_without_chance_the_filter_is_the_gamma_poisson_posterior(tmp_path):
     scenario = ef.Scenario(
         model={"compartments": ["S", "I", "R"], "infected": ["I"], "flows": [f"{FLOW}: 0", "S -> R: I"]},
@@ -56,6 +56,7 @@ def test_without_chance_the_filter_is_the_gamma_poisson_posterior(tmp_path):
     assert found.dispersions[0] == pytest.approx(shapes, rel=3e-2)
 
 
+@pytest.mark.filterwarnings("ignore:Kept .* counts with a fraction")
 @pytest.mark.parametrize(
     "settings",
     [
@@ -86,6 +87,7 @@ def test_a_case_in_an_empty_region_starts_an_outbreak_there_and_nobody_is_lost(t
     assert found.moments[-1].state[:3].sum(axis=0) == pytest.approx([10_010, 1e4, 1e4], rel=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:Took . suppressed count", "ignore:Took as missing")
 def test_a_suppressed_count_corrects_less_than_a_plain_one(tmp_path):
     def after(count):
         counts = np.array([[30, count, 90, 0, 1, 2, 3]], dtype=object)
@@ -119,6 +121,7 @@ def test_bands_for_90_percent_hold_about_that_share_and_the_naive_forecast_is_be
     assert all(fit.score["log_score"] > fit.naive["log_score"] for fit in by_chance[1])
 
 
+@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_one_smooth_course_through_such_an_outbreak_is_said_not_to_fit(by_chance):
     with pytest.warns(ef.EpifieldWarning, match="residuals run on.*intervals are too narrow"):
         result = ef.fit(tracked(by_chance[0][0], False), **ONCE)
@@ -128,6 +131,7 @@ def test_one_smooth_course_through_such_an_outbreak_is_said_not_to_fit(by_chance
     assert all(not 0.5 < ratios.sel(region=name) < 2 for name in result.misfit["regions_off"])
 
 
+@pytest.mark.filterwarnings("ignore:beta wanders")
 def test_a_wandering_rate_follows_a_lockdown_that_the_model_does_not_know(tmp_path):
     locked = sir("where(t < 30, 0.4, 0.14) * S * I / N", initial={"S": 1e8, "I": 100})
     means, course = means_of(locked)
@@ -138,6 +142,7 @@ def test_a_wandering_rate_follows_a_lockdown_that_the_model_does_not_know(tmp_pa
     assert (table["low"] < table["value"]).all() and (table["value"] < table["high"]).all()
 
 
+@pytest.mark.filterwarnings("ignore:Kept .* counts with a fraction")
 def test_the_reproduction_number_is_r0_times_the_susceptible_share(tmp_path):
     scenario = sir(time={"end": 60, "every": 6}, fit={})
     means, course = means_of(scenario)
@@ -195,6 +200,7 @@ def test_monthly_counts_are_forecast_by_the_calendar(tmp_path, days, later):
     assert [str(np.datetime64("2031-09-01") + int(end)) for end in ends] == later
 
 
+@pytest.mark.filterwarnings("ignore:The run goes beyond")
 def test_a_score_says_when_the_forecast_reads_a_series_beyond_its_origin(series, tmp_path):
     def notes(last):
         (path := tmp_path / f"{last}.csv").write_text(f"t,level\n0,0.4\n{last},0.3")
@@ -205,6 +211,7 @@ def test_a_score_says_when_the_forecast_reads_a_series_beyond_its_origin(series,
     assert not notes(27) and "beyond its origin, t = 27" in notes(28)[0]
 
 
+@pytest.mark.filterwarnings("ignore:The counts stray from the model")
 def test_a_forecast_too_far_for_the_filter_says_so(tmp_path):
     counts = np.array([[900, 2500, 1200, 3000, 1500]])
     scenario = sir(initial={"S": 1e9, "I": 900}, parameters={"beta": 0.2}, fit={})
@@ -231,6 +238,7 @@ def test_rates_by_region_are_recovered_and_drawn_together(tmp_path):
     assert alike.aic / 2 + alike.log_likelihood < 5.5
 
 
+@pytest.mark.filterwarnings("ignore:Kept .* counts with a fraction")
 def test_rates_by_group_work_with_tracking_on_a_map_and_are_written_out(command, tmp_path):
     Path("sides.csv").write_text("name,side\n" + "".join(f"d{i},{'WE'[i // 4]}\n" for i in range(8)))
     by = {"table": "sides.csv", "region": "name", "value": "side"}

@@ -246,6 +246,7 @@ def test_a_compartment_may_have_the_name_of_a_dimension_of_the_borders(tmp_path,
     assert run.equilibrium.fields[name].mean() == pytest.approx(0.5)
 
 
+@pytest.mark.filterwarnings("ignore:The measure odd is not a finite number")
 def test_a_simulation_keeps_its_warnings_even_when_resumed(command, project):
     model = ef.load(project).set({"measures.odd": "1/(sup(I)*(t - 1))"})
     notes = ["The measure odd is not a finite number at t = 1."]

@@ -31,6 +31,7 @@ def test_an_even_continent_stays_even_and_only_the_country_counts(tmp_path, pixe
     assert "left out" in " ".join(said)
 
 
+@pytest.mark.filterwarnings("ignore:.*moved to the nearest cell")
 def test_coarse_pixels_on_the_coast_keep_their_people_and_spread_them(tmp_path):
     grid = country(tmp_path, 2.0)
     write_raster(tmp_path / "r.tif", np.full((3, 5), 1000), 9.75, 46.25, 0.5)
@@ -76,6 +77,7 @@ def test_wide_gaps_in_values_need_a_stated_value(tmp_path):
     assert set(sample(VALUES | {"missing": 8}, grid, tmp_path).values[grid.geography.lon > 11.1]) == {8}
 
 
+@pytest.mark.filterwarnings("ignore:.*moved to the nearest cell")
 @pytest.mark.parametrize(("west", "left"), [(179, -180), (179, 0), (-71, 0)])
 def test_world_rasters_wrap_round(tmp_path, west, left):
     grid = country(tmp_path, 10.0, [("a", [rectangle(west, 10, west + 2, 11)])])
@@ -90,6 +92,7 @@ def test_world_rasters_wrap_round(tmp_path, west, left):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*moved to the nearest cell")
 @pytest.mark.parametrize("source", [VALUES, COUNTS])
 def test_faults_are_named(tmp_path, source):
     grid, path, ones = country(tmp_path), tmp_path / "r.tif", np.ones((10, 20))
@@ -109,6 +112,7 @@ def test_faults_are_named(tmp_path, source):
         sample(source, grid, tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore:.*moved to the nearest cell")
 @needs_real_data
 @pytest.mark.parametrize("file", ["sle_ppp_2019_constrained.tif", "sle_ppp_1km_sum.tif"])
 def test_sierra_leone_keeps_its_people(file):

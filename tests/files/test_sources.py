@@ -71,6 +71,7 @@ def test_values_by_region_need_every_region(tmp_path):
     np.testing.assert_allclose(values[grid.geography.lon > 11.1], 4)
 
 
+@pytest.mark.filterwarnings("ignore:t.csv has no row with a number")
 def test_repeated_rows_must_be_selected_or_combined(tmp_path):
     grid, cases = country(tmp_path), "day,code,n\n2020-03-01,1,5\n2020-03-02,1,7\n2020-03-02,NA,1\n"
     with pytest.raises(InputError, match=r"(?s)rows 2 and 3.*'001'.*select"):
@@ -83,6 +84,7 @@ def test_repeated_rows_must_be_selected_or_combined(tmp_path):
         read(tmp_path, "lon,lat,n\n10.5,45.5,1\n10.5,45.5,2\n", PLACES | COUNT, grid)
 
 
+@pytest.mark.filterwarnings("ignore:.*moved to the nearest cell", "ignore:.*people outside the map")
 def test_islanders_are_moved_ashore_but_neighbours_are_not(tmp_path):
     grid, home = country(tmp_path), "lon,lat,n\n10.5,45.5,1000000\n11,44.995,300\n"
     result, said = read(tmp_path, home + "11,44.6,200\n", PLACES | COUNT, grid)
@@ -182,6 +184,7 @@ def test_a_place_on_an_islet_too_small_for_a_cell_keeps_its_region(tmp_path):
     assert "60 people on land" in said
 
 
+@pytest.mark.filterwarnings("ignore:.*moved to the nearest cell")
 @needs_real_data
 @pytest.mark.parametrize("cell_size", [5.0, 40.0])
 def test_italy_keeps_its_people(cell_size):

@@ -78,6 +78,7 @@ def test_a_map_has_borders_and_a_logarithmic_scale_for_its_towns():
     assert (np.isnan(images(ax.figure)[0]) == np.isnan(simulation["S"][1].values)).all()
 
 
+@pytest.mark.filterwarnings("ignore:The grid does not resolve a narrow")
 @pytest.mark.parametrize("cells", [None, 1, 12, [6, 1], [4, 3, 3]])
 def test_a_run_is_drawn_on_every_domain(cells):
     run = ef.run(sis(beta=2.0, cells=cells) if cells else sir(beta=0.2))

@@ -20,7 +20,6 @@ from epifield.report.html import equations
 from epifield.report.html.page import page
 from epifield.report.html.slider import slider
 
-
 HOSTILE = '</script></title><img src=x onerror="window.hacked=1"> $x$ {{ 7*7 }} <!--'
 
 # Runs in the page, and leaves what it saw in the page's root element.
@@ -134,6 +133,7 @@ def test_run_writes_its_files_draws_each_figure_once_and_can_be_reproduced(comma
     assert ef.r0(ef.load(folder / "scenario.toml")).value == pytest.approx(answer["r0"]["r0"])
 
 
+@pytest.mark.filterwarnings("ignore:It <never> settles")
 def test_a_run_without_an_equilibrium_says_so_and_leaves_no_older_one(tmp_path, monkeypatch):
     def fail(scenario):
         raise ef.ComputationError("It <never> settles.")

@@ -32,6 +32,8 @@ _ARNOLDI_STEPS = [6, 10, 15, 22, 30, 40, 60]
 _NODA_SHIFTS, _NODA_SOLVES = 60, 3
 # Every fourth trial is a bisection, so that short cuts cannot stall it. Solves cost little beside each.
 _MOST_BISECTIONS, _FORCED_BISECTION, _PIVOTED_SOLVES = 200, 4, 12
+# The generations within which a chain of infection that must end is seen to.
+_LONGEST_CHAIN = 8
 
 
 class Refuted(Exception):
@@ -99,6 +101,8 @@ def perron_root(pencil: Pencil, start: np.ndarray | None = None) -> Root:
             return _root(pencil, value, mode, pencil.matrix_free_bracket(value, mode))
         except Refuted as refuted:
             start = refuted.witness
+    if (last := _last_generation(pencil)) is not None:
+        return _root(pencil, 0.0, last, (0.0, 0.0))
     value, mode = _by_noda(pencil, mode)
     try:
         return _root(pencil, value, mode, None)
@@ -119,6 +123,16 @@ def _root(pencil: Pencil, value: float, mode: np.ndarray, bounds: tuple[float, f
 def _next_generation(pencil: Pencil) -> LinearMap:
     solve = pencil.inverse(0.0)
     return lambda vector: solve(pencil.gain(vector))
+
+
+def _last_generation(pencil: Pencil) -> np.ndarray | None:
+    """If every chain of infection ends, as when the vectors have died out. Round-off hides such a root 0."""
+    generation, vector = _next_generation(pencil), np.ones(pencil.size)
+    for _ in range(_LONGEST_CHAIN):
+        if not (image := generation(vector)).any():
+            return np.abs(vector)
+        vector = image / np.abs(image).max()
+    return None
 
 
 def _resolvent(pencil: Pencil, shift: float) -> LinearMap:

@@ -8,7 +8,9 @@ import numpy as np
 
 from ...errors import ComputationError, InputError, warn
 from ...model.delays import delayed
-from ...model.formulas.expression import JUMPS, leaves, walk
+from ...model.formulas import expression
+from ...model.formulas.expression import JUMPS, ZERO, leaves, substitute, walk
+from ...model.formulas.terms import terms
 from ...model.model import Model
 from ...model.variants import without_disease
 from ...solvers.steady import Steady, settle
@@ -63,10 +65,20 @@ def source_of(model: Model, infected: str) -> str | None:
                     return flow.source
                 trail.append(flow.source)
     # An infection may be written as a death and a birth, now or later.
-    outer = [flow for flow in model.flows if not (flow.source and flow.target)]
-    losing = {f.source or f.target for f in outer if set(leaves(f.rate, "state")) & set(model.infected)}
     names = (name for flow in model.flows if flow.target in trail for name in leaves(flow.rate, "state"))
-    return next((name for name in names if name in losing and name not in model.infected), None)
+    return next((name for name in names if name not in model.infected and _meets_infected(model, name)), None)
+
+
+def _meets_infected(model: Model, name: str) -> bool:
+    """Whether it has deaths that need both its own people and the infected."""
+    return any(
+        set(leaves(term, "state")) & set(model.infected)
+        and substitute(term, {expression.state(name): ZERO}) is ZERO
+        for flow in model.flows
+        if {flow.source, flow.target} == {name, None}
+        for sign, term in terms(flow.rate, expand=True)
+        if (sign > 0) == (flow.source == name)
+    )
 
 
 def cured(system: System) -> np.ndarray:

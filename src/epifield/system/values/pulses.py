@@ -138,8 +138,11 @@ class PulseSearch:
     def _turns(self, spans: Spans) -> np.ndarray:
         """Whether some part of the formula may rise and fall within each span."""
         bounds, first, last = self._bounds(spans), *(self._values(spans.cell, t) for t in spans[1:])
-        widths = {node: bounds[node][1] - bounds[node][0] for node in self._steps}
-        return np.any([w > (1 + _SLIGHT) * np.abs(last[n] - first[n]) for n, w in widths.items()], axis=0)
+        turns = np.zeros(len(spans.start), dtype=bool)
+        for node in self._steps:
+            low, high = bounds[node]
+            turns |= high - low > (1 + _SLIGHT) * np.abs(last[node] - first[node])
+        return turns
 
     def _witnesses(self, spans: Spans, least: np.ndarray, most: np.ndarray) -> np.ndarray:
         """A time in each span at which the formula leaves its range in some cell, or NaN if there is none."""
