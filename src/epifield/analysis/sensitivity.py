@@ -24,6 +24,7 @@ from .counters import counter_notes, without_counters
 from .fields import finite
 from .hearing import once_each
 from .invading.disease_free import cured
+from .invading.homogeneous import Homogeneous
 from .invading.invasion import invasion
 from .invading.next_generation import NextGeneration
 from .invading.reproduction import Reproduction
@@ -154,7 +155,7 @@ def _r0_probe(scenario: Scenario, system: System) -> Probe:
     def by_solving(nudged: System) -> np.ndarray:
         return np.log([invasion(nudged, found.mode).value])
 
-    if not isinstance(found, NextGeneration):
+    if not isinstance(found, NextGeneration) or isinstance(found, Homogeneous):
         return by_solving, _SOLVE_NUDGE
     free, healthy, rows = found.disease_free[:3]
     if (

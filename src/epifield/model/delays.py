@@ -89,10 +89,14 @@ def at_one_lag(formula: Node, lags: Mapping[Node, float], length: float) -> Node
 
 
 def frozen_at_start(formula: Node) -> Node:
-    """The formula with 0 for the time. A delayed time becomes `before`, which is 0 too, but keeps its lag."""
+    """The formula with 0 for the time. A delayed time becomes `before`, which is 0 too, but keeps its lag.
+
+    Beside a compartment that is delayed by τ, so does a t − τ that is written out.
+    """
+    lags = {node.args[1] for node in delayed([formula])}
 
     def change(node: Node, args: tuple[Node, ...]) -> Node | None:
-        if node.label is DELAYED:
+        if node.label is DELAYED or (node.op == "sub" and node.args[0] is TIME and node.args[1] in lags):
             return verbatim("before", build("add", args[0].args[0], args[1]) if args[0].args else args[1])
         return ZERO if node is TIME else None
 

@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from ..errors import warn
-from ..model.delays import delayed, loss_rate
+from ..model.delays import delayed, loss_rate, present
 from ..model.formulas.derivative import variation
 from ..model.formulas.expression import NONLOCAL, ONE, ZERO, Node, leaves, state, substitute, total, walk
 from ..model.formulas.terms import Term, summed, terms
@@ -26,6 +26,8 @@ _MOST_TERMS = 12
 _SAME = 1e-6
 # Rates are added up over these shares of the period, so that no season hides one.
 _PHASES = np.arange(7) / 7 + 0.03
+# The shares of infected at which two rates are compared.
+_LEVELS = (0.11, 0.23, 0.37)
 
 
 def with_infections_marked(system: System) -> System:
@@ -33,7 +35,10 @@ def with_infections_marked(system: System) -> System:
     model = replace(system.model, flows=tuple(replace(flow, parts=None) for flow in system.model.flows))
     for name in model.infected:
         model = _without_travel(system, model, name)
-    if system.has_delays:
+    if model.new_infections is None:
+        changed = replace(model, flows=tuple(_without_handovers(system, model, flow) for flow in model.flows))
+        model = changed if _still_infects(changed) else model
+    if system.lags:
         model = replace(model, flows=tuple(_with_replays(system, model, flow) for flow in model.flows))
     return system if model.flows == system.model.flows else system.variant(model)
 
@@ -60,8 +65,7 @@ def _without_travel(system: System, model: Model, name: str) -> Model:
         return flow if moving is ZERO else replace(flow, parts=(new, moving))
 
     changed = replace(model, flows=tuple(map(marked, model.flows)))
-    if not any(_is_of_first_order(model, rate) for rate in _new_rates(changed)):
-        # All that infects is as fast as recovery, as at R0 = 1.
+    if not _still_infects(changed):
         return model
     _doubt_arrivals(changed, name)
     return changed
@@ -84,16 +88,47 @@ def _balanced(system: System, signed: list[Term], name: str) -> Iterator[int]:
                 yield from places
 
 
+def _without_handovers(system: System, model: Model, flow: Flow) -> Flow:
+    """Births that make up for the deaths of another infected compartment are the same people."""
+    if flow.source or not model.is_infection(flow):
+        return flow
+    ending = [other for other in model.flows if other.source in model.infected and not other.target]
+    deaths = [term.formula for other in ending if other.source != flow.target for term in terms(other.rate)]
+    born, moving = flow.parts or (flow.rate, ZERO)
+    new, handed = list[Term](), list[Term]()
+    for term in terms(born):
+        death = next((death for death in deaths if _is_same_total(system, term.formula, death)), None)
+        # With plain numbers, shedding may equal a death rate by chance.
+        is_sure = death is not None and bool(
+            {*leaves(death, "constant")} & {*leaves(term.formula, "constant")}
+        )
+        (handed if is_sure and term.sign > 0 else new).append(term)
+        if death is not None and not is_sure:
+            warn(
+                f"The flow {flow.route} brings as many as another infected compartment loses, and R0 counts "
+                "them as new infections. If they are the same people, write one flow between the two, or list "
+                "the infections alone under [model] new_infections."
+            )
+    return replace(flow, parts=(summed(new), total([moving, summed(handed)]))) if handed else flow
+
+
+def _is_same_total(system: System, one: Node, other: Node) -> bool:
+    if set(leaves(one, "state")) != set(leaves(other, "state")):
+        return False
+    return RandomStates(system.scope, [one, other], system.initial.max() or 1.0).cancel(np.array([1, -1]))
+
+
 def _new_rates(model: Model) -> list[Node]:
     return [
         flow.parts[0] if flow.parts else flow.rate for flow in model.flows if model.is_new_infection(flow)
     ]
 
 
-def _is_of_first_order(model: Model, rate: Node) -> bool:
+def _still_infects(model: Model) -> bool:
+    """If nothing is left that a few infected cause, infection was just as fast as recovery, as at R0 = 1."""
     infected = [state(name) for name in model.infected]
-    change = variation(rate, dict.fromkeys(infected, ONE))
-    return substitute(change, dict.fromkeys(infected, ZERO)) is not ZERO
+    changes = (variation(rate, dict.fromkeys(infected, ONE)) for rate in _new_rates(model))
+    return any(substitute(change, dict.fromkeys(infected, ZERO)) is not ZERO for change in changes)
 
 
 def _doubt_arrivals(model: Model, name: str) -> None:
@@ -128,10 +163,17 @@ def _with_replays(system: System, model: Model, flow: Flow) -> Flow:
     return replace(flow, parts=(total(parts[node] for node in replays), rest))
 
 
+def hosts_of(model: Model, cases: list[Node]) -> list[str]:
+    """The healthy compartments without which some of these infections cannot happen."""
+    gains = [term for rate in cases for sign, term in terms(rate, expand=True) if sign > 0]
+    healthy = (name for name in model.compartments if name not in model.infected)
+    return [name for name in healthy if any(substitute(g, {state(name): ZERO}) is ZERO for g in gains)]
+
+
 def _is_replay(system: System, model: Model, stock: str, earlier: Node, leaving: Node) -> bool:
     """Whether those `leaving` the `stock` are the cases that one infected compartment caused `earlier`.
 
-    They are if they need hosts. Where the hosts are eliminated, they must keep step with those cases.
+    They are if they need the same hosts. Where the hosts are eliminated, they must keep step with those cases.
     """
     infector, lag = earlier.args[0].label, system.lags[earlier.args[1]]
     others = {state(name): ZERO for name in model.infected if name != infector}
@@ -144,16 +186,20 @@ def _is_replay(system: System, model: Model, stock: str, earlier: Node, leaving:
         times = shift + _PHASES * (system.period or 0.0)
         return np.sum([[np.mean(value) for value in program(t, values)] for t in times], axis=0)
 
-    if not amounts([leaving], probe * is_infected, lag).any():
+    if not amounts([leaving], probe * ~np.isin(system.names, hosts_of(model, cases))[:, None], lag).any():
         return leaving is not ZERO
-    levels = [probe * np.where(is_infected, share, 1) for share in (0.11, 0.23, 0.37)]
+    levels = [probe * np.where(is_infected, share, 1) for share in _LEVELS]
     went = np.array([amounts([leaving], level, lag) for level in levels])
     came = np.array([amounts([*cases, total(cases)], level) for level in levels])
     with np.errstate(all="ignore"):
         shares = went / came
         in_step = np.ptp(shares, axis=0) < _SAME * np.abs(shares[0])
-    if np.ptp(went[:, 0] / [0.11, 0.23, 0.37]) > _SAME * np.abs(went).max():
+    if np.ptp(went[:, 0] / _LEVELS) > _SAME * np.abs(went).max():
         return bool(in_step.any())
+    if infector != stock:
+        # It repeats what the infector sent there: new infections, unless that was a passage between stages.
+        entries = (flow for flow in model.flows if flow.target == stock and not model.is_new_infection(flow))
+        return bool(in_step.any()) and not any(infector in present(flow.rate) for flow in entries)
     # A linear exit is also what a delayed recovery looks like. A replay has just the survivors.
     survival = np.exp(-lag * amounts([loss_rate(model, stock)], probe)[0] / len(_PHASES))
     return bool((in_step & (np.abs(shares[0] - survival) < _SAME)).any())

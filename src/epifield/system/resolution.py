@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
+from itertools import islice
 
 import numpy as np
 
@@ -28,31 +29,54 @@ from ..space.grid import AXES, Grid
 from ..space.laws import LAWS
 from .domain import build_scope
 from .values.narrow import Feature, narrow_feature
-from .values.program import OPERATIONS, is_fixed
+from .values.program import OPERATIONS, Value, is_fixed
 from .values.scope import Scope
 
 # The cells across a feature from which it is never called narrow.
 _ENOUGH = 4
 # The cells of a map to which its longitude and latitude are fitted.
 _FITTED = 500
+# Formulas are looked at after so many events that set parameters, and at these shares of the run.
+_MOST_EPOCHS, _MOMENTS = 12, (0.0, 0.31, 0.62, 1.0)
 
 
 def check_resolution(scope: Scope) -> None:
-    grid, model = scope.grid, scope.model
-    if grid is None:
+    if scope.grid is None:
         return
-    meanings: dict[str, Node] = {}
     said: set[tuple[str, int]] = set()
+    for epoch in _epochs(scope):
+        for cells, entry, found in _narrow_features(epoch):
+            if (found.kind, found.cell) not in said:
+                said.add((found.kind, found.cell))
+                warn(_unresolved(cells, entry, found))
+
+
+def _epochs(scope: Scope) -> Iterator[Scope]:
+    """At the start, and with the plain numbers that the events set in turn."""
+    yield scope
+    settings: dict[str, Value] = {}
+    for event in islice((event for event in scope.model.events if event.changes), _MOST_EPOCHS):
+        values = {name: scope.fixed(node) for name, node in event.changes.items() if is_fixed(node)}
+        settings = settings | {name: value for name, value in values.items() if not np.ndim(value)}
+        yield scope.with_settings(settings)
+
+
+def _narrow_features(scope: Scope) -> Iterator[tuple[Grid, str, Feature]]:
+    grid, model = scope.grid, scope.model
+    assert grid is not None
+    meanings: dict[str, Node] = {}
     for name, formula in model.constants.items():
         value = scope.fixed(verbatim("constant", label=name))
         meanings[name] = _written_out(scope, formula, meanings) if np.ndim(value) else number(value)
+    last = model.schedule.save[-1] if model.schedule.save else model.schedule.end
+    times = [0.0] if last is None else [share * float(np.max(scope.fixed(last))) for share in _MOMENTS]
     for entry, formula, role in _entries(model):
         cells = _uncut(scope) if role == "outline" else grid
-        parts = _parts(model.compartments, _written_out(scope, formula, meanings))
-        found = next(filter(None, (narrow_feature(cells, part, role) for part in parts)), None)
-        if found and (found.kind, found.cell) not in said:
-            said.add((found.kind, found.cell))
-            warn(_unresolved(cells, entry, found))
+        written = _written_out(scope, formula, meanings)
+        moments = times if written.has_time and not entry.startswith(("[initial]", "[history]")) else [0.0]
+        parts = dict.fromkeys(part for t in moments for part in _parts(model.compartments, written, t))
+        if found := next(filter(None, (narrow_feature(cells, part, role) for part in parts)), None):
+            yield cells, entry, found
 
 
 def _uncut(scope: Scope) -> Grid:
@@ -127,9 +151,9 @@ def _in_axes(grid: Grid, name: str) -> Node:
     return polynomial(nodes[1], rows)
 
 
-def _parts(names: tuple[str, ...], formula: Node) -> list[Node]:
+def _parts(names: tuple[str, ...], formula: Node, t: float) -> list[Node]:
     """Its largest parts in space alone. Several can make one feature, as in I*(x > 1)*(x < 1.01), and
-    that shows at t = 0 with any numbers for the compartments.
+    that shows at the time t with any numbers for the compartments.
     """
 
     def held(node: Node, args: tuple[Node, ...]) -> Node | None:
@@ -137,7 +161,7 @@ def _parts(names: tuple[str, ...], formula: Node) -> list[Node]:
             return number(1 / (math.e + names.index(node.label)))
         if node.op in ("delay", "limit", *NONLOCAL) and node.has_state:
             return args[0]
-        return ZERO if node.op == "time" else None
+        return number(t) if node.op == "time" else None
 
     parts = _spatial(formula)
     if len(parts) > 1 or (parts and formula.has_time):

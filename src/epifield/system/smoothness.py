@@ -18,6 +18,8 @@ from .values.program import Program
 FEW = 1e-30
 # Slopes that differ by less than this share are the same but for round-off.
 _SAME_SLOPE = 1e-6
+# The entries of the rays that are tried lie within these factors of 1.
+_SPREADS = (2.0, 1 / 2, 1e4, 1e-4)
 
 
 def nonsmooth_flows(system: System, state: np.ndarray, rising: np.ndarray) -> Iterator[tuple[Flow, int]]:
@@ -51,20 +53,28 @@ def _corners(rate: Node) -> Iterator[Node]:
 def _lacks_derivative(system: System, rate: Node, state: np.ndarray, rising: np.ndarray) -> np.ndarray:
     rates = [rate] + [ZERO] * (len(state) - 1)
     jacobian = delayed_jacobian(system.scope, rates, system.names, system.lags, state)
-    random, size = np.random.default_rng(0), system.initial.max() or 1.0
-    rays = {lag: rising * random.uniform(0.2, 1, (len(state), 1)) * size for lag in (0.0, *jacobian.lags)}
-    parts = (jacobian.present, *jacobian.delayed)
-    linear = np.array([part.apply(ray)[0] for part, ray in zip(parts, rays.values(), strict=True)])
+    lags, parts = (0.0, *jacobian.lags), (jacobian.present, *jacobian.delayed)
+    formula = with_past(rate, lambda lag: not system.lags[lag])
 
-    def value(share: float) -> np.ndarray:
+    def value(change: np.ndarray) -> np.ndarray:
         def look(name: str, t: float, lag: float) -> np.ndarray:
-            return (state + share * rays[lag])[system.names.index(name)]
+            return (state + change[lags.index(lag)])[system.names.index(name)]
 
-        formula = with_past(rate, lambda lag: not system.lags[lag])
-        return np.asarray(Program(system.scope.with_past(look), [formula])(0.0, state + share * rays[0.0])[0])
+        return np.asarray(Program(system.scope.with_past(look), [formula])(0.0, state + change[0])[0])
 
-    slope, nearer = value(FEW) / FEW, value(FEW**2) / FEW**2
-    is_ray = (value(0.0) == 0) & (slope != 0) & np.isclose(slope, nearer, rtol=_SAME_SLOPE, atol=0)
-    differs = np.abs(slope - linear.sum(axis=0)) > _SAME_SLOPE * (np.abs(slope) + np.abs(linear).sum(axis=0))
-    # Round-off in a kernel's tail is no slope.
-    return is_ray & differs & (np.abs(slope) > _SAME_SLOPE * np.abs(slope).max())
+    def is_off(rays: np.ndarray) -> np.ndarray:
+        linear = np.array([part.apply(ray)[0] for part, ray in zip(parts, rays, strict=True)])
+        slope, nearer = value(FEW * rays) / FEW, value(FEW**2 * rays) / FEW**2
+        is_ray = (value(0 * rays) == 0) & np.isclose(slope, nearer, rtol=_SAME_SLOPE, atol=0)
+        size = np.abs(slope) + np.abs(linear).sum(axis=0)
+        # Round-off in a kernel's tail is no slope.
+        return (
+            is_ray
+            & (np.abs(slope - linear.sum(axis=0)) > _SAME_SLOPE * size)
+            & (size > _SAME_SLOPE * size.max())
+        )
+
+    # A rate such as max(I, J) is linear on either side of its kink, and a ray's reciprocal lies on the other.
+    powers = np.random.default_rng(0).uniform(-1, 1, (len(lags), len(state), 1))
+    size = rising * (system.initial.max() or 1.0)
+    return np.any([is_off(size * spread**powers) for spread in _SPREADS], axis=0)

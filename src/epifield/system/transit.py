@@ -165,4 +165,4 @@ def _survival(system: System, name: str, exits: Sequence[Flow]) -> float | None:
         return None
     if abs(share - 1) < _NOISE:
         return 1.0
-    return float((went[came > 0] / came[came > 0]).min()) if has_deaths and share < 1 else None
+    return float((went[came != 0] / came[came != 0]).min()) if has_deaths and share < 1 else None

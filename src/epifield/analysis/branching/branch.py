@@ -287,7 +287,7 @@ def _doubts(diagram: Diagram, system: System) -> list[str]:
         state, place = path.points[len(path.points) // 2].at
         if family.at(place).jacobian(0.0, state).is_singular:
             doubts.append(f"A rate is infinitely steep on branch {number}, so its stability is not known.")
-        elif state.any():
+        else:
             found = without_linearisation(family.at(place), state)
             doubts += [f"On branch {number}: {doubt}" for doubt in found]
         for doubt, position in examined.doubts.items():

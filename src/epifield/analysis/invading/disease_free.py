@@ -17,6 +17,7 @@ from ...solvers.steady import Steady, settle
 from ...system import survey
 from ...system.delays import written_past
 from ...system.dynamics import SystemDynamics
+from ...system.infections import hosts_of
 from ...system.system import System
 from ...system.transit import Transit
 from ...system.values.program import Program
@@ -45,12 +46,20 @@ class DiseaseFree(NamedTuple):
     depends_on_path: bool = False
     period: float | None = None
     notes: tuple[str, ...] = ()
+    #: False where the hosts are eliminated, so that an empty state does not mean that nobody is there.
+    has_hosts: bool = True
 
 
 def inhabited(free: DiseaseFree) -> np.ndarray:
     """Which cells hold more than a trace of people."""
     people = free.state.sum(axis=0)
-    return people > _TRACE * people.max()
+    return (people > _TRACE * people.max()) | (not free.has_hosts)
+
+
+def has_hosts(model: Model) -> bool:
+    """Whether infection draws on a compartment, or cannot happen without one."""
+    rates = [flow.rate for flow in model.all_flows if model.is_infection(flow)]
+    return bool(hosts_of(model, rates)) or any(source_of(model, name) for name in model.infected)
 
 
 def source_of(model: Model, infected: str) -> str | None:
@@ -169,9 +178,9 @@ def disease_free(system: System, start: np.ndarray | None = None) -> DiseaseFree
     state = cured(system) if start is None else start.copy()
     healthy = system.variant(without_disease(system.model))
     rows = system.rows(healthy.names)
+    start, free = state[rows], DiseaseFree(state, healthy, rows, has_hosts=has_hosts(system.model))
     if not rows:
-        return DiseaseFree(state, healthy, rows)
-    start, free = state[rows], DiseaseFree(state, healthy, rows)
+        return free
     if (steady := _without_following(healthy, start)) is not None:
         state[rows] = steady.state
         vanished, free = (
@@ -189,7 +198,7 @@ def disease_free(system: System, start: np.ndarray | None = None) -> DiseaseFree
             return free._replace(period=period, notes=())
         for doubt in settled.doubts:
             warn(f"Without the disease: {doubt}")
-    if vanished and start.any():
+    if vanished and start.any() and free.has_hosts:
         warn(DYING_OUT)
     return free
 

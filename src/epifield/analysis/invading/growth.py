@@ -18,6 +18,8 @@ _ROOT_ERROR = 1e-4
 _ZERO = 1e-7
 # Below this λτ, exp(−λτ) is near overflow.
 _LEAST_EXPONENT = -600
+# The |λτ| up to which roots are sought in turn, beside those that could grow. A low R0 puts them far out.
+_REACHES, _FAINT_R0 = (0, 12, 30), 1e-3
 
 
 def spectral_bound(whole: Jacobian, scale: float, guess: np.ndarray) -> Growth:
@@ -70,10 +72,17 @@ def _rightmost_root(jacobian: DelayedJacobian, r0: float) -> Growth:
     """A compartment that is left only after a fixed time has a root 0, which hides a decline."""
     parts = (jacobian.present, *jacobian.delayed)
     speed = max(float(np.abs(value).max()) for part in parts for value in part.lumped().values())
-    spectrum = delayed_spectrum(jacobian, speed, min(speed, 1 / jacobian.lags[-1]))[0]
-    roots = spectrum.leading[np.abs(spectrum.leading) >= _ZERO * speed * (r0 < 1 - _ROOT_ERROR)]
-    if not len(roots):
-        raise ComputationError("The growth rate under the delay did not converge. Try fewer cells.")
+    longest = jacobian.lags[-1]
+    least = _ZERO * max(speed, 1 / longest) * (r0 < 1 - _ROOT_ERROR)
+    for reach in _REACHES:
+        spectrum = delayed_spectrum(jacobian, speed, min(speed, 1 / longest), reach=reach / longest)[0]
+        if len(roots := spectrum.leading[np.abs(spectrum.leading) >= least]):
+            break
+    else:
+        remedy = (
+            "Try fewer cells." if r0 > _FAINT_R0 else f"With R0 = {r0:.3g}, the decline is too steep for it."
+        )
+        raise ComputationError(f"The growth rate under the delay did not converge. {remedy}")
     if not spectrum.is_certain:
         warn("Not every characteristic root converged, so check the growth rate by a simulation.")
     rate, error = float(roots[0].real), _ROOT_ERROR * float(abs(roots[0]))

@@ -17,7 +17,7 @@ from .next_generation import NextGeneration, infected_jacobian
 
 # The change in the mode at which it has converged, and the most tries. Eigenvalues err by its square.
 _SETTLED, _MOST_TRIES = 1e-6, 100
-# No entry of a ray is below this, so that it stays off the corners of the rates.
+# No entry of a ray is below this, and equal ones are parted by it, so that it stays off the corners of the rates.
 _INSIDE = 1e-12
 _UNSETTLED = "A rate has no derivative without infected, and no ray of steady growth was found. Use simulate."
 
@@ -45,7 +45,8 @@ class Homogeneous(NextGeneration):
         """The state a time `lag` ago, of a few infected who grow at this rate."""
         system, state = self.system, self._free.state.copy()
         size = FEW * (system.initial.max() or 1.0) * np.exp(-rate * lag)
-        state[system.rows(system.model.infected)] = size * np.maximum(ray, _INSIDE)
+        tilt = 1 + _INSIDE * (np.arange(len(ray))[:, None] + (lag > 0) / 2)
+        state[system.rows(system.model.infected)] = size * tilt * np.maximum(ray, _INSIDE)
         return state
 
     @cached_property

@@ -27,6 +27,8 @@ _LEAST_OVERLAP = {False: 1e-5, True: 1e-250}
 # In one delay or one stay, whichever is longer. R0 errs by this share, and its round-off is 1e-16 over the
 # growth in one delay, which is therefore at least the second share of it.
 _SLOW_GROWTH, _LEAST_PACE = 1e-8, 1e-2
+# The round-off that so slow a growth leaves in a generation, as a share of its greatest value.
+_SIGN_ERROR = 1e-5
 
 
 class NextGeneration:
@@ -38,6 +40,8 @@ class NextGeneration:
         self._check()
         self._pencil = Pencil(self._gains, self._transitions)
         self._check_what_is_not_counted()
+        if self._has_carried_exits:
+            self._check_next_generation()
         self._coarse: NextGeneration | None = None
         if guess is None or guess.shape != self._gains.shape:
             guess = self._first_guess()
@@ -91,6 +95,16 @@ class NextGeneration:
         """Whether flows that are no infections reach other cells."""
         return bool(self._transitions.reaches) and not self.system.fluxes.nonlinear
 
+    @property
+    def _has_carried_exits(self) -> bool:
+        """Whether those who end a fixed stay are taken out where they have got to. Then F is signed."""
+        return bool(self._gains.reaches) and has_fixed_stays(self.system)
+
+    def _check_next_generation(self) -> None:
+        cases = self._pencil.inverse(0.0)(self._pencil.gain(np.ones(self._pencil.size)))
+        if cases.min() < -_SIGN_ERROR * np.abs(cases).max():
+            raise self._negative_rate(self.system.model.infected[cases.argmin() // self.system.space.size])
+
     def _check(self) -> None:
         model = self.system.model
         place = model.place("[model] flows")
@@ -102,7 +116,7 @@ class NextGeneration:
                 place,
             )
         for (row, _), value in self._gains.lumped().items():
-            if np.min(value) < -1e-12 * np.abs(value).max():
+            if np.min(value) < -1e-12 * np.abs(value).max() and not self._has_carried_exits:
                 raise self._negative_rate(model.infected[row])
         if self._has_travel:
             # A cell may get more by travel than it loses, so only the check of V as a whole can tell.
@@ -152,7 +166,8 @@ class NextGeneration:
 
     def _negative_rate(self, name: str) -> InputError:
         place = self.system.model.place("[model] flows")
-        return InputError(f"new infections of {name} have a negative rate", "Check the signs.", place)
+        remedy = "Check the signs, and write losses and travel as flows of their own."
+        return InputError(f"new infections of {name} have a negative rate", remedy, place)
 
     def _endless(self, names: str) -> InputError:
         return InfiniteR0Error(
@@ -249,7 +264,7 @@ def infected_jacobian(
 
 def has_fixed_stays(system: System) -> bool:
     """Whether people leave an infected compartment after a fixed time."""
-    return system.has_delays and bool(ledgers(system.model) & set(system.model.infected))
+    return bool(ledgers(system.model) & set(system.model.infected))
 
 
 def _with_movement(system: System, reactions: Jacobian, state: np.ndarray) -> Jacobian:
@@ -266,7 +281,7 @@ def _linearised_at(system: System, state: np.ndarray) -> tuple[Jacobian, Jacobia
     if has_fixed_stays(system):
         # Where people leave after a fixed time, F and V can both vanish. R0 is the limit of slow growth.
         lagging = [delayed_jacobian(system.scope, p.net_rates(), names, system.lags, state) for p in parts]
-        longest, decay = max(system.lags.values()), -lagging[1].present.averaged().diagonal()
+        longest, decay = max(system.lags.values()) or 1.0, -lagging[1].present.averaged().diagonal()
         slowest = decay[decay > 0].min(initial=1 / longest)
         rate = _SLOW_GROWTH * max(slowest, _LEAST_PACE / longest)
         new, old = (jacobian.at(rate) for jacobian in lagging)

@@ -19,6 +19,7 @@ from ..result import FROZEN_NOTE, Result, event_notes
 from ..setup import discretise
 from ..steady.collapse import collapse
 from .disease_free import inhabited, transit_notes
+from .homogeneous import Homogeneous
 from .invasion import ENDLESS, Invasion, host_infections, invasion
 from .links import LinkEffects, link_effects
 from .next_generation import NextGeneration
@@ -149,6 +150,8 @@ class Reproduction(Result):
         """And a note, if they are not known."""
         if not (self._has_shares and isinstance(self._found, NextGeneration)):
             return None, []
+        if isinstance(self._found, Homogeneous):
+            return None, ["What each link does to R0 is not known: a rate has no derivative."]
         try:
             with serial_blas(), quietly():
                 return link_effects(self._found), []

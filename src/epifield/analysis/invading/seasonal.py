@@ -16,7 +16,7 @@ from ...system.system import System
 from ...system.values.program import Program
 from ..courses.course import Run, integrator, one_period, time_of_mismatch
 from ..courses.cycles import ANDERSON_DEPTH, anderson_leap
-from .disease_free import DYING_OUT, DiseaseFree, cured, disease_free
+from .disease_free import DYING_OUT, DiseaseFree, cured, disease_free, has_hosts
 
 TOLERANCE = 1e-7
 # The relative change over one period at which the disease-free course repeats, and how long to wait for it.
@@ -58,8 +58,8 @@ def periodic_disease_free(system: System, start: np.ndarray | None = None) -> Di
     rows = system.rows(healthy.names)
     # Hosts with delays need their past as well, so `DelayedSeasonal` follows them.
     if rows and not any(healthy.lags.values()):
-        state[rows] = _repeating_state(healthy, state[rows])
-    return DiseaseFree(state, healthy, rows, period=period)
+        state[rows] = _repeating_state(healthy, state[rows], has_hosts(model))
+    return DiseaseFree(state, healthy, rows, period=period, has_hosts=has_hosts(model))
 
 
 def require_repetition(system: System) -> None:
@@ -114,7 +114,7 @@ def _check_events(system: System, period: float) -> None:
             raise InputError(cause, "Move a fixed share, or use simulate.", model.place(flow.entry))
 
 
-def _repeating_state(system: System, state: np.ndarray) -> np.ndarray:
+def _repeating_state(system: System, state: np.ndarray, are_hosts: bool) -> np.ndarray:
     """Period after period, and by Anderson's acceleration where that points the way the course goes."""
     images: list[np.ndarray] = []
     changes: list[np.ndarray] = []
@@ -129,7 +129,7 @@ def _repeating_state(system: System, state: np.ndarray) -> np.ndarray:
         if np.abs(change).max() < _REPEATS and not is_spreading:
             # A pulse may have emptied what births fill again.
             refill = system.rates(0.0, later).max() * (system.period or 0) if system.model.events else 0
-            if max(later.max(), refill) < faint < start:
+            if are_hosts and max(later.max(), refill) < faint < start:
                 warn(DYING_OUT)
             return later
         images, changes = (

@@ -104,8 +104,9 @@ def without_traces(system: System, state: np.ndarray) -> np.ndarray:
 def without_linearisation(system: System, state: np.ndarray) -> list[str]:
     """A doubt, if some rate has no derivative at this state."""
     state = without_traces(system, state)
-    # Where nobody has ever lived, nobody can disturb it.
-    rising = (state == 0) & (state.any(axis=0) | system.initial.any(axis=0))
+    # Where nobody has ever lived, nobody can disturb it, unless the model has no people but its invaders.
+    is_settled = state.any(axis=0) | system.initial.any(axis=0)
+    rising = (state == 0) & (is_settled | ~is_settled.any())
     return [
         f"The rate of {flow.route} has no derivative at this state{system.space.at(cell)}, so no "
         "linearisation exists. The eigenvalues and the stability leave out what that rate does to a few "
@@ -129,9 +130,14 @@ def delayed_spectrum(
     groups: Sequence[Group] = (),
     state: np.ndarray | None = None,
     is_nonlinear: bool = False,
+    reach: float = 0.0,
 ) -> tuple[Spectrum, np.ndarray | None]:
-    """The characteristic roots, and those of the flattest mode if the state is even."""
-    roots = Roots(jacobian, speed, slow, *_own_rates(jacobian.present, speed, is_nonlinear))
+    """The characteristic roots, and those of the flattest mode if the state is even.
+
+    It resolves all that could grow, and any within `reach` of 0.
+    """
+    swirl, push = _own_rates(jacobian.present, speed, is_nonlinear)
+    roots = Roots(jacobian, speed, slow, swirl + reach, push)
     if (values := roots.by_blocks(_by_cell)) is not None:
         return roots.checked(Spectrum(in_order(_without_zeros(values, len(groups))))), None
     if (values := roots.by_blocks(_by_mode)) is not None:
