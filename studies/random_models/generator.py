@@ -122,16 +122,17 @@ class Model(Dice):
             return "1"
         place = self.between(0.15, 0.85)
         r2 = f"(x - {place})^2" + (" + (y - 0.4)^2" if self.cells == (9, 7) else "")
-        width = self.between(0.02, 0.2)
+        width, height, wavenumber = self.between(0.02, 0.2), self.between(0.1, 0.9), self.between(2, 12)
         shape = self.pick(
             "1",
-            f"(1 + {self.between(0.1, 0.9)}*cos({self.between(2, 12)}*x))",
+            f"(1 + {height}*cos({wavenumber}*x))",
             f"where(x < {place}1, {self.between(0.3, 3)}, 1)",
             f"(1 + {self.between(0.5, 4)}*exp(-({r2})/{width}^2))",
         )
         extent = 2 * width if "exp" in shape else min(place, 1 - place) if "where" in shape else 1
-        if extent * self.cells[1 if "y" in shape else 0] < 2:
-            self.features.add("a spot under two cells wide")
+        extent = np.pi / wavenumber if "cos" in shape else extent
+        if extent * self.cells[1 if "y" in shape else 0] < 3:
+            self.features.add("a spot under three cells wide")
         return shape
 
     def _seed(self, low, high):

@@ -103,11 +103,12 @@ class Trial:
     def _is_true(self, warning, spelling):
         confirmations = {
             "The population dies out": self._hosts_die_out,
-            "the invasion number describes a vanishing": self._a_resident_kills_the_hosts,
+            "the invasion number describes a vanishing": lambda: any(map(self._hosts_die_out, "IJ")),
             "The principal mode has collapsed": self._some_barely_spread,
             "has piled up": self._some_barely_spread,
-            "does not resolve a narrow": lambda: self.model.has("a spot under two cells wide"),
+            "does not resolve a narrow": lambda: self.model.has("a spot under three cells wide"),
             "new_infections": lambda: spelling is self.other and "r0" in spelling.changed,
+            "What repeats is left out": lambda: bool(self.model.period),
             "one of a family of cycles": self._can_burn_out,
             "The drift is strong against diffusion": self._infected_drift_far,
         }
@@ -117,28 +118,15 @@ class Trial:
                 return True
         return False
 
-    def _hosts_die_out(self):
-        self.dense.work = 0
-        try:
-            return self._is_deserted(self.periodic_hosts(0))
-        except Undecided:
-            return False
-
-    def _a_resident_kills_the_hosts(self):
-        """By a long simulation of each strain alone, from a small outbreak."""
-        pulses = [event for event in self.plain.tables.get("events", []) if "every" in event]
-        for absent in self.model.strains:
-            settings = {f"initial.{name}": 0 if name == absent else "1e-6" for name in self.model.strains}
-            settings |= {"time.save": [2000], "events": pulses}
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                course = ef.simulate(ef.Scenario(**self.plain.tables).set(settings), tol=1e-3)
-            if self._is_deserted(course["S"].values):
-                return True
-        return False
-
-    def _is_deserted(self, state):
-        return state[0].max() < 1e-6 * self.dense.start.max()
+    def _hosts_die_out(self, seeded=None):
+        """By a long simulation, without the disease or with a small outbreak of one strain."""
+        settings = {f"initial.{name}": 1e-6 * (name == seeded) for name in self.model.infected}
+        settings["events"] = [event for event in self.plain.tables.get("events", []) if "every" in event]
+        scenario = ef.Scenario(**self.plain.tables).set(settings | {"time.save": [0, 3000], "history": None})
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            first, last = ef.simulate(scenario, tol=1e-3)["totals"].sel(compartment="S").values
+        return last < 1e-3 * first
 
     def _some_barely_spread(self):
         """On a grid, some of the infected stay, jump, or diffuse over less than a cell in a unit of time."""

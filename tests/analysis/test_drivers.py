@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from models import scenario
 
 import epifield as ef
 
@@ -152,3 +153,16 @@ def test_settings_take_wildcards_and_lists(command):
         )
     )
     assert short == long
+
+
+@pytest.mark.parametrize("cells", [None, 12, [5, 4, 3]])
+def test_run_goes_on_where_r0_is_infinite(cells, tmp_path):
+    model = scenario(["S -> I: 2*S*I"], cells=cells, initial={"S": 0.99, "I": 0.01})
+    with pytest.warns(ef.EpifieldWarning, match="nobody ever leaves I"):
+        result = ef.run(model, out=tmp_path)
+    assert result.r0 is None and result.to_dict()["r0"] is None
+    assert result.equilibrium.totals["I"] == pytest.approx(1)
+    totals = result.simulation["totals"].sel(compartment="I")
+    assert totals.values == pytest.approx(1 / (1 + 99 * np.exp(-2 * totals["time"].values)), rel=1e-3)
+    assert "R0 is infinite" in str(result) and "R0 is infinite" in (tmp_path / "report.html").read_text()
+    assert "R0 is infinite" in result.plot().get_suptitle()

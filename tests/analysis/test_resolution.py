@@ -138,3 +138,17 @@ def test_other_commands_warn_too(command):
     with pytest.warns(ef.EpifieldWarning, match=UNRESOLVED):
         result = command(sis(rate="where(0.492 < x < 0.5, 0.001, 1)"))
     assert any(UNRESOLVED in note for note in result.notes)
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"parameters": {"c": 1}, "events": [{"at": 1, "set": {"c": 1e-5}}]},
+        {"parameters": {"c": "where(t > 1, 1e-5, 1)"}},
+    ],
+)
+def test_a_barrier_that_closes_during_the_run(tables):
+    movement = {"I": {"law": "fick", "rate": "where(abs(x - 0.502) < 0.001, c, 1)"}}
+    model = scenario([], "I", cells=50, movement=movement, initial={"I": 1}, time={"end": 2}, **tables)
+    with pytest.warns(ef.EpifieldWarning, match="narrow barrier"):
+        ef.simulate(model)

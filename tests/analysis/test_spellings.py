@@ -5,6 +5,8 @@ import math
 import numpy as np
 import pytest
 from models import scenario
+from scipy.integrate import quad_vec
+from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import epifield as ef
@@ -204,3 +206,125 @@ def test_seasons_within_a_delay_beside_a_parameter_that_an_event_sets():
     switched = model.set({"model.period": 2, "events": [{"at": 2.6, "set": {"contact": 0.9}}]})
     written = model.set(contact="where(t < 2.6, 1, 0.9)")
     assert ef.simulate(switched)["I"].item() == pytest.approx(ef.simulate(written)["I"].item(), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("force", "r0", "growth"),
+    [("min(I, J)", 2, 1), ("max(I, J)", 8 / 3, 5), ("(I + J + abs(I - J))/2", 8 / 3, 5)],
+)
+def test_a_kink_where_two_infected_compartments_are_equal(force, r0, growth):
+    flows = [f"S -> I: 2*S*{force}", f"S -> J: 8*S*{force}", "I -> S: I", "J -> S: 3*J"]
+    result = ef.r0(scenario(flows, "S I J", "I J", initial={"S": 1}))
+    assert (result.value, result.growth_rate) == pytest.approx((r0, growth))
+
+
+def two_sexes(**tables):
+    flows = ["-> M: a*2*M*F/(M + F)", "-> F: a*2*M*F/(M + F)", "M ->: m*M + M^2", "F ->: F + F^2"]
+    return scenario(flows, "M F", "M F", parameters={"a": 3, "m": 2}, **tables)
+
+
+def test_the_indices_of_r0_along_a_ray():
+    """R0 is 2a/(m + 1)."""
+    result = ef.sensitivity(two_sexes(initial={"M": 0.1, "F": 0.1}))
+    assert result.r0 == pytest.approx({"a": 1, "m": -2 / 3}, rel=1e-5)
+
+
+def test_what_needs_a_derivative_says_that_there_is_none():
+    with pytest.warns(ef.EpifieldWarning, match="no linearisation exists"):
+        ef.equilibrium(two_sexes(initial={}))
+    with pytest.warns(ef.EpifieldWarning, match="On branch 0.*no linearisation exists"):
+        ef.branch(two_sexes(initial={"M": 0.1, "F": 0.1}), "a", (2, 3))
+    movement = {name: {"law": "fick", "rate": 1} for name in "MF"}
+    with pytest.raises(ef.InputError, match="no derivative"):
+        ef.speed(two_sexes(cells=10, movement=movement, initial={"M": 0.1, "F": 0.1}))
+
+
+@pytest.mark.parametrize(
+    ("flows", "infected", "r0"),
+    [
+        (["S -> I: 0.6*S*I", "I -> S: 0.2*I + 0.25*E*delay(I, 1)"], "I", 0.6 / 0.45),
+        (["S -> E: 0.5*S*(I + E)", "E -> I: 0.5*E", "I -> S: 0.5*delay(E, 4)"], "E I", 3),
+        (
+            ["S -> I: 0.6*S*E", "I -> S: 0.25*I", "-> E: I", "E ->: 0.2*E + 0.9*exp(-0.6)*delay(I, 3)"],
+            "E I",
+            math.sqrt(12 * (1 - 0.9 * math.exp(-0.6))),
+        ),
+    ],
+)
+def test_a_delayed_exit_is_a_repeat_by_its_cause_and_not_by_its_numbers(flows, infected, r0):
+    model = scenario(flows, "S E I", infected, initial={"S": 1, "E": int(infected == "I")})
+    assert ef.r0(model).value == pytest.approx(r0, rel=1e-6)
+
+
+def test_a_short_infectious_period():
+    flows = ["S -> I: 0.6*S*I", "I -> S: delay(0.6*S*I, tau)"]
+    model = scenario(flows, parameters={"tau": 0.005}, initial={"S": 1})
+    assert ef.threshold(model, "tau", (0, 5)).crossings == pytest.approx([1 / 0.6])
+    growth = brentq(lambda z: 0.6 * -math.expm1(-0.005 * z) - z, -5000, -1)
+    assert ef.r0(model).growth_rate == pytest.approx(growth, rel=1e-4)
+
+
+def test_a_fixed_stay_that_ends_where_uneven_travel_has_led():
+    links, beta = np.array([[0, 2], [0.5, 0]]), np.array([0.9, 0.3])
+    travel = 0.3 * (links.T - np.diag(links.sum(axis=1)))
+    model = ef.Scenario(
+        domain={"patches": ["p", "q"]},
+        model={
+            "compartments": ["S", "I"],
+            "infected": ["I"],
+            "flows": ["S -> I: b*S*I", "I ->: X(delay(b*S*I, 4))"],
+        },
+        parameters={"b": {"values": beta.tolist()}},
+        kernels={"K": {"matrix": links.tolist()}, "X": {"matrix": expm(4 * travel).T.tolist()}},
+        movement={"I": {"law": "jump", "kernel": "K", "rate": 0.3}},
+        initial={"S": 1},
+    )
+    stay = quad_vec(lambda t: expm(t * travel), 0, 4)[0]
+    assert ef.r0(model).value == pytest.approx(np.abs(np.linalg.eigvals(stay * beta)).max(), rel=1e-6)
+
+
+@pytest.mark.parametrize("onset", ["delay(b*S*I, 4)", "0.6*(1 + 0.5*cos(t - 4))*delay(S*I, 4)"])
+def test_an_earlier_time_may_be_written_out(onset):
+    flows = ["S -> E: b*S*I", f"E -> I: {onset}", "I -> S: 0.25*I"]
+    model = scenario(flows, "S E I", "E I", parameters={"b": "0.6*(1 + 0.5*cos(t))"}, initial={"S": 1})
+    assert ef.r0(model).value == pytest.approx(3.6, rel=1e-6)
+
+
+def test_eliminated_hosts_do_not_die_out_when_the_immune_do():
+    flows = ["-> I: 0.9*(1 - I - R)*I", "I -> R: 0.2*I", "I ->: 0.05*I", "R ->: 0.05*R"]
+    assert ef.r0(scenario(flows, "I R", initial={"I": 0.001, "R": 0.3})).value == pytest.approx(3.6)
+
+
+def test_a_passage_between_stages_may_be_a_death_and_a_birth():
+    def model(rate):
+        flows = ["S -> E: 0.9*S*I", f"E ->: {rate}*E", f"-> I: {rate}*E", "I -> S: 0.25*I"]
+        return scenario(flows, "S E I", "E I", parameters={"k": 0.5}, initial={"S": 1})
+
+    assert ef.r0(model("k")).value == pytest.approx(3.6)
+    with pytest.warns(ef.EpifieldWarning, match="new_infections"):
+        ef.r0(model(0.5))
+
+
+def test_the_endemic_branch_with_fixed_immunity_and_no_hosts():
+    """The Hopf point solves z + 3I(1 + (1 - exp(-z tau))/z) = 0."""
+    flows = ["-> I: 3*(1 - I - R)*I", "I -> R: I", "R ->: delay(I, tau)"]
+    model = scenario(flows, "I R", parameters={"tau": 1}, initial={"I": 0.01, "R": "0.01*tau"})
+    result = ef.branch(model, "tau", (4, 7))
+    assert result.critical["hopf"] == pytest.approx([5.460816], rel=1e-5)
+    endemic = result.branches[1]
+    assert endemic.totals["I"] == pytest.approx(2 / 3 / (1 + endemic.values), rel=1e-6)
+
+
+@pytest.mark.parametrize("start", [{"I": 0.1}, {"I": 0.1, "J": 0.1}])
+def test_a_pitchfork_does_not_depend_on_who_is_seeded(start):
+    flows = ["-> I: I*(1 - I - c*J) + 0.1*J", "-> J: J*(1 - J - c*I) + 0.1*I", "I ->: 0.1*I", "J ->: 0.1*J"]
+    result = ef.branch(scenario(flows, "I J", "I J", parameters={"c": 0.5}, initial=start), "c", (1, 2.3))
+    assert [(point.kind, point.value) for point in result.points] == [("pitchfork", pytest.approx(1.5))]
+    assert len(result.branches) == 4
+
+
+@pytest.mark.parametrize(("start", "end"), [(0.299, 0), (0.301, 1)])
+def test_a_cycle_that_repels_slowly_is_left(start, end):
+    flows = ["-> I: 0.001*(1 + 0.8*sin(2*pi*t))*I*(1 - I)*(I - 0.3)"]
+    result = ef.cycle(scenario(flows, "I", initial={"I": start}, settings={"model.period": 1}))
+    assert result.stable and result.totals["I"]["mean"] == pytest.approx(end, abs=1e-5)

@@ -4,11 +4,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..errors import quietly
 from ..model.scenario import Scenario
+from ..space.space import Space
 from .courses.simulation import simulation_dict
 from .cycle import Cycle
 from .invading.reproduction import Reproduction
 from .result import Result
+from .setup import discretise
 from .steady.equilibrium import Equilibrium
 
 if TYPE_CHECKING:
@@ -17,10 +20,13 @@ if TYPE_CHECKING:
 
 @dataclass(repr=False, eq=False)
 class Run(Result):
-    """`equilibrium` is None if the model has none; `notes` then say why. `folder` holds the files, if any."""
+    """`r0` is None if it is infinite, and `equilibrium` if the model has none; `notes` then say why.
+
+    `folder` holds the files, if any.
+    """
 
     scenario: Scenario
-    r0: Reproduction
+    r0: Reproduction | None
     equilibrium: Equilibrium | None
     simulation: "xr.Dataset"
     notes: list[str] = field(default_factory=list)
@@ -31,6 +37,13 @@ class Run(Result):
     def _is_cycle_instead(self) -> bool:
         """With seasons or pulses, the state frozen at t = 0 can lie outside the real cycle."""
         return self.cycle is not None and self.cycle.multiple is not None
+
+    @property
+    def _space(self) -> Space:
+        if part := self.r0 or self.equilibrium:
+            return part._space
+        with quietly():
+            return discretise(self.scenario._model).space
 
     def _parts(self) -> dict[str, Any]:
         """Those that were found, by the stem of their files."""
@@ -47,7 +60,7 @@ class Run(Result):
         course = {key: value for key, value in simulation_dict(self.simulation).items() if key != "notes"}
         return {
             "title": self.scenario.title,
-            "r0": self.r0.to_dict(),
+            "r0": self.r0 and self.r0.to_dict(),
             "equilibrium": self.equilibrium and self.equilibrium.to_dict(),
             "cycle": self.cycle and self.cycle.to_dict(),
             "simulation": course,

@@ -65,7 +65,7 @@ class GridErrors:
             share = relative_error(totals.max(axis=0), errors.max(axis=0))
             self._shares["the simulation"] = simulation.attrs["error"] = share
 
-    def warn(self, reproduction: Reproduction) -> None:
+    def warn(self, reproduction: Reproduction | None) -> None:
         shares = {name: self._shares[name] for name in _TOO_COARSE if name in self._shares}
         remedy = "Lower cell_size." if self._system.space.earth else "Raise cells."
         for name in (name for name, share in shares.items() if share is None):
@@ -74,7 +74,11 @@ class GridErrors:
             f"{name} by {share:.0%}" for name, share in shares.items() if (share or 0) > _TOO_COARSE[name]
         ]:
             warn(f"The grid is too coarse: the cell size changes {', '.join(coarse)}. {remedy}")
-        if reproduction.error and reproduction.error > max(abs(reproduction.value - 1), 1e-8):
+        if (
+            reproduction
+            and reproduction.error
+            and reproduction.error > max(abs(reproduction.value - 1), 1e-8)
+        ):
             warn(f"The grid is too coarse to tell on which side of 1 R0 lies. {remedy}")
 
 

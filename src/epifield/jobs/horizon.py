@@ -9,6 +9,8 @@ from ..analysis.invading.reproduction import Reproduction
 from ..analysis.steady.equilibrium import Equilibrium
 from ..analysis.steady.settling import Settled
 from ..model.scenario import Scenario
+from ..system import survey
+from ..system.system import System
 
 # E-folds of the infection's own growth or decay, and the times that are saved.
 _E_FOLDS, _SAVED = 10, 20
@@ -25,10 +27,14 @@ _PATTERNED = 1e-3
 
 
 def with_times(
-    scenario: Scenario, reproduction: Reproduction, steady: Equilibrium | None
+    scenario: Scenario, system: System, reproduction: Reproduction | None, steady: Equilibrium | None
 ) -> tuple[Scenario, list[str]]:
     """Long enough for an outbreak, and for the pattern or oscillation of an unstable state. With notes."""
-    rates = [abs(reproduction.growth_rate), *([] if steady is None else np.abs(steady.eigenvalues[:1]))]
+    growth = reproduction.growth_rate if reproduction else survey.fastest_reaction(system, system.initial)
+    rates = [
+        abs(growth) if math.isfinite(growth) else 0.0,
+        *([] if steady is None else np.abs(steady.eigenvalues[:1])),
+    ]
     end, saved, notes = _E_FOLDS / (max(rates[0], 0.1 * max(rates)) or 1.0), _SAVED, []
     if steady is not None:
         settled = steady._settled

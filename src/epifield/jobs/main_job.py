@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING
 from ..analysis.courses.course import saved_times
 from ..analysis.courses.simulation import admit, simulate
 from ..analysis.cycle import Cycle, cycle_of, is_forced
-from ..analysis.invading.reproduction import r0
+from ..analysis.invading.reproduction import Reproduction, r0
 from ..analysis.run import Run
 from ..analysis.setup import discretise
 from ..analysis.steady.equilibrium import Equilibrium, equilibrium
 from ..analysis.workers import Assistant
-from ..errors import ComputationError, EpifieldError, noting, warn
+from ..errors import ComputationError, EpifieldError, InfiniteR0Error, noting, warn
 from ..files.stored.folder import writing
 from ..files.stored.identity import Inputs
 from ..model.scenario import Scenario
-from ..report.words.text import describe, outcome_blocks
+from ..report.words.text import describe, outcome_blocks, r0_block
 from ..system.system import System
 from ..threads import serial_blas
 from . import export
@@ -76,13 +76,14 @@ class MainJob:
             if system.initial.size > _ASSISTED_SIZE:
                 self._assistant.close()
             errors = GridErrors(scenario, system, times, self._assistant)
-            errors.of_r0(reproduction := r0(scenario))
+            reproduction = _r0(scenario, errors)
         if self._tell:
-            self._tell(f"{scenario.title}\n\n{describe(reproduction)}".lstrip())
-        self._drawings.begin("r0", reproduction)
+            self._tell(f"{scenario.title}\n\n{r0_block(reproduction)}".lstrip())
+        if reproduction is not None:
+            self._drawings.begin("r0", reproduction)
         if times is None:
             steady = self._equilibrium(scenario, errors)
-            scenario, notes = with_times(scenario, reproduction, steady)
+            scenario, notes = with_times(scenario, system, reproduction, steady)
             self._heard += notes
             # Its start may have been disturbed.
             simulation = self._simulation(scenario, cumulative, errors, None)
@@ -123,6 +124,16 @@ class MainJob:
         if self._tell:
             self._tell(describe(simulation))
         return simulation
+
+
+def _r0(scenario: Scenario, errors: GridErrors) -> Reproduction | None:
+    try:
+        reproduction = r0(scenario)
+    except InfiniteR0Error as error:
+        warn(f"{error.cause[0].upper()}{error.cause[1:]}.")
+        return None
+    errors.of_r0(reproduction)
+    return reproduction
 
 
 def _cycle(result: Run, system: System) -> Cycle | None:

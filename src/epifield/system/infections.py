@@ -106,8 +106,8 @@ def _without_handovers(system: System, model: Model, flow: Flow) -> Flow:
         if death is not None and not is_sure:
             warn(
                 f"The flow {flow.route} brings as many as another infected compartment loses, and R0 counts "
-                "them as new infections. If they are the same people, write one flow between the two, or list "
-                "the infections alone under [model] new_infections."
+                "them as new infections. If they are the same people, write one flow between the two, or "
+                "list the infections alone under [model] new_infections."
             )
     return replace(flow, parts=(summed(new), total([moving, summed(handed)]))) if handed else flow
 
@@ -173,7 +173,7 @@ def hosts_of(model: Model, cases: list[Node]) -> list[str]:
 def _is_replay(system: System, model: Model, stock: str, earlier: Node, leaving: Node) -> bool:
     """Whether those `leaving` the `stock` are the cases that one infected compartment caused `earlier`.
 
-    They are if they need the same hosts. Where the hosts are eliminated, they must keep step with those cases.
+    They are if they need the same hosts. Where those are eliminated, they must keep step with the cases.
     """
     infector, lag = earlier.args[0].label, system.lags[earlier.args[1]]
     others = {state(name): ZERO for name in model.infected if name != infector}

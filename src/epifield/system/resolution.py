@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import islice
 
 import numpy as np
@@ -74,7 +74,7 @@ def _narrow_features(scope: Scope) -> Iterator[tuple[Grid, str, Feature]]:
         cells = _uncut(scope) if role == "outline" else grid
         written = _written_out(scope, formula, meanings)
         moments = times if written.has_time and not entry.startswith(("[initial]", "[history]")) else [0.0]
-        parts = dict.fromkeys(part for t in moments for part in _parts(model.compartments, written, t))
+        parts = _parts(model.compartments, written, moments)
         if found := next(filter(None, (narrow_feature(cells, part, role) for part in parts)), None):
             yield cells, entry, found
 
@@ -151,12 +151,12 @@ def _in_axes(grid: Grid, name: str) -> Node:
     return polynomial(nodes[1], rows)
 
 
-def _parts(names: tuple[str, ...], formula: Node, t: float) -> list[Node]:
+def _parts(names: tuple[str, ...], formula: Node, times: list[float]) -> list[Node]:
     """Its largest parts in space alone. Several can make one feature, as in I*(x > 1)*(x < 1.01), and
-    that shows at the time t with any numbers for the compartments.
+    that shows at these times with any numbers for the compartments.
     """
 
-    def held(node: Node, args: tuple[Node, ...]) -> Node | None:
+    def held(t: float, node: Node, args: tuple[Node, ...]) -> Node | None:
         if node.op == "state":
             return number(1 / (math.e + names.index(node.label)))
         if node.op in ("delay", "limit", *NONLOCAL) and node.has_state:
@@ -165,7 +165,7 @@ def _parts(names: tuple[str, ...], formula: Node, t: float) -> list[Node]:
 
     parts = _spatial(formula)
     if len(parts) > 1 or (parts and formula.has_time):
-        parts += _spatial(rewrite(formula, held))
+        parts = [part for t in times for part in _spatial(rewrite(formula, partial(held, t)))] + parts
     return [part for part in dict.fromkeys(parts) if part.args]
 
 

@@ -104,14 +104,20 @@ def with_transit_of(system: System, steady: np.ndarray, past: Past, step: float)
     raise ComputationError("No steady state was found that holds the people in transit. Use simulate.")
 
 
+def lossless_counts(system: System) -> list[int]:
+    """The rows that only delayed flows empty. Each keeps its difference from those in transit."""
+    model = system.model
+    return system.rows(
+        [n for n in sorted(ledgers(model)) if not system.active([loss_rate(model, n)]) - {ZERO}]
+    )
+
+
 def without_remainders(system: System, state: np.ndarray, peak: np.ndarray) -> np.ndarray:
     """With 0 for what a wave has left in compartments that only a delayed flow empties, and nobody enters.
 
     At a steady state their entries and exits cancel, so no equation would remove it.
     """
-    model = system.model
-    rows = [row for row in system.rows(sorted(ledgers(model))) if 0 < state[row].max() <= _NOISE * peak[row]]
-    rows = [row for row in rows if not system.active([loss_rate(model, system.names[row])]) - {ZERO}]
+    rows = [row for row in lossless_counts(system) if 0 < state[row].max() <= _NOISE * peak[row]]
     if not rows:
         return state
     emptied = state.copy()

@@ -15,6 +15,7 @@ from .classes import by_site
 from .corrector import Corrector, Vector
 from .critical import Crossing, Examination
 from .family import Family
+from .inverse import can_hold_totals
 from .path import End, Path, Point, both_ways, follow
 from .seeds import proposals
 from .switching import Departure, departure, first_point
@@ -107,7 +108,9 @@ class Diagram:
 
     def _is_one_of_many(self, point: Vector) -> bool:
         """Of a family of steady states, only the disease-free one of the start is followed."""
-        if self.branches and depends_on_path(self.family.at(point.place), point.state):
+        # The corrector has picked the endemic member by the people in transit.
+        is_fixed = self.family.has_hidden_totals and self._is_endemic(point)
+        if self.branches and not is_fixed and depends_on_path(self.family.at(point.place), point.state):
             return True
         return self._is_endemic(point) in self._neutral and self._is_neutral(point)
 
@@ -136,6 +139,8 @@ class Diagram:
         family, state = self.family, guess.state
         system, present = family.at(guess.place), family.present(state)
         if any(np.any((g.totals(present) == 0) & (g.totals(system.initial) > 0)) for g in system.groups):
+            return
+        if not system.has_delays and family.has_hidden_totals and not can_hold_totals(system, present):
             return
         corrector = Corrector(family, present, survey.sizes(state), family.stays_even(state))
         with suppress(ComputationError):
@@ -187,7 +192,8 @@ class Diagram:
                 self._forks.append(here)
                 # It has turned back, so only the other branch lies ahead.
                 ahead = here.place + (-_ASIDE if crossing.rises else _ASIDE)
-                self._explore(here._replace(place=min(max(ahead, 0.0), 1.0)))
+                # The Jacobian at this very state may be singular whatever the setting.
+                self._explore(Vector((1 + _ASIDE) * here.state, min(max(ahead, 0.0), 1.0)))
                 if all(self._is_known(path.points[len(path.points) * k // 4].at) for k in (1, 3)):
                     return True
         return False

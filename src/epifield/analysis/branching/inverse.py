@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ...errors import ComputationError
+from ...model.formulas.expression import walk
 from ...system import conservation, survey
 from ...system.algebra.jacobian import Jacobian
 from ...system.algebra.linear import ShiftedSolver
@@ -113,6 +114,15 @@ class Inverse:
         return missing
 
 
+def can_hold_totals(system: System, present: np.ndarray) -> bool:
+    """Whether those `present` can make up the start's weighted totals."""
+    weights = _weights(system)
+    wanted = weights @ system.initial.sum(axis=1)
+    holders = weights * present.any(axis=1) * (np.abs(weights) > _TOLERANCE)
+    missing = wanted - holders @ np.linalg.pinv(holders, _TOLERANCE) @ wanted
+    return bool(np.abs(missing).max(initial=0) <= _TOLERANCE * system.initial.sum())
+
+
 @lru_cache(maxsize=4)
 def _weights(system: System) -> np.ndarray:
     """A row of weights for each sum over the compartments that no state changes."""
@@ -126,7 +136,13 @@ def _weights(system: System) -> np.ndarray:
 def _start(system: System) -> tuple[Transit, np.ndarray]:
     """The initial state, with those in transit beyond what a constant past would have sent."""
     transit, start = Transit(system, system.initial), system.initial
-    return transit, start + Transit(system, start, is_start=True).beyond(written_past(system, start))
+    past, model = written_past(system, start), system.model
+    was_constant = not any(
+        node.op in ("before", "time") for node in walk([*model.dynamics(), *model.history.values()])
+    )
+    if was_constant:
+        return transit, start + transit.gained(past(-max(system.lags.values())))
+    return transit, start + Transit(system, start, is_start=True).beyond(past)
 
 
 def _whole(jacobian: Jacobian, groups: list[conservation.Group], state: np.ndarray, shift: float) -> Solve:

@@ -149,6 +149,7 @@ class Search:
 
     def sharpened(self, orbit: Orbit) -> Orbit:
         """The cycle and its multipliers again with more care, until that changes them no more."""
+        was_stable = orbit.is_stable
         for care in SHARPER:
             returns, turns, sizes = self._returns.finer(care.sampling), orbit.turns, orbit.sizes
             with quietly(), suppress(NoReturnError, ComputationError):
@@ -161,7 +162,7 @@ class Search:
                 is_placed = shift < _IN_PLACE and _CLOSING * care.tolerance < _IN_PLACE * slack
                 if found.errors[0] < min(_SHARP, slack / 3) and is_placed:
                     break
-        return orbit
+        return orbit if orbit.is_stable or not was_stable else orbit._replace(is_reached=False)
 
     def _confirmed(self, turns: list[int]) -> Orbit | None:
         """While the course closes in on a stable cycle that is known, no other is sought."""
@@ -242,8 +243,10 @@ class Search:
                 point, turns = image, fewer
                 break
         orbit = Orbit(point, turns, multipliers(returns, point, turns, FIRST), sizes)
-        if abs(orbit.multipliers.values[0] - 1) > orbit.multipliers.errors[0]:
+        if abs(abs(orbit.multipliers.values[0]) - 1) > orbit.multipliers.errors[0]:
             return orbit
+        # One that repels slowly must not pass for one that attracts.
+        orbit = orbit._replace(multipliers=multipliers(returns, point, turns, SHARPER[0]))
         # At the threshold a compartment dies out as 1/t, and the search stops well short of 0.
         if (empty := _emptied(returns, point, turns, _NEAR * sizes)) is point:
             return orbit

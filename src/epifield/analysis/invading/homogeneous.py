@@ -17,7 +17,7 @@ from .next_generation import NextGeneration, infected_jacobian
 
 # The change in the mode at which it has converged, and the most tries. Eigenvalues err by its square.
 _SETTLED, _MOST_TRIES = 1e-6, 100
-# No entry of a ray is below this, and equal ones are parted by it, so that it stays off the corners of the rates.
+# No entry of a ray is below this, and equal ones are parted by it, to stay off the rates' corners.
 _INSIDE = 1e-12
 _UNSETTLED = "A rate has no derivative without infected, and no ray of steady growth was found. Use simulate."
 

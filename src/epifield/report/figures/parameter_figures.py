@@ -34,7 +34,9 @@ def _crossings(result: Threshold, ax: Axes) -> None:
         label += ", …" * (len(result.crossings) > 4)
         (entries[label],) = ax.plot(result.crossings, np.ones(len(result.crossings)), "o", color=INK)
     if (warned := np.isin(values, result._warned)).any():
-        (entries["with a warning"],) = ax.plot(values[warned], r0[warned], **dict(WARNED, markersize=5))
+        (rings,) = ax.plot(values[warned], r0[warned], **WARNED)
+        rings.set_markersize(5)
+        entries["with a warning"] = rings
     if (endless := result.values[~is_finite]).size:
         top = np.ones(endless.size)
         (entries["infinite"],) = ax.plot(endless, top, transform=ax.get_xaxis_transform(), **INFINITE)

@@ -97,9 +97,10 @@ def _steady(result: Equilibrium) -> Figure:
 @draw.register
 def _overview(run: Run) -> Figure:
     """The curves over time, the risk maps and the equilibrium."""
-    risk = maps.sliced(run.r0.fields, run.r0.fields[field_names(run.r0.fields)[-1]])
+    guide = run.r0.fields if run.r0 else run.simulation.isel(time=-1)
+    risk = maps.sliced(guide, guide[field_names(guide)[-1]])
     curves = curve_panels(run.simulation)[:3]
-    blocks = [(curves, len(curves), style.PANEL), *risk_blocks(risk)]
+    blocks = [(curves, len(curves), style.PANEL), *(risk_blocks(risk) if run.r0 else [])]
     if run.cycle is not None and run.cycle.fields is not None:
         totals = curve_panels(run.cycle.fields, " over the cycle")[:2]
         blocks.append((totals, len(totals), style.PANEL))
@@ -111,5 +112,5 @@ def _overview(run: Run) -> Figure:
         blocks.append(maps.block(steady, fields if "patches" in fields.attrs else risk))
     shown = [run.r0, run.cycle if run._is_cycle_instead else run.equilibrium]
     text = basis(note for part in shown if part is not None for note in part.notes)
-    figure = style.arrange(heading(risk, f"R0 = {run.r0.value:.5g}"), *blocks)
+    figure = style.arrange(heading(risk, f"R0 = {run.r0.value:.5g}" if run.r0 else "R0 is infinite"), *blocks)
     return style.footnoted(figure, text and f"{text} The simulation has all seasons and events.")

@@ -72,13 +72,19 @@ def equilibrium_title(result: Equilibrium) -> str:
     return f"{result.kind.capitalize()} equilibrium, {'stable' if result.stable else 'unstable'}"
 
 
+def r0_block(result: Reproduction | None) -> str:
+    """A run has None for an infinite R0."""
+    return describe(result) if result else "R0 is infinite."
+
+
 def burnout(run: Run) -> str:
     """Why R0 can be above 1 beside a stable state without disease. Empty if that is not so."""
     steady, totals = run._shown()["equilibrium"], run.simulation["totals"]
     is_seeded = bool(totals.sel(compartment=list(run.scenario._model.infected)).any())
     if run.scenario._model.events:
         return ""
-    if not (steady and is_seeded and run.r0.value > 1 and steady.kind == "disease-free" and steady.stable):
+    spreads = run.r0 is None or run.r0.value > 1
+    if not (steady and is_seeded and spreads and steady.kind == "disease-free" and steady.stable):
         return ""
     return "The outbreak burns out. It spreads at first, as R0 says, and then runs out of people to infect. "
 
@@ -310,5 +316,5 @@ def run_ending(run: Run) -> str:
 
 @describe.register
 def _(result: Run) -> str:
-    blocks = [describe(result.r0), describe(result.simulation), *outcome_blocks(result)]
+    blocks = [r0_block(result.r0), describe(result.simulation), *outcome_blocks(result)]
     return "\n\n".join([result.scenario.title, *blocks, run_ending(result)]).strip()
