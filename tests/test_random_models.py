@@ -24,7 +24,7 @@ CHECKS = {
     "simulate": (11, [REFERENCE, PLAIN]),
     "threshold": (78, ["r0"]),
     "branch": (150, [REFERENCE, PLAIN, "threshold", "equilibrium"]),
-    "cycle": (348, [REFERENCE, PLAIN, "simulate"]),
+    "cycle": (431, [REFERENCE, PLAIN, "simulate"]),
     "speed": (31, [REFERENCE, PLAIN]),
     "front": (31, ["simulate"]),
     "sweep": (174, ["r0", "equilibrium"]),

@@ -320,9 +320,11 @@ def _check_multiplier(trial, result):
 
     end = turn(start)
     trial.agree(REFERENCE, "the state after one turn", start.ravel(), end, 1e-3, 0.01)
-    steps = 1e-5 * np.maximum(start.ravel(), 1e-3)
-    columns = [(turn(start + step.reshape(start.shape)) - end) / step.max() for step in np.diag(steps)]
-    values = np.linalg.eigvals(np.transpose(columns))
+    # Central, and in shares of each density, since a trough bends the map sharply.
+    sizes = np.where(start > 0, start, 1e-6).ravel()
+    steps = (1e-4 * step.reshape(start.shape) for step in np.diag(sizes))
+    columns = [(turn(start + (1 + (start == 0)) * s) - turn(np.maximum(start - s, 0))) / 2e-4 for s in steps]
+    values = np.linalg.eigvals(np.transpose(columns) / sizes[:, None])
     for multiplier in result.to_dict()["multipliers"][:1]:
         size = abs(complex(*multiplier))
         trial.agree(

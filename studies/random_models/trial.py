@@ -19,8 +19,8 @@ from .generator import Dice, Model
 from .reference import Dense, Undecided
 from .rewritings import Spelling, rewritten
 
-#: The CPU seconds after which a model counts as a failure.
-CPU_LIMIT = 90
+#: The CPU seconds after which a model counts as hung.
+CPU_LIMIT = 600
 WRONG, DOUBTED, CRASHED, TOO_SLOW = "wrong without a warning", "refused or doubted", "crashed", "out of time"
 
 

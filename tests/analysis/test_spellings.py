@@ -328,3 +328,10 @@ def test_a_cycle_that_repels_slowly_is_left(start, end):
     flows = ["-> I: 0.001*(1 + 0.8*sin(2*pi*t))*I*(1 - I)*(I - 0.3)"]
     result = ef.cycle(scenario(flows, "I", initial={"I": start}, settings={"model.period": 1}))
     assert result.stable and result.totals["I"]["mean"] == pytest.approx(end, abs=1e-5)
+
+
+def test_a_total_that_is_kept_with_those_in_transit_has_no_multiplier():
+    flows = ["S ->: 2*S*I", "-> I: delay(2*S*I, 1)", "I -> S: 0.5*I"]
+    pulse = [{"every": 2, "flows": ["I -> S: 0.2*I"]}]
+    result = ef.cycle(scenario(flows, initial={"S": 1, "I": 0.01}, events=pulse))
+    assert result.stable and abs(result.multipliers[0]) < 0.9

@@ -6,8 +6,10 @@ flows balance, it is this field whose total is conserved, and it decides which s
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import null_space
 
 from ..errors import ComputationError, warn
 from ..model.delays import delayed, ledgers, loss_rate, with_true_past
@@ -28,6 +30,8 @@ _QUADRATURE_ERROR, _MOST_INTERVALS = 1e-8, 200
 _TOLERANCE, _NOISE, _MOST_STEPS = 1e-9, 1e-6, 40
 # A count of those in transit may be off by this share, since users round it.
 _MISCOUNT = 0.01
+# A sum is conserved if it changes by less than this share of what its terms do.
+_CONSERVED = 1e-12
 
 
 class Transit:
@@ -104,12 +108,16 @@ def with_transit_of(system: System, steady: np.ndarray, past: Past, step: float)
     raise ComputationError("No steady state was found that holds the people in transit. Use simulate.")
 
 
-def lossless_counts(system: System) -> list[int]:
-    """The rows that only delayed flows empty. Each keeps its difference from those in transit."""
-    model = system.model
-    return system.rows(
-        [n for n in sorted(ledgers(model)) if not system.active([loss_rate(model, n)]) - {ZERO}]
-    )
+@lru_cache(maxsize=4)
+def conserved_weights(system: System) -> np.ndarray:
+    """A row of weights for each sum over the compartments that no constant state changes.
+
+    With delays, such a sum is conserved together with the people in transit.
+    """
+    count, sizes = len(system.names), survey.sizes(system.initial)[:, None]
+    levels = np.random.default_rng(0).uniform(0.1, 1, (2 * count, count, 1)) * np.ones(system.shape)
+    changes = np.array([system.rates(0.0, level * sizes.max()).sum(axis=1) for level in levels])
+    return null_space(changes, _CONSERVED).T
 
 
 def without_remainders(system: System, state: np.ndarray, peak: np.ndarray) -> np.ndarray:
@@ -117,7 +125,9 @@ def without_remainders(system: System, state: np.ndarray, peak: np.ndarray) -> n
 
     At a steady state their entries and exits cancel, so no equation would remove it.
     """
-    rows = [row for row in lossless_counts(system) if 0 < state[row].max() <= _NOISE * peak[row]]
+    model = system.model
+    rows = [row for row in system.rows(sorted(ledgers(model))) if 0 < state[row].max() <= _NOISE * peak[row]]
+    rows = [row for row in rows if not system.active([loss_rate(model, system.names[row])]) - {ZERO}]
     if not rows:
         return state
     emptied = state.copy()

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import null_space
 
 from ...errors import ComputationError
 from ...model.formulas.expression import walk
@@ -13,7 +12,7 @@ from ...system.algebra.jacobian import Jacobian
 from ...system.algebra.linear import ShiftedSolver
 from ...system.delays import written_past
 from ...system.system import System
-from ...system.transit import Transit
+from ...system.transit import Transit, conserved_weights
 from ..invading.disease_free import source_of
 
 #: Solves with a matrix, or with its transpose.
@@ -27,8 +26,6 @@ _HIDDEN_SHIFT = 100
 # Each of these passes keeps what is conserved, and shrinks all else by the shift over its rate.
 _FILTERS = 2
 _TOLERANCE = 1e-6
-# A sum is conserved if it changes by less than this share of what its terms do.
-_CONSERVED = 1e-12
 
 
 def pace(system: System, state: np.ndarray) -> float:
@@ -102,7 +99,7 @@ class Inverse:
         else:
             missing = system.initial - state
         absent = missing * ~self._present
-        if not system.has_delays and len(weights := _weights(system)):
+        if not system.has_delays and len(weights := conserved_weights(system)):
             for holds in np.unique(self._present, axis=1).T:
                 cells = (self._present == holds[:, None]).all(axis=0)
                 missing[:, cells] += np.linalg.pinv(weights * holds, _TOLERANCE) @ weights @ absent[:, cells]
@@ -116,20 +113,11 @@ class Inverse:
 
 def can_hold_totals(system: System, present: np.ndarray) -> bool:
     """Whether those `present` can make up the start's weighted totals."""
-    weights = _weights(system)
+    weights = conserved_weights(system)
     wanted = weights @ system.initial.sum(axis=1)
     holders = weights * present.any(axis=1) * (np.abs(weights) > _TOLERANCE)
     missing = wanted - holders @ np.linalg.pinv(holders, _TOLERANCE) @ wanted
     return bool(np.abs(missing).max(initial=0) <= _TOLERANCE * system.initial.sum())
-
-
-@lru_cache(maxsize=4)
-def _weights(system: System) -> np.ndarray:
-    """A row of weights for each sum over the compartments that no state changes."""
-    count, sizes = len(system.names), survey.sizes(system.initial)[:, None]
-    levels = np.random.default_rng(0).uniform(0.1, 1, (2 * count, count, 1)) * np.ones(system.shape)
-    changes = np.array([system.rates(0.0, level * sizes.max()).sum(axis=1) for level in levels])
-    return null_space(changes, _CONSERVED).T
 
 
 @lru_cache(maxsize=4)

@@ -6,7 +6,6 @@ import numpy as np
 
 from ...solvers.krylov import arnoldi
 from ...system import conservation
-from ...system.transit import lossless_counts
 from .returns import Point, Returns
 
 
@@ -73,7 +72,7 @@ def multipliers(returns: Returns, point: Point, turns: int, care: Care) -> Multi
     start = 0.5 + np.random.default_rng(care.sampling).standard_normal(flat.size)
     for ritz in arnoldi(derivative, start, list(_ARNOLDI_STEPS)):
         order = np.argsort(-np.abs(ritz.values))
-        if point.past is not None and (returns.groups or lossless_counts(returns.system)):
+        if point.past is not None and returns.keeps_totals:
             order = order[np.abs(ritz.values[order] - 1) > blur]
         values, residuals = ritz.values[order], ritz.residuals[order]
         if (

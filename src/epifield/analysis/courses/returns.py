@@ -12,6 +12,7 @@ import scipy
 from ...system import survey
 from ...system.delays import Past
 from ...system.system import System
+from ...system.transit import conserved_weights
 from .course import Run, followed, integrator
 
 # The times at which a past is sampled. Only small changes to it are interpolated between them.
@@ -44,9 +45,13 @@ class Returns(ABC):
         self.system, self.steps = system, 0
         self._longest = max(system.lags.values(), default=0.0)
         self._ages = np.linspace(-self._longest, 0, _PAST_SAMPLES + 1)
-        with_amounts = replace(system.model, flows=system.model.all_flows, events=())
+        with_amounts = system.variant(replace(system.model, flows=system.model.all_flows, events=()))
         #: The totals that neither flows nor events change.
-        self.groups = system.variant(with_amounts).groups
+        self.groups = with_amounts.groups
+        #: Whether there are any, those with people in transit included.
+        self.keeps_totals = bool(
+            self.groups or (self._longest and len(conserved_weights(with_amounts.frozen)))
+        )
 
     def finer(self, factor: int) -> "Returns":
         """The same map, with a past sampled this many times as often."""

@@ -57,9 +57,13 @@ def inhabited(free: DiseaseFree) -> np.ndarray:
 
 
 def has_hosts(model: Model) -> bool:
-    """Whether infection draws on a compartment, or cannot happen without one."""
+    """Whether infection needs compartments of hosts. It does not where those are written as N − I − R."""
     rates = [flow.rate for flow in model.all_flows if model.is_infection(flow)]
-    return bool(hosts_of(model, rates)) or any(source_of(model, name) for name in model.infected)
+    hosts = hosts_of(model, rates)
+    without = (substitute(rate, {expression.state(name): ZERO for name in hosts}) for rate in rates)
+    if any(sign < 0 for rate in without for sign, _ in terms(rate, expand=True)):
+        return False
+    return bool(hosts) or any(source_of(model, name) for name in model.infected)
 
 
 def source_of(model: Model, infected: str) -> str | None:
