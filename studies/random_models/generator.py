@@ -321,7 +321,7 @@ class Model(Dice):
     def _flux(self, name):
         """Give a compartment drift and edges, or let the susceptible respond to the infected."""
         others = ("taxis", "taxis", "cross", "crowding", "pressure") if name == "S" else ("plain",) * 2
-        kind, rate = self.pick("drift", "drift", *others), self.between(0.003, 0.3)
+        kind, rate = self.pick("drift", "drift", "uneven rate", *others), self.between(0.003, 0.3)
         if kind == "plain":
             return
         self.features.add(kind)
@@ -340,6 +340,8 @@ class Model(Dice):
             entry["taxis"] = {"I": float(f"{self.pick(-1, -1, 1) * rate * self.between(0.1, 1):.3g}")}
             if self.draws("taxis at an open edge", 0.3):
                 self.tables.setdefault("edges", {})["S"] = {"x_low": {"value": 1}}
+        elif kind == "uneven rate":
+            entry |= {"law": self.pick("fick", "fokker-planck"), "rate": f"{rate}*(1 + 3*x)"}
         elif kind == "cross":
             entry["cross"] = {"I": f"{rate * self.between(0.1, 1):.3g}*S"}
         else:

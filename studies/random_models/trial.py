@@ -122,7 +122,8 @@ class Trial:
         """By a long simulation, without the disease or with a small outbreak of one strain."""
         settings = {f"initial.{name}": 1e-6 * (name == seeded) for name in self.model.infected}
         settings["events"] = [event for event in self.plain.tables.get("events", []) if "every" in event]
-        scenario = ef.Scenario(**self.plain.tables).set(settings | {"time.save": [0, 3000], "history": None})
+        settings |= {"time.save": [0, 1e9 if self.model.has("memory") else 3000], "history": None}
+        scenario = ef.Scenario(**self.plain.tables).set(settings)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             first, last = ef.simulate(scenario, tol=1e-3)["totals"].sel(compartment="S").values
@@ -132,7 +133,11 @@ class Trial:
         """On a grid, some of the infected stay, jump, or diffuse over less than a cell in a unit of time."""
         model = self.model
         entries = [self.plain.movement.get(name, {"law": "jump"}) for name in model.infected]
-        is_slow = [e["law"] == "jump" or e["rate"] * model.cells[0] ** 2 < 1 for e in entries if model.cells]
+        is_slow = [
+            entry["law"] == "jump" or np.min(self.dense.value(entry["rate"])) * model.cells[0] ** 2 < 1
+            for entry in entries
+            if model.cells
+        ]
         return any(is_slow) or bool(model.cells and model.passages) or self._drift_piles_them_up()
 
     def _drift_piles_them_up(self):

@@ -140,3 +140,10 @@ def test_a_run_whose_checkpoint_has_the_first_format_still_resumes(tmp_path):
     np.testing.assert_allclose(ef.simulate(model)["totals"], expected, rtol=1e-3)
     with ef.simulate(model, out=tmp_path, resume=True) as whole:
         np.testing.assert_allclose(whole["totals"], expected, rtol=1e-3)
+
+
+def test_a_wave_from_a_seed_whose_entries_and_exits_cancel_ends_at_its_final_size():
+    flows = ["S -> I: 2*S*I", "I -> R: delay(2*S*I, 0.75)"]
+    model = scenario(flows, "S I R", initial={"S": 1, "I": 1.5e-8}, history={"I": 1e-8})
+    left = -lambertw(-1.5 * math.exp(-1.5)).real / 1.5
+    assert ef.equilibrium(model).totals["S"] == pytest.approx(left, rel=1e-4)

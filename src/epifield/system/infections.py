@@ -138,7 +138,10 @@ def _doubt_arrivals(model: Model, name: str) -> None:
     nobody = {state(other): ZERO for other in model.compartments if other != name}
     for flow in model.flows:
         rate = flow.parts[0] if flow.parts else flow.rate
-        if (flow.source, flow.target) == (None, name) and _reaches(substitute(rate, nobody), name):
+        rate = substitute(rate, nobody)
+        # An infection of eliminated hosts saturates, and travel does not.
+        is_linear = not variation(rate, {state(name): ONE}).has_state
+        if (flow.source, flow.target) == (None, name) and is_linear and _reaches(rate, name):
             warn(
                 f"The flow {flow.route} brings {name} from other places, and no flow out of {name} balances "
                 "it, so R0 counts it as new infections. If it is travel, list the infections alone under "
