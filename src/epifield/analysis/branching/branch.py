@@ -15,6 +15,7 @@ from ...system.system import System
 from ...threads import serial_blas
 from ..counters import counter_notes
 from ..fields import dataset, finite
+from ..hearing import kind_of
 from ..result import FROZEN_NOTE, Result, event_notes, grid_note
 from ..setup import discretise
 from ..steady.stability import without_linearisation
@@ -231,7 +232,7 @@ def _heard(family: Family) -> list[str]:
     """The systems' warnings, each once. One whose numbers change with the setting says where it came."""
     alike: dict[str, list[str]] = {}
     for message in sorted(family.heard, key=family.heard.__getitem__):
-        alike.setdefault(re.sub(r"\b\d[\d.,e+-]*", "", message), []).append(message)
+        alike.setdefault(kind_of(message), []).append(message)
     return [
         f"At {family.describe(family.heard[first])}: {first}" if others else first
         for first, *others in alike.values()
