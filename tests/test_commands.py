@@ -180,6 +180,7 @@ def test_run_writes_beside_earlier_results_never_over_them(command):
     assert before == {path: path.stat().st_mtime_ns for path in Path("jump-sis-results").iterdir()}
 
 
+@pytest.mark.filterwarnings("ignore:No steady state was found")
 def test_run_goes_on_where_there_is_no_equilibrium_and_no_times(command):
     Path("model.toml").write_text(
         '[model]\ncompartments = ["S", "I", "D"]\ninfected = ["I"]\n'

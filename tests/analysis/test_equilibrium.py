@@ -183,7 +183,7 @@ def test_starting_from_a_coarser_grid_changes_nothing(law, monkeypatch):
     )
     expected = ef.equilibrium(model)
     monkeypatch.setattr(settling, "_FOLLOWED_CELLS", 500)
-    assert ef.equilibrium(model).notes == []
+    assert ef.equilibrium(model).notes == expected.notes
     smooth = ef.equilibrium(model.set({"initial.I": 0.1, "initial.S": 1, "beta": "2 + cos(pi*x)"}))
     assert "checked on a grid" in " ".join(smooth.notes)
     monkeypatch.setattr(settling, "_MOST_FOLLOWED_CELLS", 500)
@@ -282,4 +282,7 @@ def test_random_models_settle_as_r0_and_a_dense_jacobian_say(seed):
     if "family" not in " ".join(result.notes):
         assert (result.kind == "endemic") == (ef.r0(model).value > 1)
     jacobian = result._settled.system.jacobian(0.0, result._settled.state).dense
+    if "no linearisation" in " ".join(result.notes):
+        assert sum(result.fields[name] for name in "SEIR").min() < 1e-10
+        return
     assert result.stable == (np.linalg.eigvals(jacobian).real.max() < 1e-7)

@@ -143,8 +143,7 @@ class _Continuation:
             self._h, self._last_change = self._next_step(rise, change), change
         name = self._dynamics.names[int((self._state.max(axis=1) * np.abs(rates).max(axis=1)).argmax())]
         raise ComputationError(
-            f"No steady state was found: {name} keeps changing. If it only accumulates, let the flow into it "
-            "leave the model instead ('I ->: ...'). If it grows without limit there is no steady state; "
+            f"No steady state was found: {name} keeps changing. If it grows without limit there is none; "
             "use simulate."
         )
 

@@ -36,7 +36,7 @@ from .values.scope import Scope
 _ENOUGH = 4
 # The cells of a map to which its longitude and latitude are fitted.
 _FITTED = 500
-# Formulas are looked at after so many events that set parameters, and at these shares of the run.
+# Formulas are looked at after so many events that set parameters, and diffusion at these shares of a run.
 _MOST_EPOCHS, _MOMENTS = 12, (0.0, 0.31, 0.62, 1.0)
 
 
@@ -73,7 +73,8 @@ def _narrow_features(scope: Scope) -> Iterator[tuple[Grid, str, Feature]]:
     for entry, formula, role in _entries(model):
         cells = _uncut(scope) if role == "outline" else grid
         written = _written_out(scope, formula, meanings)
-        moments = times if written.has_time and not entry.startswith(("[initial]", "[history]")) else [0.0]
+        # A barrier may close later. A narrow pulse that travels passes each centre in full.
+        moments = times if written.has_time and role.endswith("rate") else [0.0]
         parts = _parts(model.compartments, written, moments)
         if found := next(filter(None, (narrow_feature(cells, part, role) for part in parts)), None):
             yield cells, entry, found
