@@ -1,6 +1,7 @@
 """An answer belongs to the equations, however they are written."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -335,3 +336,17 @@ def test_a_total_that_is_kept_with_those_in_transit_has_no_multiplier():
     pulse = [{"every": 2, "flows": ["I -> S: 0.2*I"]}]
     result = ef.cycle(scenario(flows, initial={"S": 1, "I": 0.01}, events=pulse))
     assert result.stable and abs(result.multipliers[0]) < 0.9
+
+
+def test_a_pattern_that_round_off_chose_is_a_warning():
+    flows = ["S -> V: 0.103*S", "V -> S: 0.116*V", "S -> I: 3.66*S*I", "V -> I: 0.344*V*I"]
+    flows += ["I -> S: 0.781*I + 0.913*I/(1 + 9.86*I)"]
+    rates = {"S": 0.645, "V": 0.00026, "I": 0.00107}
+    movement = {name: {"law": "fick", "rate": rate} for name, rate in rates.items()}
+    model = scenario(flows, "S V I", cells=9, movement=movement, initial={"S": 0.809, "I": 1e-7})
+    with warnings.catch_warnings(record=True) as given:
+        warnings.simplefilter("always")
+        result = ef.equilibrium(model)
+    is_even = result.max["I"] - result.min["I"] < 1e-6
+    assert is_even != any("round-off" in str(item.message) for item in given)
+    assert not (is_even and result.stable)

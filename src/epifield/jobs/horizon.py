@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from ..analysis.branching.family import stays_even
 from ..analysis.invading.reproduction import Reproduction
 from ..analysis.steady.equilibrium import Equilibrium
 from ..analysis.steady.settling import Settled
@@ -56,7 +55,7 @@ def with_times(
 
 def _is_pattern(settled: Settled) -> bool:
     is_uneven = (np.ptp(settled.state, axis=1) > _PATTERNED * settled.state.max(axis=1)).any()
-    return bool(is_uneven and not settled.depends_on_path and stays_even(settled.system))
+    return bool(is_uneven and not settled.depends_on_path and survey.stays_even(settled.system))
 
 
 def _until_it_shows(settled: Settled, outbreak: float) -> tuple[float, int]:

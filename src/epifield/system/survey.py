@@ -12,6 +12,8 @@ from .values.program import Program, pick
 
 #: Floats lose digits below 2e-308.
 SMALLEST = 1e-300
+# Rates are even if they vary by less than this share of the terms that cancel in them.
+_EVEN = 1e-12
 # How far below the largest row another is still weighed by its own size, outside time steps.
 _LEAST_WEIGHT = 1e-30
 # The cells that stand for a large grid, and those that stand for its faint seeds, where each costs an
@@ -54,6 +56,21 @@ def fastest_reaction(system: System, state: np.ndarray) -> float:
 def fastest_rate(system: System, state: np.ndarray) -> float:
     """A positive rate by which to set times: the fastest reaction, or failing that the slowest movement."""
     return fastest_reaction(system, state) or system.movement.slowest() or 1.0
+
+
+def even_probe(system: System) -> np.ndarray:
+    """A state with the start's totals that is the same in every cell, and special in no other way."""
+    levels = sizes(system.initial) * np.random.default_rng(0).uniform(0.5, 1, len(system.names))
+    return system.with_totals_of(system.initial, np.outer(levels, np.ones(system.space.size)))
+
+
+def stays_even(system: System) -> bool:
+    """Whether a state that is the same in every cell stays so."""
+    probe = even_probe(system)
+    rates = system.rates(0.0, probe)
+    speed = fastest_rate(system, probe) + system.movement.bound(0.0)
+    terms = np.abs(rates).max(axis=1) + speed * probe.max(axis=1)
+    return bool((np.ptp(rates, axis=1) <= _EVEN * terms).all())
 
 
 def _typical_cells(state: np.ndarray) -> np.ndarray:

@@ -20,8 +20,6 @@ from .classes import by_site, classes, sites_of
 _SHORT_OF_ZERO = 1e-6
 # A range whose ends differ by this factor is covered by ratio.
 _BY_RATIO = 100
-# Rates are even if they vary by less than this share of the terms that cancel in them.
-_EVEN = 1e-12
 # A state is even if it varies by less than this share.
 _LEVEL = 1e-6
 # Systems are kept for reuse: at least a few, or this many cells in all, where each costs some cells more.
@@ -85,7 +83,7 @@ class Family:
     @cached_property
     def is_even(self) -> bool:
         """Whether a state that is the same in every cell stays so."""
-        return all(stays_even(self.at(place)) for place in (0.0, 0.5, 1.0))
+        return all(survey.stays_even(self.at(place)) for place in (0.0, 0.5, 1.0))
 
     def stays_even(self, state: np.ndarray) -> bool:
         return self.is_even and bool((np.ptp(state, axis=1) <= _LEVEL * state.max(axis=1)).all())
@@ -96,7 +94,7 @@ class Family:
 
         Its root is 0 at any state.
         """
-        return stability(self.middle, _even_probe(self.middle)).has_zero
+        return stability(self.middle, survey.even_probe(self.middle)).has_zero
 
     def filled(self, state: np.ndarray) -> np.ndarray:
         """For each row and cell, whether the row has people on that site."""
@@ -117,7 +115,7 @@ class Family:
     @cached_property
     def classes(self) -> list[np.ndarray]:
         """The lineages, and their parts, that can be absent while all else is there."""
-        system, probe = self.middle, _even_probe(self.middle)
+        system, probe = self.middle, survey.even_probe(self.middle)
         found: list[np.ndarray] = []
         for rows in system.lineages:
             whole = np.zeros(system.shape, dtype=bool)
@@ -127,16 +125,3 @@ class Family:
                 if is_new and not self.present(probe * ~members)[members].any():
                     found.append(members)
         return found
-
-
-def _even_probe(system: System) -> np.ndarray:
-    sizes = survey.sizes(system.initial) * np.random.default_rng(0).uniform(0.5, 1, len(system.names))
-    return system.with_totals_of(system.initial, np.outer(sizes, np.ones(system.space.size)))
-
-
-def stays_even(system: System) -> bool:
-    probe = _even_probe(system)
-    rates = system.rates(0.0, probe)
-    speed = survey.fastest_rate(system, probe) + system.movement.bound(0.0)
-    terms = np.abs(rates).max(axis=1) + speed * probe.max(axis=1)
-    return bool((np.ptp(rates, axis=1) <= _EVEN * terms).all())

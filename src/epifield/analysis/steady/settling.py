@@ -52,6 +52,8 @@ _DELAYED_HORIZON = 1e6
 _MEMORY_SPAN, _LONGEST_TIME, _MEMORY_LOOKS, _MEMORY_TOLERANCE = 1e7, 1e80, 16, 1e-3
 # Smooth means that the coarser grid gives each coefficient within this share of its range.
 _SMOOTH = 0.05
+# A steady state that varies by more than this share is a pattern.
+_PATTERNED = 1e-4
 
 
 class Settled(NamedTuple):
@@ -96,6 +98,13 @@ def _steady_state(system: System, near: Settled | None, start: np.ndarray) -> Se
 
 def _followed(system: System, start: np.ndarray) -> Settled:
     settled = _without_memory(system, start)
+    is_patterned = np.ptp(settled.state, axis=1).max() > _PATTERNED * settled.state.max()
+    if is_patterned and not np.ptp(start, axis=1).any() and survey.stays_even(system):
+        doubt = (
+            "The start is even and would stay so, but for round-off, which has grown into this pattern. "
+            "Another is as likely. Make [initial] slightly uneven to choose one."
+        )
+        settled = settled._replace(doubts=(*settled.doubts, doubt))
     return (
         settled if system.time_order == 1 or settled.depends_on_path else _with_memory(settled, system, start)
     )
