@@ -40,7 +40,20 @@ def disease_free(model, dense):
 def resident(model, dense, invader):
     if model.has("delays", "memory", "seasons", "pulses"):
         raise Undecided("a resident with delays, memory or a period")
-    return rest(dense, _without(dense, model.strains[invader]))
+    (name,) = set(model.strains) - {invader}
+    row, hosts = dense.names.index(name), _without(dense, model.infected)
+
+    def after_outbreak(share):
+        start = hosts.copy()
+        start[0], start[row] = (1 - share) * hosts[0], share * hosts[0]
+        return rest(dense, start)
+
+    # Whoever was seeded, it starts as a few. If those die out, it may last from many.
+    few = after_outbreak(1e-6)
+    if few[row].max() > 1e-9 * hosts.max():
+        return few
+    many = after_outbreak(0.7)
+    return many if many[row].max() > 1e-9 * hosts.max() else few
 
 
 def _block(dense, members):

@@ -350,3 +350,11 @@ def test_a_pattern_that_round_off_chose_is_a_warning():
     is_even = result.max["I"] - result.min["I"] < 1e-6
     assert is_even != any("round-off" in str(item.message) for item in given)
     assert not (is_even and result.stable)
+
+
+def test_hosts_that_can_die_out_have_that_branch_beside_vectors_that_cannot():
+    flows = ["-> S: 1.2*S^2", "S ->: S^3 + 0.2*S", "S -> I: b*S*W", "I ->: I", "U -> W: U*I", "W -> U: W"]
+    model = scenario(flows, "S I U W", "I W", parameters={"b": 1}, initial={"S": 0.7, "U": 0.6})
+    curves = ef.branch(model, "b", (0.1, 1)).branches
+    found = sorted((curve.totals["S"][0], curve.stable.all()) for curve in curves)
+    assert found == [(0, True), (pytest.approx(0.2), False), (pytest.approx(1), True)]

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...errors import ComputationError
 from ...system import survey
+from ..invading.disease_free import cured
 from ..steady.families import depends_on_path
 from ..steady.stability import stability
 from .classes import by_site
@@ -70,9 +71,13 @@ class Diagram:
     def _search(self) -> None:
         """Beside hosts that breed, the empty state is shown only if they can die out."""
         family, system = self.family, self.family.middle
-        has_breeders = system.seeded[~np.isin(system.names, system.model.infected)].any()
-        nobody = [Vector(np.zeros(system.shape), place) for place in (0.0, 1.0)]
-        can_be_empty = not (family.present(nobody[0].state).any() or family.has_hidden_totals)
+        is_breeding = system.seeded & ~np.isin(system.names, system.model.infected)
+        has_breeders = is_breeding.any()
+        # A conserved total, as of vectors, stays when the hosts have gone.
+        is_kept = np.isin(range(len(system.names)), [row for group in system.groups for row in group.rows])
+        is_kept &= (is_breeding & ~is_kept).any()
+        nobody = [Vector(cured(family.at(place)) * is_kept[:, None], place) for place in (0.0, 1.0)]
+        can_be_empty = not (family.present(nobody[0].state)[~is_kept].any() or family.has_hidden_totals)
         if can_be_empty and not system.model.infected:
             self._explore(nobody[0])
         for guess in proposals(family, self._states_at):
