@@ -386,9 +386,10 @@ def front(trial):
         trial.agree("simulate", "the measured speed", trial.ask(ef.speed, plain).measured, linear.speed, 0.03)
         # The front falls behind by 1.5 ln t decay lengths, and here goes 100 of them.
         duration, length = 100 / (linear.decay * linear.speed), 130 / linear.decay
-        seed = {"at": 200, "flows": [f"S -> I: 0.01*S*(x < {3 / linear.decay})"]}
+        # The hosts have settled by the time that it is lit.
+        seed = {"at": 2000, "flows": [f"S -> I: 0.01*S*(x < {3 / linear.decay})"]}
         settings = {"domain.x": [0, length], "domain.cells": 650, "initial.I": 0, "events": [seed]}
-        settings["time.save"] = [0, 200 + duration / 2, 200 + duration]
+        settings["time.save"] = [0, 2000 + duration / 2, 2000 + duration]
         infected = trial.ask(ef.simulate, plain, settings)["I"]
         half, whole = (infected["x"].values[row > 1e-4].max(initial=0) for row in infected.values[1:])
         found = (whole - half + 1.5 * np.log(2) / linear.decay) / (duration / 2)

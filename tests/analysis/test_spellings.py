@@ -358,3 +358,10 @@ def test_hosts_that_can_die_out_have_that_branch_beside_vectors_that_cannot():
     curves = ef.branch(model, "b", (0.1, 1)).branches
     found = sorted((curve.totals["S"][0], curve.stable.all()) for curve in curves)
     assert found == [(0, True), (pytest.approx(0.2), False), (pytest.approx(1), True)]
+
+
+def test_the_immune_of_a_closed_population_with_people_in_transit_are_no_counter():
+    flows = ["S ->: b*S*I", "-> I: delay(b*S*I, 1)", "I -> R: I"]
+    model = scenario(flows, "S I R", parameters={"b": 1}, initial={"S": 1, "I": 1e-6}, history={"I": 0})
+    result = ef.branch(model, "b", (0.5, 2))
+    assert "R" in result.branches[0].totals and not any("without end" in note for note in result.notes)

@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..model.delays import delayed
-from ..model.formulas.expression import Node, leaves
+from ..model.formulas.expression import leaves
 from ..model.model import Model
 from ..system.system import System
-from ..system.values.program import Program
+from ..system.transit import conserved_weights
+
+# A smaller weight in a conserved total is round-off.
+_NO_WEIGHT = 1e-8
 
 
 def counters(system: System) -> tuple[str, ...]:
@@ -27,17 +29,21 @@ def counters(system: System) -> tuple[str, ...]:
     whole = system.variant(replace(model, flows=model.all_flows, events=())) if model.events else system
     bounded = {row for group in whole.groups for row in group.rows}
     bounded |= {row for row, mover in enumerate(system.movement.movers) if mover and not mover.is_closed}
-    rates = whole.model.net_rates()
-    found = [row for row in unread if row not in bounded and not _cancels(system, rates[row])]
+    found = [row for row in unread if row not in bounded]
+    if found and system.has_delays:
+        found = [row for row in found if not _is_bounded(conserved_weights(whole.frozen), found, row)]
     return tuple(system.names[row] for row in found) if len(found) < len(system.names) else ()
 
 
-def _cancels(system: System, rate: Node) -> bool:
-    """Whether it takes away later what it adds now, as for a count of those in transit."""
-    if not delayed([rate]) or rate.has_time:
+def _is_bounded(weights: np.ndarray, unread: list[int], row: int) -> bool:
+    """Whether a total that is kept with those in transit holds this row, and subtracts no other count."""
+    from scipy.optimize import linprog
+
+    if not len(weights):
         return False
-    probe = np.random.default_rng(0).uniform(0.5, 1, system.shape) * (system.initial.max() or 1.0)
-    return not np.any(Program(system.scope, [rate])(0.0, probe)[0])
+    shares = (weights * (np.abs(weights) > _NO_WEIGHT)).T
+    zeros = np.zeros(len(unread))
+    return bool(linprog(0 * shares[0], -shares[unread], zeros, shares[[row]], [1], (None, None)).success)
 
 
 def without_counters(model: Model, names: Collection[str]) -> Model:
