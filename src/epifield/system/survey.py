@@ -48,6 +48,12 @@ def slowest_flow(system: System) -> float:
     return float(min((rate for rate in each if rate > 0), default=np.inf))
 
 
+def hidden_flow(system: System) -> float:
+    """A rate that the net rates may not show, since the entries and exits of a fixed stay cancel in them."""
+    slowest = slowest_flow(system) if system.has_delays else 0.0
+    return slowest if slowest < np.inf else 0.0
+
+
 def fastest_reaction(system: System, state: np.ndarray) -> float:
     """At t = 0."""
     return reaction_speed(_sample(system, 0.0, state, _typical_cells(state)))

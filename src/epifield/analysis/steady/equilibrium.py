@@ -166,7 +166,7 @@ class Equilibrium(Result):
 
 def _residual(system: System, state: np.ndarray) -> float:
     """The largest rate of change, against the size of the terms that must cancel in it."""
-    speed = survey.fastest_reaction(system, state) or 1.0
+    speed = max(survey.fastest_reaction(system, state), survey.hidden_flow(system)) or 1.0
     terms = survey.sizes(state) * [
         speed + (law.bound if law else 0.0) for law in system.jacobian(0.0, state).laws
     ]

@@ -166,10 +166,7 @@ class _Course:
     ) -> None:
         self._written = self._system = system
         self._start, self._near = start, near
-        self._speed = survey.fastest_rate(system, start)
-        if system.has_delays and (slowest := survey.slowest_flow(system)) < np.inf:
-            # The entries and exits of a fixed stay cancel in the net rates, but they still run.
-            self._speed = max(self._speed, slowest)
+        self._speed = max(survey.fastest_rate(system, start), survey.hidden_flow(system))
         self._newton_step = newton_step(SystemDynamics(system), self._speed)
         self._horizon = 1e6 * self._newton_step
         self._longest = max(system.lags.values()) if system.has_delays else 0.0
