@@ -10,8 +10,8 @@ import sys
 import numpy as np
 
 import epifield as ef
-from epifield.analysis.courses.course import integrator
 from epifield.analysis.setup import discretise
+from epifield.analysis.simulation.integration import integrator
 from epifield.system.compiled.rates import combine
 from epifield.threads import serial_blas
 

@@ -1,4 +1,4 @@
-"""Derive the two explicit pairs of epifield/solvers/pairs.py, and compare them with the stored ones.
+"""Derive the two explicit pairs of epifield/solvers/ode/pairs.py, and compare them with the stored ones.
 
     python studies/runge_kutta_pairs.py
 
@@ -19,7 +19,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy import optimize
 
-from epifield.solvers.stepping.pairs import ACCURATE, EVALUATIONS, STABILISED, Pair
+from epifield.solvers.ode.pairs import ACCURATE, EVALUATIONS, STABILISED, Pair
 
 #: Stiff modes must shrink to this or less in a step. A mode counts as stiff from h × rate = `STIFF` on.
 DAMPING, STIFF = 0.8, 0.3

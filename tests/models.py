@@ -45,6 +45,28 @@ def sir(beta=0.3, **more):
     )
 
 
+def mixed_sis(incidence="beta*S*I", **parameters):
+    return ef.Scenario(
+        model={
+            "compartments": ["S", "I"],
+            "infected": ["I"],
+            "flows": [f"S -> I: {incidence}", "I -> S: gamma*I"],
+        },
+        parameters={"beta": 2, "gamma": 1, "seed": 0.1} | parameters,
+        initial={"S": "1 - seed", "I": "seed"},
+        measures={"share": "I/(S + I)"},
+    )
+
+
+def random_formula(rng, depth):
+    if depth == 0:
+        return rng.choice(["S", "I", "N", "(S - 0.5)", "sqrt(S - 0.5)", "a", "0.5"])
+    forms = ["({} + {})", "({} - {})", "{}*{}", "{}/({})", "min({}, {})", "max({}, {})", "mod({}, {})"]
+    forms += ["({} < {})", "({} != {})", "({} and {})", "({} or {})", "(not {})", "where({}, {}, {})"]
+    forms += ["floor({})", "log({})", "tanh({})", "exp(-{})", "abs({})", "({})^a"]
+    return rng.choice(forms).format(*(random_formula(rng, depth - 1) for _ in range(3)))
+
+
 def centres(cells):
     return (np.arange(cells) + 0.5) / cells
 

@@ -12,7 +12,7 @@ import epifield as ef
 from epifield import limits
 from epifield.analysis import workers
 from epifield.analysis.setup import discretise
-from epifield.solvers.stepping.chebyshev import Chebyshev
+from epifield.solvers.ode.chebyshev import Chebyshev
 from epifield.system.dynamics import SystemDynamics
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
@@ -129,7 +129,7 @@ def test_a_worker_that_cannot_see_a_data_file_says_so(tmp_path, monkeypatch):
         table.unlink()
         return workers.run_tasks(*arguments)
 
-    monkeypatch.setattr("epifield.analysis.fitting.fit.run_tasks", elsewhere)
+    monkeypatch.setattr("epifield.analysis.inference.fit.run_tasks", elsewhere)
     with pytest.raises(ef.InputError, match=r"on a worker, there is no file .*beta\.csv"):
         ef.fit(model, workers=1)
 

@@ -19,17 +19,17 @@ from .report import presenter as _presenter
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from .analysis.branching.branch import branch
-    from .analysis.courses.simulation import simulate
-    from .analysis.cycle import cycle
-    from .analysis.fitting.fit import fit
-    from .analysis.fitting.forecast import backtest, forecast
-    from .analysis.fitting.rank import rank
+    from .analysis.continuation.branch import branch
+    from .analysis.equilibrium.equilibrium import equilibrium
     from .analysis.fronts.speed import speed
-    from .analysis.invading.reproduction import r0
-    from .analysis.invading.threshold import threshold
+    from .analysis.inference.fit import fit
+    from .analysis.inference.forecast import backtest, forecast
+    from .analysis.inference.rank import rank
+    from .analysis.periodic.cycle import cycle
+    from .analysis.reproduction.r0 import r0
+    from .analysis.reproduction.threshold import threshold
     from .analysis.sensitivity import sensitivity
-    from .analysis.steady.equilibrium import equilibrium
+    from .analysis.simulation.simulate import simulate
     from .jobs.main_job import run
     from .jobs.sweep_job import sweep
     from .report.figures.animation import animate
@@ -40,22 +40,22 @@ _Result._presenter = _presenter
 
 # SciPy, xarray and Matplotlib take a second to import, so each waits until it is needed.
 _HOMES = {
-    "branch": "analysis.branching.branch",
-    "cycle": "analysis.cycle",
-    "equilibrium": "analysis.steady.equilibrium",
+    "branch": "analysis.continuation.branch",
+    "cycle": "analysis.periodic.cycle",
+    "equilibrium": "analysis.equilibrium.equilibrium",
     "run": "jobs.main_job",
     "sweep": "jobs.sweep_job",
-    "fit": "analysis.fitting.fit",
-    "forecast": "analysis.fitting.forecast",
-    "backtest": "analysis.fitting.forecast",
-    "rank": "analysis.fitting.rank",
+    "fit": "analysis.inference.fit",
+    "forecast": "analysis.inference.forecast",
+    "backtest": "analysis.inference.forecast",
+    "rank": "analysis.inference.rank",
     "plot": "report.figures.plot",
     "animate": "report.figures.animation",
-    "r0": "analysis.invading.reproduction",
+    "r0": "analysis.reproduction.r0",
     "sensitivity": "analysis.sensitivity",
-    "simulate": "analysis.courses.simulation",
+    "simulate": "analysis.simulation.simulate",
     "speed": "analysis.fronts.speed",
-    "threshold": "analysis.invading.threshold",
+    "threshold": "analysis.reproduction.threshold",
 }
 
 __all__ = [

@@ -43,8 +43,8 @@ _listeners: ContextVar[tuple[tuple[list[str], ...], bool]] = ContextVar("listene
 
 def warn(message: str) -> None:
     lists, is_shown = _listeners.get()
-    for heard in lists:
-        heard.append(message)
+    for caught in lists:
+        caught.append(message)
     if is_shown:
         warnings.warn(message, EpifieldWarning, stacklevel=3)
 
@@ -68,15 +68,15 @@ def quietly() -> AbstractContextManager[None]:
     return _listening((), False)
 
 
-def collecting(heard: list[str]) -> AbstractContextManager[None]:
+def collecting(caught: list[str]) -> AbstractContextManager[None]:
     """Keep our warnings in a list instead, for a caller that passes them on in its own words."""
-    return _listening((heard,), False)
+    return _listening((caught,), False)
 
 
-def noting(heard: list[str]) -> AbstractContextManager[None]:
+def noting(caught: list[str]) -> AbstractContextManager[None]:
     """Also keep our warnings in a list."""
     lists, is_shown = _listeners.get()
-    return _listening((*lists, heard), is_shown)
+    return _listening((*lists, caught), is_shown)
 
 
 @contextmanager

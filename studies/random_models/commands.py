@@ -207,7 +207,7 @@ def _seeded(trial):
     return trial.plain if "course" in trial.other.changed else trial.other
 
 
-def settle(trial):
+def pseudo_transient(trial):
     """A long simulation ends at the equilibrium."""
     spelling = _seeded(trial)
     result = trial.ask(ef.equilibrium, spelling)
@@ -477,7 +477,7 @@ COMMANDS = {
         r0,
         invade,
         equilibrium,
-        settle,
+        pseudo_transient,
         simulate,
         threshold,
         branch,

@@ -45,8 +45,8 @@ def moved(entry, edges, u, evaluate):
         flux = -np.diff(evaluate(entry["rate"]) * u) / width
     else:
         # A rate in x is averaged as a resistance, and one in the densities as it is.
-        is_uneven = "x" in str(entry["rate"])
-        rate = 1 / mean(f"1/({entry['rate']})") if is_uneven else mean(entry["rate"])
+        is_nonuniform = "x" in str(entry["rate"])
+        rate = 1 / mean(f"1/({entry['rate']})") if is_nonuniform else mean(entry["rate"])
         out, back = _weights(rate, mean(entry.get("drift", 0)) + gradients("taxis"), width)
         flux = out * u[..., :-1] - back * u[..., 1:] - gradients("cross")
     low = high = 0 * u[..., :1]

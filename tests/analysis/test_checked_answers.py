@@ -6,7 +6,7 @@ from models import LAWS, centres, movement_matrix, moving, scenario, sir, sis
 from scipy.integrate import solve_ivp
 
 import epifield as ef
-from epifield.analysis.steady import stability
+from epifield.analysis.equilibrium import stability
 from epifield.system.algebra import linear, pencil
 
 
@@ -88,7 +88,7 @@ def test_the_dispersion_relation_gives_the_eigenvalues_of_the_whole_matrix(law, 
     model = sis(law, beta=2, cells=[8, 6], edge="periodic", settings={"initial.S": 1, "initial.I": 0.1})
     by_modes = ef.equilibrium(model).eigenvalues
     monkeypatch.setattr(stability, "_by_mode", lambda jacobian: None)
-    dense = ef.equilibrium(model)._settled.stability.eigenvalues
+    dense = ef.equilibrium(model)._solution.stability.eigenvalues
     assert by_modes[0] == pytest.approx(dense[0], rel=1e-7)
     assert all(np.abs(dense - value).min() < 1e-7 for value in by_modes)
 
@@ -97,7 +97,7 @@ def test_the_dispersion_relation_gives_the_eigenvalues_of_the_whole_matrix(law, 
 def test_every_eigenvalue_shown_of_a_crowded_spectrum_is_one(rate, monkeypatch):
     monkeypatch.setattr(stability, "_DENSE_LAST", 0)
     result = ef.equilibrium(sis("fick", rate, rate, beta="2 + sin(40*x)/2", cells=300))
-    dense = np.linalg.eigvals(result._settled.system.jacobian(0.0, result._settled.state).dense)
+    dense = np.linalg.eigvals(result._solution.system.jacobian(0.0, result._solution.state).dense)
     dense = dense[np.abs(dense) > 1e-10]
     assert result.eigenvalues[0].real == pytest.approx(dense.real.max(), rel=1e-4)
     assert all(np.abs(dense - value).min() < 2e-4 * abs(value) for value in result.eigenvalues)

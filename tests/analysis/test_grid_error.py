@@ -6,9 +6,9 @@ from models import scenario
 
 import epifield as ef
 from epifield.analysis.accuracy import on_other_grid
-from epifield.analysis.invading.reproduction import invasion
+from epifield.analysis.equilibrium.equilibrium import relative_error
+from epifield.analysis.reproduction.r0 import invasion
 from epifield.analysis.setup import discretise
-from epifield.analysis.steady.equilibrium import relative_error
 from epifield.system.values.subcell import rough_coefficients
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (grid|principal|tolerance|equilibrium)")

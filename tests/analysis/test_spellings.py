@@ -347,9 +347,9 @@ def test_a_pattern_that_round_off_chose_is_a_warning():
     with warnings.catch_warnings(record=True) as given:
         warnings.simplefilter("always")
         result = ef.equilibrium(model)
-    is_even = result.max["I"] - result.min["I"] < 1e-6
-    assert is_even != any("round-off" in str(item.message) for item in given)
-    assert not (is_even and result.stable)
+    is_uniform = result.max["I"] - result.min["I"] < 1e-6
+    assert is_uniform != any("round-off" in str(item.message) for item in given)
+    assert not (is_uniform and result.stable)
 
 
 def test_hosts_that_can_die_out_have_that_branch_beside_vectors_that_cannot():

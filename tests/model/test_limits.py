@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from models import scenario
+from models import random_formula, scenario
 
 import epifield as ef
 from epifield.analysis.setup import discretise
@@ -125,15 +125,6 @@ def test_beds_fill_from_empty():
     flows = ["S -> I: 0.3*S*I/1e5", "I -> R: 0.095*I", "I -> H: 0.005*I*min(1, 200/H)", "H -> R: 0.1*H"]
     model = scenario(flows, "S I H R", initial={"S": 99990, "I": 10}, time={"save": [60]})
     assert ef.simulate(model)["totals"].sel(compartment="H").item() == pytest.approx(510.589, rel=2e-4)
-
-
-def random_formula(rng, depth):
-    if depth == 0:
-        return rng.choice(["S", "I", "N", "(S - 0.5)", "sqrt(S - 0.5)", "a", "0.5"])
-    forms = ["({} + {})", "({} - {})", "{}*{}", "{}/({})", "min({}, {})", "max({}, {})", "mod({}, {})"]
-    forms += ["({} < {})", "({} != {})", "({} and {})", "({} or {})", "(not {})", "where({}, {}, {})"]
-    forms += ["floor({})", "log({})", "tanh({})", "exp(-{})", "abs({})", "({})^a"]
-    return rng.choice(forms).format(*(random_formula(rng, depth - 1) for _ in range(3)))
 
 
 @pytest.mark.parametrize("seed", range(2))

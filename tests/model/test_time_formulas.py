@@ -5,8 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from models import scenario
-from test_limits import random_formula
+from models import random_formula, scenario
 
 import epifield as ef
 from epifield.analysis.setup import discretise

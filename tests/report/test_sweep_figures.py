@@ -5,8 +5,8 @@ import io
 import numpy as np
 import pytest
 from matplotlib.contour import ContourSet
+from models import mixed_sis as sis
 from numpy.testing import assert_allclose
-from test_sweep import sis
 
 import epifield as ef
 from epifield.report.figures.sweep_figures import draw

@@ -14,8 +14,8 @@ from ..space.grid import Grid
 from ..system.narrow_kernels import narrow_kernels, with_true_leaks
 from ..system.system import System
 from ..system.values.subcell import rough_coefficients
-from .courses.course import check_tolerance
 from .setup import discretise
+from .simulation.integration import check_tolerance
 
 Solution = TypeVar("Solution")
 

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 from ..errors import quietly
 from ..model.scenario import Scenario
 from ..space.space import Space
-from .courses.simulation import simulation_dict
-from .cycle import Cycle
-from .invading.reproduction import Reproduction
+from .equilibrium.equilibrium import Equilibrium
+from .periodic.cycle import Cycle
+from .reproduction.r0 import Reproduction
 from .result import Result
 from .setup import discretise
-from .steady.equilibrium import Equilibrium
+from .simulation.simulate import simulation_dict
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -57,13 +57,13 @@ class Run(Result):
 
     def to_dict(self) -> dict[str, Any]:
         # The simulation's notes are among the run's.
-        course = {key: value for key, value in simulation_dict(self.simulation).items() if key != "notes"}
+        trajectory = {key: value for key, value in simulation_dict(self.simulation).items() if key != "notes"}
         return {
             "title": self.scenario.title,
             "r0": self.r0 and self.r0.to_dict(),
             "equilibrium": self.equilibrium and self.equilibrium.to_dict(),
             "cycle": self.cycle and self.cycle.to_dict(),
-            "simulation": course,
+            "simulation": trajectory,
             "notes": self.notes,
             "folder": self.folder and str(self.folder),
         }

@@ -21,18 +21,18 @@ from ..system.algebra.jacobian import Linearisation
 from ..system.system import System
 from ..threads import serial_blas
 from .counters import counter_notes, without_counters
+from .equilibrium.adjoint import steady_adjoints
+from .equilibrium.equilibrium import Equilibrium, summary
+from .equilibrium.steady_state import SteadyState, steady_state
 from .fields import finite
-from .hearing import once_each
-from .invading.disease_free import cured
-from .invading.homogeneous import Homogeneous
-from .invading.invasion import invasion
-from .invading.next_generation import NextGeneration
-from .invading.reproduction import Reproduction
+from .repeated_warnings import once_each
+from .reproduction.disease_free import cured
+from .reproduction.homogeneous import Homogeneous
+from .reproduction.invasion import invasion
+from .reproduction.next_generation import NextGeneration
+from .reproduction.r0 import Reproduction
 from .result import FROZEN_NOTE, Result, event_notes
 from .setup import discretise
-from .steady.adjoint import steady_adjoints
-from .steady.equilibrium import Equilibrium, summary
-from .steady.settling import Settled, steady_state
 
 #: A function of a nudged system whose slope in ln P gives the indices, and the nudge that suits it.
 Probe = tuple[Callable[[System], np.ndarray], float]
@@ -52,7 +52,7 @@ class Sensitivity(Result):
     totals: dict[str, dict[str, float]]
     measures: dict[str, dict[str, float]]
     notes: list[str] = field(default_factory=list)
-    _is_doubted: bool = False
+    _has_warnings: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         return finite({name: getattr(self, name) for name in ("r0", "totals", "measures", "notes")})
@@ -68,8 +68,8 @@ def sensitivity(scenario: Scenario, vary: str | Sequence[str] | None = None) -> 
             raise InputError(
                 f"there is no parameter '{name}'", suggestion(name, model.parameters), model.place("vary")
             )
-    heard: list[str] = []
-    with serial_blas(), once_each(heard), progress("Finding sensitivities", len(names)) as update:
+    caught: list[str] = []
+    with serial_blas(), once_each(caught), progress("Finding sensitivities", len(names)) as update:
         system = discretise(model)
         notes = [
             FROZEN_NOTE if not system.period else "The equilibrium is that of the rates at t = 0."
@@ -77,12 +77,12 @@ def sensitivity(scenario: Scenario, vary: str | Sequence[str] | None = None) -> 
         notes += event_notes(model, system.is_periodic) + event_notes(model, subject="The equilibrium")
         probes, totals, measures = [_r0_probe(scenario, system)], list[str](), list[str]()
         try:
-            settled = steady_state(system.frozen)
+            solution = steady_state(system.frozen)
             # For its warnings.
-            Equilibrium(scenario, system, settled)
-            probes.append(_equilibrium_probe(system, settled))
-            totals, measures = list(settled.system.names), list(settled.system.model.measures)
-            notes += counter_notes(settled.counters, "The equilibrium")
+            Equilibrium(scenario, system, solution)
+            probes.append(_equilibrium_probe(system, solution))
+            totals, measures = list(solution.system.names), list(solution.system.model.measures)
+            notes += counter_notes(solution.counters, "The equilibrium")
         except ComputationError as error:
             warn(f"The equilibrium has no indices. {error}")
         columns = []
@@ -92,7 +92,7 @@ def sensitivity(scenario: Scenario, vary: str | Sequence[str] | None = None) -> 
     rows = [dict(zip(names, row.tolist(), strict=True)) for row in np.transpose(columns)] or [{}]
     by_total = dict(zip(totals, rows[1:], strict=False))
     by_measure = dict(zip(measures, rows[1 + len(totals) :], strict=False))
-    return Sensitivity(scenario, rows[0], by_total, by_measure, notes + heard, bool(heard))
+    return Sensitivity(scenario, rows[0], by_total, by_measure, notes + caught, bool(caught))
 
 
 def _slope(
@@ -184,17 +184,17 @@ def _r0_probe(scenario: Scenario, system: System) -> Probe:
     return probe, _SMALL_NUDGE
 
 
-def _equilibrium_probe(whole: System, settled: Settled) -> Probe:
+def _equilibrium_probe(whole: System, solution: SteadyState) -> Probe:
     def as_solved(nudged: System) -> System:
         frozen = nudged.frozen
         return (
-            frozen.variant(without_counters(frozen.model, settled.counters)) if settled.counters else frozen
+            frozen.variant(without_counters(frozen.model, solution.counters)) if solution.counters else frozen
         )
 
     system = as_solved(whole)
-    state, values = settled.state, summary(settled)
+    state, values = solution.state, summary(solution)
     values = np.where(values == 0, np.nan, values)
-    if settled.depends_on_path:
+    if solution.depends_on_path:
         # No equation at the steady state knows which of its family is reached.
         return (lambda nudged: summary(steady_state(nudged.frozen)) / values), _SOLVE_NUDGE
     count, cells = system.shape
@@ -209,7 +209,7 @@ def _equilibrium_probe(whole: System, settled: Settled) -> Probe:
 
     def probe(nudged: System) -> np.ndarray:
         nudged = as_solved(nudged)
-        direct = summary(settled._replace(system=nudged))
+        direct = summary(solution._replace(system=nudged))
         return (direct + indirect(nudged, nudged.initial)) / values
 
     return probe, _SMALL_NUDGE

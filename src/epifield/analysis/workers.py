@@ -170,10 +170,10 @@ def _on_cores(calls: list[Any], count: int) -> _Reports:
 @contextmanager
 def _interrupts_held() -> Iterator[None]:
     """Put Ctrl-C off until a worker is launched. It inherits the block, and so is deaf while it imports."""
-    heard: list[int] = []
+    received: list[int] = []
     with ExitStack() as undo:
         if threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGINT):
-            usual = signal.signal(signal.SIGINT, lambda number, frame: heard.append(number))
+            usual = signal.signal(signal.SIGINT, lambda number, frame: received.append(number))
             undo.callback(signal.signal, signal.SIGINT, usual)
         if hasattr(signal, "pthread_sigmask"):
             from multiprocessing import resource_tracker
@@ -186,7 +186,7 @@ def _interrupts_held() -> Iterator[None]:
             mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
             undo.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
         yield
-    if heard:
+    if received:
         signal.raise_signal(signal.SIGINT)
 
 

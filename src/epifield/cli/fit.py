@@ -47,7 +47,7 @@ def execute(args: argparse.Namespace) -> Answer:
 
 def _forecast(args: argparse.Namespace, options: dict[str, Any]) -> Answer:
     scenario = scenario_from(args.scenario, args.set)
-    from ..analysis.fitting.forecast import backtest, forecast
+    from ..analysis.inference.forecast import backtest, forecast
     from ..jobs import fit_files
 
     kind = "backtest" if args.origins else "forecast"
@@ -60,8 +60,8 @@ def _forecast(args: argparse.Namespace, options: dict[str, Any]) -> Answer:
 
 def _fit(args: argparse.Namespace, options: dict[str, Any]) -> Answer:
     scenarios = [scenario_from(source, args.set) for source in args.scenario]
-    from ..analysis.fitting.fit import fit
-    from ..analysis.fitting.rank import rank
+    from ..analysis.inference.fit import fit
+    from ..analysis.inference.rank import rank
     from ..jobs import fit_files
 
     # The names become folders, so they come from the files and never from titles.

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.branching.branch import Branch
-from ..analysis.courses.arrivals import has_arrivals
-from ..analysis.courses.simulation import simulation_dict
-from ..analysis.cycle import Cycle
+from ..analysis.continuation.branch import Branch
+from ..analysis.equilibrium.equilibrium import Equilibrium
 from ..analysis.fields import provenance
-from ..analysis.invading.reproduction import Reproduction
+from ..analysis.periodic.cycle import Cycle
+from ..analysis.reproduction.r0 import Reproduction
 from ..analysis.run import Run
 from ..analysis.setup import discretise
-from ..analysis.steady.equilibrium import Equilibrium
+from ..analysis.simulation.arrivals import has_arrivals
+from ..analysis.simulation.simulate import simulation_dict
 from ..analysis.workers import Assistant
 from ..files.stored.output import replacing, write_netcdf, write_text
 from ..model.scenario import Scenario
@@ -94,7 +94,7 @@ def _write_numbers(result: Any, folder: Path, scenario: Scenario) -> None:
     # The JSON file goes first, since it shows that the others are ours.
     write_json(folder / f"{stem}.json", scenario, as_json(result))
     if stem == "simulation":
-        _write_course(result, folder, scenario)
+        _write_simulation(result, folder, scenario)
     elif isinstance(result, Cycle) and result.fields is not None:
         write_netcdf(folder / "cycle.nc", result.fields)
     elif isinstance(result, Branch):
@@ -105,7 +105,7 @@ def _write_numbers(result: Any, folder: Path, scenario: Scenario) -> None:
         _write_regions(folder, stem, result.fields)
 
 
-def _write_course(result: Any, folder: Path, scenario: Scenario) -> None:
+def _write_simulation(result: Any, folder: Path, scenario: Scenario) -> None:
     _write_table(folder / "simulation.csv", result, ["time"], ("totals", "cumulative", "measures"))
     _write_regions(folder, "simulation", result)
     if has_arrivals(result):

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from ..analysis.fields import dates, provenance
-from ..analysis.fitting.fit import Fit
-from ..analysis.fitting.forecast import Backtest
-from ..analysis.fitting.predictive import LEVELS, Forecast
-from ..analysis.fitting.rank import Ranking
+from ..analysis.inference.fit import Fit
+from ..analysis.inference.forecast import Backtest
+from ..analysis.inference.predictive import LEVELS, Forecast
+from ..analysis.inference.rank import Ranking
 from ..files.stored.output import disk_errors, replacing, write_text
 from ..files.tabular.tables import write_csv
 from .export import write_json

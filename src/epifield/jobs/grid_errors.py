@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..analysis.accuracy import on_other_grid, other_grid, other_grid_values
-from ..analysis.courses.course import integrator
-from ..analysis.courses.simulation import TOLERANCE
-from ..analysis.invading.reproduction import Reproduction, invasion
-from ..analysis.steady.equilibrium import Equilibrium, relative_error, summary
-from ..analysis.steady.settling import steady_state
+from ..analysis.equilibrium.equilibrium import Equilibrium, relative_error, summary
+from ..analysis.equilibrium.steady_state import steady_state
+from ..analysis.reproduction.r0 import Reproduction, invasion
+from ..analysis.simulation.integration import integrator
+from ..analysis.simulation.simulate import TOLERANCE
 from ..analysis.workers import Assistant
 from ..errors import warn
 from ..model.scenario import Scenario
@@ -53,7 +53,7 @@ class GridErrors:
             reproduction.error, self._shares["R0"] = float(errors[0]), relative_error(value, errors)
 
     def of_equilibrium(self, steady: Equilibrium) -> None:
-        values = summary(steady._settled)
+        values = summary(steady._solution)
         errors = self._errors("the equilibrium", self._system, _steady_values, values)
         self._shares["the equilibrium"] = steady.error = (
             None if errors is None else relative_error(values, errors)

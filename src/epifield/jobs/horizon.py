@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ..analysis.invading.reproduction import Reproduction
-from ..analysis.steady.equilibrium import Equilibrium
-from ..analysis.steady.settling import Settled
+from ..analysis.equilibrium.equilibrium import Equilibrium
+from ..analysis.equilibrium.steady_state import SteadyState
+from ..analysis.reproduction.r0 import Reproduction
 from ..model.scenario import Scenario
-from ..system import survey
+from ..system import scales
 from ..system.system import System
 
 # E-folds of the infection's own growth or decay, and the times that are saved.
@@ -21,7 +21,7 @@ _PERIODS, _SAVED_EACH = (8, 60), 16
 _MOST_VALUES = 2e7
 # The height of the disturbance, and its place along each axis: off the nodes of the simple waves.
 _HEIGHT, _PLACE = 0.01, 0.03
-# A steady state that varies by more than this share, in an even medium, is a pattern.
+# A steady state that varies by more than this share, in a uniform medium, is a pattern.
 _PATTERNED = 1e-3
 
 
@@ -29,19 +29,19 @@ def with_times(
     scenario: Scenario, system: System, reproduction: Reproduction | None, steady: Equilibrium | None
 ) -> tuple[Scenario, list[str]]:
     """Long enough for an outbreak, and for the pattern or oscillation of an unstable state. With notes."""
-    growth = reproduction.growth_rate if reproduction else survey.fastest_reaction(system, system.initial)
+    growth = reproduction.growth_rate if reproduction else scales.fastest_reaction(system, system.initial)
     rates = [
         abs(growth) if math.isfinite(growth) else 0.0,
         *([] if steady is None else np.abs(steady.eigenvalues[:1])),
     ]
     end, saved, notes = _E_FOLDS / (max(rates[0], 0.1 * max(rates)) or 1.0), _SAVED, []
     if steady is not None:
-        settled = steady._settled
+        solution = steady._solution
         if steady.stable:
-            end = max(end, settled.time * _is_pattern(settled))
+            end = max(end, solution.time * _is_pattern(solution))
         else:
-            end, saved = _until_it_shows(settled, end)
-            if disturbance := _disturbance(scenario, settled):
+            end, saved = _until_it_shows(solution, end)
+            if disturbance := _disturbance(scenario, solution):
                 scenario = scenario.set(disturbance)
                 notes.append(
                     f"An even start would stay even, so the simulation starts with a bump of {_HEIGHT:.0%} "
@@ -53,34 +53,34 @@ def with_times(
     return scenario.set({"time.end": end, "time.every": end / saved}), [said, *notes]
 
 
-def _is_pattern(settled: Settled) -> bool:
-    is_uneven = (np.ptp(settled.state, axis=1) > _PATTERNED * settled.state.max(axis=1)).any()
-    return bool(is_uneven and not settled.depends_on_path and survey.stays_even(settled.system))
+def _is_pattern(solution: SteadyState) -> bool:
+    is_nonuniform = (np.ptp(solution.state, axis=1) > _PATTERNED * solution.state.max(axis=1)).any()
+    return bool(is_nonuniform and not solution.depends_on_path and scales.stays_uniform(solution.system))
 
 
-def _until_it_shows(settled: Settled, outbreak: float) -> tuple[float, int]:
-    system, roots = settled.system, settled.stability.growing
+def _until_it_shows(solution: SteadyState, outbreak: float) -> tuple[float, int]:
+    system, roots = solution.system, solution.stability.growing
     # With memory, the eigenvalue z stands for the rate z^(1/α).
     rates = roots[np.abs(np.angle(roots)) <= system.time_order * np.pi / 2] ** (1 / system.time_order)
     rate = complex(rates[rates.real.argmax()])
     if not rate.imag:
         # No lapse of time brings out an infection that is not there.
-        is_absent = not settled.state[system.rows(system.model.infected)].any()
+        is_absent = not solution.state[system.rows(system.model.infected)].any()
         return outbreak + (0 if is_absent else _PATTERN_E_FOLDS / rate.real), _SAVED
     period = 2 * np.pi / abs(rate.imag)
-    distance = np.abs(system.initial - settled.state).max() / settled.state.max()
+    distance = np.abs(system.initial - solution.state).max() / solution.state.max()
     e_folds = -np.log(np.clip(distance, np.finfo(float).eps, 1))
-    e_folds = _PATTERN_E_FOLDS if settled.stability.only_waves_grow else e_folds
+    e_folds = _PATTERN_E_FOLDS if solution.stability.only_waves_grow else e_folds
     end = outbreak + period * min(_PERIODS[0] + e_folds / (rate.real * period), _PERIODS[1])
-    most = min(_PERIODS[1] * _SAVED_EACH, _MOST_VALUES / settled.state.size)
+    most = min(_PERIODS[1] * _SAVED_EACH, _MOST_VALUES / solution.state.size)
     return end, _SAVED * math.ceil(min(_SAVED_EACH * end / period, most) / _SAVED)
 
 
-def _disturbance(scenario: Scenario, settled: Settled) -> dict[str, str]:
+def _disturbance(scenario: Scenario, solution: SteadyState) -> dict[str, str]:
     """A bump two cells wide, which holds every wave that the grid resolves."""
-    system, initial = settled.system, scenario.to_dict().get("initial", {})
+    system, initial = solution.system, scenario.to_dict().get("initial", {})
     grid, names = system.grid, [n for n, value in initial.items() if isinstance(value, str | int | float)]
-    if grid is None or not settled.stability.only_waves_grow or np.ptp(system.initial, axis=1).any():
+    if grid is None or not solution.stability.only_waves_grow or np.ptp(system.initial, axis=1).any():
         return {}
     squares = (
         f"(({name} - ({np.quantile(grid.centres(axis), _PLACE):.9g}))/{2 * grid.spacing[axis]:.3g})^2"

@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..analysis.courses.course import saved_times
-from ..analysis.courses.simulation import admit, simulate
-from ..analysis.cycle import Cycle, cycle_of, is_forced
-from ..analysis.invading.reproduction import Reproduction, r0
+from ..analysis.equilibrium.equilibrium import Equilibrium, equilibrium
+from ..analysis.periodic.cycle import Cycle, cycle_of, is_forced
+from ..analysis.reproduction.r0 import Reproduction, r0
 from ..analysis.run import Run
 from ..analysis.setup import discretise
-from ..analysis.steady.equilibrium import Equilibrium, equilibrium
+from ..analysis.simulation.integration import saved_times
+from ..analysis.simulation.simulate import admit, simulate
 from ..analysis.workers import Assistant
 from ..errors import ComputationError, EpifieldError, InfiniteR0Error, noting, warn
 from ..files.stored.folder import writing
@@ -54,13 +54,13 @@ class MainJob:
     ) -> None:
         self._folder, self._assistant, self._tell = folder, assistant, tell
         self._drawings = export.Drawings(assistant)
-        self._heard: list[str] = []
+        self._caught: list[str] = []
 
     def run(self, scenario: Scenario, cumulative: str | Sequence[str] = ()) -> Run:
         inputs = Inputs(scenario)
         result = self._answers(scenario, cumulative)
         said = [note for part in (result.r0, result.equilibrium, result.cycle) if part for note in part.notes]
-        result.notes = [note for note in dict.fromkeys(self._heard) if note not in said]
+        result.notes = [note for note in dict.fromkeys(self._caught) if note not in said]
         inputs.confirm()
         if self._tell:
             self._tell("\n\n".join(outcome_blocks(result)))
@@ -69,7 +69,7 @@ class MainJob:
         return result
 
     def _answers(self, scenario: Scenario, cumulative: str | Sequence[str]) -> Run:
-        with noting(self._heard):
+        with noting(self._caught):
             system, schedule, times = discretise(scenario._model), scenario._model.schedule, None
             if schedule.save or schedule.end:
                 admit(system, len(times := saved_times(system)), in_memory=self._folder is None)
@@ -84,7 +84,7 @@ class MainJob:
         if times is None:
             steady = self._equilibrium(scenario, errors)
             scenario, notes = with_times(scenario, system, reproduction, steady)
-            self._heard += notes
+            self._caught += notes
             # Its start may have been disturbed.
             simulation = self._simulation(scenario, cumulative, errors, None)
         else:
@@ -92,13 +92,13 @@ class MainJob:
             simulation = self._simulation(scenario, cumulative, errors, system)
             steady = self._equilibrium(scenario, errors)
         result = Run(scenario, reproduction, steady, simulation, folder=self._folder)
-        with noting(self._heard), serial_blas():
+        with noting(self._caught), serial_blas():
             errors.warn(reproduction)
             result.cycle = _cycle(result, system)
         return result
 
     def _equilibrium(self, scenario: Scenario, errors: GridErrors) -> Equilibrium | None:
-        with noting(self._heard):
+        with noting(self._caught):
             try:
                 steady = equilibrium(scenario)
             except ComputationError as error:
@@ -111,12 +111,12 @@ class MainJob:
     def _simulation(
         self, scenario: Scenario, cumulative: str | Sequence[str], errors: GridErrors, system: System | None
     ) -> "xr.Dataset":
-        with noting(self._heard):
+        with noting(self._caught):
             simulation = simulate(scenario, cumulative=cumulative, out=self._folder)
             system = system or discretise(scenario._model)
         # A resumed simulation brings notes of its own.
-        said_now = {" ".join(note.split()) for note in self._heard}
-        self._heard += [
+        said_now = {" ".join(note.split()) for note in self._caught}
+        self._caught += [
             note for note in simulation.attrs.get("notes", "").splitlines() if note not in said_now
         ]
         self._drawings.begin("simulation", simulation)
@@ -138,12 +138,12 @@ def _r0(scenario: Scenario, errors: GridErrors) -> Reproduction | None:
 
 def _cycle(result: Run, system: System) -> Cycle | None:
     """That of seasons or pulses, or the one round an equilibrium."""
-    settled = result.equilibrium._settled if result.equilibrium else None
-    circles = settled and settled.circles and system.frozen is system
+    solution = result.equilibrium._solution if result.equilibrium else None
+    circles = solution and solution.circles and system.frozen is system
     if system.time_order < 1 or not (is_forced(system) or circles):
         return None
     try:
-        found = cycle_of(result.scenario, system, settled, _PATIENCE if circles else 1.0)
+        found = cycle_of(result.scenario, system, solution, _PATIENCE if circles else 1.0)
     except EpifieldError as error:
         warn(f"No cycle is given: {error}")
         return None

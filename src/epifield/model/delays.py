@@ -1,7 +1,7 @@
 """The delays in a model's formulas.
 
 A delay stands only on a compartment or on t, since `build` hands it down to them. Left as it is, it counts
-for nothing, as at a steady state. For a course, `with_past` turns it into a look at the history.
+for nothing, as at a steady state. For a trajectory, `with_past` turns it into a look at the history.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -31,7 +31,7 @@ def delayed(formulas: Iterable[Node]) -> list[Node]:
     return [node for node in walk(formulas) if node.op == "delay"]
 
 
-def ledgers(model: Model) -> set[str]:
+def emptied_by_delays(model: Model) -> set[str]:
     """The compartments that a delayed term empties, and which so keep count of people in transit."""
     emptied = (
         flow.source if sign > 0 else flow.target
@@ -104,7 +104,7 @@ def frozen_at_start(formula: Node) -> Node:
 
 
 def with_true_past(formula: Node) -> Node:
-    """A frozen formula as a course meets it: its delays see the rates as they were, up to t = 0."""
+    """A frozen formula as a trajectory meets it: its delays see the rates as they were, up to t = 0."""
 
     def change(node: Node, args: tuple[Node, ...]) -> Node | None:
         return build("min", build("sub", TIME, args[0]), ZERO) if node.op == "before" else None

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, suggestion
+from .amplifying import amplifying_sets
 from .formulas.expression import ZERO, Node, build, leaves, state, substitute, total
 from .formulas.parser import parse_route
-from .lineages import amplifying_sets
 from .movement import Movement
 
 
@@ -188,7 +188,7 @@ class Model:
     def is_new_infection(self, flow: Flow) -> bool:
         return self.is_infection(flow) if self.new_infections is None else flow.route in self.new_infections
 
-    def lineages(self) -> list[tuple[str, ...]]:
+    def amplifying_sets(self) -> list[tuple[str, ...]]:
         """The sets of compartments that can grow from next to nothing.
 
         The infected come first, as one set. Then comes each other set that feeds itself, such as one strain.
@@ -197,10 +197,10 @@ class Model:
         others = [names for names in found if set(names) != set(self.infected)]
         return [self.infected, *others] if self.infected else others
 
-    def sowers(self) -> set[str]:
-        """The compartments that can start a lineage where it is absent, and those that fill them."""
+    def sources_of_amplifying_sets(self) -> set[str]:
+        """The compartments that can start an amplifying set where it is absent, and those that fill them."""
         found: set[str] = set()
-        for names in self.lineages():
+        for names in self.amplifying_sets():
             absent = {state(name): ZERO for name in names}
             rates = (substitute(flow.rate, absent) for flow in self.flows if flow.target in names)
             found |= {name for rate in rates for name in leaves(rate, "state")}

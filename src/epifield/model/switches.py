@@ -1,6 +1,6 @@
 """Conditions on the state, and the model in which a thin layer takes the place of their jumps.
 
-Where the flows on both sides of a switch push towards it, the course slides along it, with the mixture of
+Where the flows on both sides of a switch push towards it, the trajectory slides along it, with the mixture of
 the two sets of rates that keeps it there (Filippov's solution). A layer across which the rates are mixed
 linearly gives that solution as its width tends to 0.
 """
@@ -49,7 +49,7 @@ class Switch(NamedTuple):
     def leading(self, model: Model, time: float, most: float) -> "Switch":
         """The switch that looks this time ahead, though it moves its level by `most` at most.
 
-        That damps a course that spirals into the switch, and changes nothing once it rests there.
+        That damps a trajectory that spirals into the switch, and changes nothing once it rests there.
         """
         rates = [substitute(_with_conditions(rate), {self.condition: ZERO}) for rate in model.net_rates()]
         slope = variation(self.level, dict(zip(map(state, model.compartments), rates, strict=True)))
@@ -112,7 +112,7 @@ def _clipped(root: Node) -> Node:
     return rewrite(root, lambda node, args: build("max", node, ZERO) if node.op == "state" else None)
 
 
-def with_layers(model: Model, switches: Sequence[Switch], widths: Sequence[float]) -> Model:
+def regularised(model: Model, switches: Sequence[Switch], widths: Sequence[float]) -> Model:
     """The model with a layer at each switch whose width is not 0.
 
     Its rates take states of either sign. They see a negative value as 0, except in a layer at an empty

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from .delays import ledgers
+from .delays import emptied_by_delays
 from .formulas.derivative import variation
 from .formulas.expression import (
     ONE,
@@ -111,7 +111,7 @@ def mere_counts(model: Model) -> set[str]:
     """
     flows = linearised(model, 1.0).all_flows
     acting = {name for f in flows for name in leaves(f.rate, "state") if f.target or f.source != name}
-    return ledgers(model) & set(model.infected) - acting
+    return emptied_by_delays(model) & set(model.infected) - acting
 
 
 def with_reseeding(model: Model, names: Sequence[str], rate: float) -> Model:

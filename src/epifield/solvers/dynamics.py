@@ -17,7 +17,7 @@ class LinearSolver(Protocol):
     def solve(self, right: np.ndarray, tolerance: float) -> np.ndarray: ...
 
 
-class Survey(NamedTuple):
+class SpectralEstimates(NamedTuple):
     """Rates that bound a step: the fastest reaction, and the growth and decay of seeds in cells too faint
     for the error test. `sinking` marks the rows that are about to underflow in such a cell.
 
@@ -33,7 +33,7 @@ class Survey(NamedTuple):
     advection: float = 0.0
 
 
-class Layers(NamedTuple):
+class Regularisation(NamedTuple):
     """For each switch on the state: the width of the layer that stands for its jump, the time by which it
     looks ahead, and the most by which that may move it. All are 0 for a switch that is as written.
     """
@@ -91,13 +91,13 @@ class Dynamics(Protocol):
 
     names: tuple[str, ...]
     #: Rows that can grow from next to nothing, so that their smallest values matter.
-    seeded: np.ndarray
+    is_amplifying: np.ndarray
     #: Whether values may be negative, as in a linearised system.
     is_signed: bool
 
     @property
-    def sowing(self) -> np.ndarray:
-        """Rows whose remains can start a seeded one, so that their smallest values matter too."""
+    def feeds_amplifying(self) -> np.ndarray:
+        """Rows whose remains can start an amplifying one, so that their smallest values matter too."""
 
     @property
     def has_cheap_solves(self) -> bool: ...
@@ -110,7 +110,7 @@ class Dynamics(Protocol):
         """Values below this may be lost to underflow."""
 
     @property
-    def layers(self) -> Layers: ...
+    def regularisation(self) -> Regularisation: ...
 
     def switch_levels(self, t: float, state: np.ndarray) -> np.ndarray:
         """For each switch, the difference that it tests. NaN unless that is one number of either sign."""
@@ -118,13 +118,15 @@ class Dynamics(Protocol):
     def switch_sizes(self, t: float, state: np.ndarray) -> np.ndarray:
         """For each switch, the size of the two sides of that difference."""
 
-    def holding(self, t: float, state: np.ndarray, h: float, scale: float, has_memory: bool) -> np.ndarray:
-        """For each switch that would stop the course within the time `h`, the size of what it compares.
+    def sliding_sizes(
+        self, t: float, state: np.ndarray, h: float, scale: float, has_memory: bool
+    ) -> np.ndarray:
+        """For each switch that would stop the trajectory within the time `h`, the size of what it compares.
 
         That size includes what flows in the time `scale`. It is 0 for the other switches.
         """
 
-    def with_layers(self, layers: Layers) -> "Dynamics": ...
+    def regularised(self, regularisation: Regularisation) -> "Dynamics": ...
 
     def layer_positions(self, t: float, state: np.ndarray) -> np.ndarray:
         """For each layer and cell: from 0 to 1 within the layer, and less or more on either side."""
@@ -133,10 +135,12 @@ class Dynamics(Protocol):
         """The state with 0 for each row that a layer drains faster than `speed`. The same object if none."""
 
     def regrowth_rates(self, t: float, state: np.ndarray) -> np.ndarray:
-        """For each seeded row, how fast the reactions would amplify it where it has underflowed."""
+        """For each amplifying row, how fast the reactions would amplify it where it has underflowed."""
 
     def growth_bound(self, t: float, state: np.ndarray, row: int) -> float:
-        """How fast the lineages of a seeded row can grow while they are faint, with their movement."""
+        """How fast the amplifying sets of an amplifying row can grow while they are faint, with their
+        movement.
+        """
 
     def describe(self, row: int, cell: int) -> str: ...
 
@@ -160,7 +164,7 @@ class Dynamics(Protocol):
     @property
     def slowest_flow(self) -> float: ...
 
-    def survey(self, t: float, state: np.ndarray) -> Survey: ...
+    def spectral_estimates(self, t: float, state: np.ndarray) -> SpectralEstimates: ...
 
     def inspect(self, t: float, state: np.ndarray) -> None:
         """Raise if the equations have no solution from here, and warn once if the grid cannot hold it."""

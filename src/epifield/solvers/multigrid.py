@@ -11,7 +11,7 @@ _DENSE_SIZE = 100
 def v_cycle(matrix: sparse.csr_array) -> LinearMap:
     """One cycle of Ruge and Stüben's algebraic multigrid, which is symmetric if the matrix is.
 
-    It works best if the rows sum to little, so that an even vector is what the matrix changes least.
+    It works best if the rows sum to little, so that a uniform vector is what the matrix changes least.
     """
     import pyamg
 

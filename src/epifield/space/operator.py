@@ -111,10 +111,10 @@ class Operator(ABC):
     #: The eigenvalues lie in an ellipse that reaches from -bound to 0, and to ±swirl along the imaginary
     #: axis.
     bound: float
-    swirl: float = 0.0
+    imaginary_bound: float = 0.0
     #: By how many powers of e drift can tilt a mode across the domain. Eigenvalues are ill-conditioned by
     #: that.
-    tilt: float = 0.0
+    domain_peclet: float = 0.0
     #: Whether `entries` is cheap.
     is_sparse: bool = False
     #: On a network, the width of a band that would take as long to factorise.
@@ -146,7 +146,7 @@ class Operator(ABC):
     @property
     def advection(self) -> float:
         """swirl² / (bound / 2), which adds up over operators. It is v² / 2d for drift beside diffusion."""
-        return 2 * self.swirl**2 / self.bound if self.swirl else 0.0
+        return 2 * self.imaginary_bound**2 / self.bound if self.imaginary_bound else 0.0
 
     @property
     def peclet(self) -> tuple[float, int]:
@@ -165,7 +165,7 @@ class Operator(ABC):
 
     @cached_property
     def slowest(self) -> float:
-        """About the least rate at which an uneven density evens out. 0 if it is not known."""
+        """About the least rate at which a nonuniform density evens out. 0 if it is not known."""
         if self.modes is None or not (rates := -self.modes.symbol[self.modes.symbol < 0]).size:
             return 0.0
         return float(rates.min() * np.mean(self.modes.weight))

@@ -24,8 +24,11 @@ def joined(partitions: list[np.ndarray]) -> np.ndarray:
 class Sum(Operator):
     def __init__(self, first: Operator, second: Operator) -> None:
         self._first, self._second, self.space = first, second, first.space
-        self.bound, self.tilt = first.bound + second.bound, first.tilt + second.tilt
-        self.swirl = math.sqrt((first.advection + second.advection) * self.bound / 2)
+        self.bound, self.domain_peclet = (
+            first.bound + second.bound,
+            first.domain_peclet + second.domain_peclet,
+        )
+        self.imaginary_bound = math.sqrt((first.advection + second.advection) * self.bound / 2)
         self.is_sparse = first.is_sparse and second.is_sparse
         self.most_cells = min(first.most_cells, second.most_cells)
 

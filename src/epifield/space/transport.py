@@ -23,7 +23,7 @@ UPWIND = 700.0
 # Below this one the slope of Bernoulli's function cancels, and two terms of its series are exact.
 _SERIES = 1e-4
 # The mean rate of diffusion preconditions one that varies by less than this factor, and a tilt below this.
-_EVEN_ENOUGH, _LEVEL_ENOUGH = 30, 10
+_UNIFORM_ENOUGH, _LEVEL_ENOUGH = 30, 10
 # A matrix that differs by less than this share from a multiple of the Laplacian counts as one.
 _ROUND_OFF = 1e-10
 
@@ -97,7 +97,7 @@ class Transport(Operator):
         self.conductance[outer] = self.backward[outer] = 0
 
     def _flux(self, field: np.ndarray) -> np.ndarray:
-        # Differences come first, so that a nearly even density suffers no round-off from a fast rate.
+        # Differences come first, so that a nearly uniform density suffers no round-off from a fast rate.
         here, there = field[self.faces.left], field[self.faces.right]
         return self.conductance * (here - there) + self.forward * here - self.backward * there
 
@@ -180,14 +180,14 @@ class Transport(Operator):
         return float(self.faces.summed(self._exchange, self._exchange).max())
 
     @cached_property
-    def swirl(self) -> float:  # type: ignore[override]
+    def imaginary_bound(self) -> float:  # type: ignore[override]
         """Along each axis the spectrum is an ellipse. Cauchy and Schwarz's inequality bounds their sum."""
         speed = np.minimum(np.abs(self._velocity), self._exchange)
         squares = np.divide(speed**2, self._exchange, out=np.zeros(self.faces.size), where=speed > 0)
         return min(math.sqrt(self.faces.summed(squares, squares).max() * self.bound) / 2, self.bound / 2)
 
     @cached_property
-    def tilt(self) -> float:  # type: ignore[override]
+    def domain_peclet(self) -> float:  # type: ignore[override]
         faces = self.faces
         sums, counts = (
             np.bincount(faces.axis, weights, self.grid.dimension) for weights in (self._peclet, None)
@@ -263,7 +263,7 @@ class Transport(Operator):
             transform,
             -transform.laplacian * _mean(rates),
             is_exact=is_plain and high - low <= _ROUND_OFF * high,
-            is_close=high <= _EVEN_ENOUGH * low and self.tilt < _LEVEL_ENOUGH and not is_cut,
+            is_close=high <= _UNIFORM_ENOUGH * low and self.domain_peclet < _LEVEL_ENOUGH and not is_cut,
         )
 
 

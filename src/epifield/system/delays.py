@@ -6,9 +6,9 @@ from itertools import chain
 import numpy as np
 
 from ..errors import at
-from ..model.delays import delayed, ledgers, with_past, with_true_past
+from ..model.delays import delayed, emptied_by_delays, with_past, with_true_past
 from ..model.formulas.expression import build
-from ..solvers.stepping.history import History
+from ..solvers.ode.history import History
 from .stocks import Stocks, stock_inputs
 from .system import System
 from .values.program import Program
@@ -63,10 +63,10 @@ def with_history(
     model, inputs = system.model, stock_inputs(system)
     read = [node.args[0].label for node in delayed(model.followed())]
     kept = list(system.names if is_given else dict.fromkeys(chain(read, *inputs.values())))
-    is_ledger = np.isin(system.names, list(ledgers(model)))
+    has_delayed_exit = np.isin(system.names, list(emptied_by_delays(model)))
     lags = sorted(set(system.lags.values()) - {0.0})
     stocks = Stocks(system, kept, tolerance, is_given) if inputs else None
-    history = History(lags, system.rows(kept), before, is_ledger, stocks)
+    history = History(lags, system.rows(kept), before, has_delayed_exit, stocks)
 
     def look(name: str, t: float, lag: float) -> np.ndarray:
         value = history(t - lag)[kept.index(name)]

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import warn
-from ..model.switches import with_layers
-from ..solvers.dynamics import DiagonalForm, FusedSteps, Layers, Survey, Trial
-from . import conservation, survey
+from ..model.switches import regularised
+from ..solvers.dynamics import DiagonalForm, FusedSteps, Regularisation, SpectralEstimates, Trial
+from . import conservation, scales
 from .algebra.linear import ShiftedSolver, method_for, sparse_work
 from .positivity import without_negatives
 from .sliding import Switches
@@ -31,23 +31,23 @@ _INSIDE = 1e-13
 
 
 class SystemDynamics:
-    """With `layers`, the rates of `system` change linearly across a thin layer at each of those switches."""
+    """With a `regularisation`, the rates of `system` change linearly across a thin layer at each switch."""
 
-    def __init__(self, system: System, layers: Layers | None = None) -> None:
+    def __init__(self, system: System, regularisation: Regularisation | None = None) -> None:
         self.written = self.system = system
-        self.names, self.seeded, self.is_signed = system.names, system.seeded, system.is_signed
+        self.names, self.is_amplifying, self.is_signed = system.names, system.is_amplifying, system.is_signed
         self.compiled: CompiledRates | None = None
         self._span = (-np.inf, np.inf)
         self._unresolved: set[str] = set()
-        self._switches = Switches(system.scope, layers)
-        if layers is not None:
-            rates = with_layers(system.model, self._switches.all, layers.widths.tolist()).net_rates()
+        self._switches = Switches(system.scope, regularisation)
+        if regularisation is not None:
+            rates = regularised(system.model, self._switches.all, regularisation.widths.tolist()).net_rates()
             self.system = copy.copy(system)
             self.system.terms = [Reactions(system.scope, rates, is_signed=True), *system.terms[1:]]
 
     @cached_property
-    def sowing(self) -> np.ndarray:
-        return np.isin(self.names, list(self.written.model.sowers()))
+    def feeds_amplifying(self) -> np.ndarray:
+        return np.isin(self.names, list(self.written.model.sources_of_amplifying_sets()))
 
     @cached_property
     def _is_piecewise_constant(self) -> bool:
@@ -78,7 +78,7 @@ class SystemDynamics:
 
     @property
     def smallest(self) -> float:
-        return survey.SMALLEST if self.compiled is None else self.compiled.smallest
+        return scales.SMALLEST if self.compiled is None else self.compiled.smallest
 
     def rates(self, t: float, state: np.ndarray) -> np.ndarray:
         return (self.compiled or self.system).rates(self._inside(t), state)
@@ -110,29 +110,31 @@ class SystemDynamics:
 
     @cached_property
     def slowest_flow(self) -> float:
-        return survey.slowest_flow(self.system)
+        return scales.slowest_flow(self.system)
 
-    def survey(self, t: float, state: np.ndarray) -> Survey:
-        found = survey.survey(self.written, self._inside(t), state, self.rates, self.smallest)
+    def spectral_estimates(self, t: float, state: np.ndarray) -> SpectralEstimates:
+        found = scales.spectral_estimates(self.written, self._inside(t), state, self.rates, self.smallest)
         if self.written.undelayed is None:
             return found
         # Seeds grow through the delayed terms too, and those can cancel a fast rate only in the long run.
-        whole = survey.survey(self.written.undelayed, self._inside(t), state, self.rates, self.smallest)
+        whole = scales.spectral_estimates(
+            self.written.undelayed, self._inside(t), state, self.rates, self.smallest
+        )
         return whole._replace(speed=max(found.speed, whole.speed))
 
     def inspect(self, t: float, state: np.ndarray) -> None:
-        for name, doubt in self.system.fluxes.unresolved(self._inside(t), state).items():
+        for name, warning in self.system.fluxes.unresolved(self._inside(t), state).items():
             if name not in self._unresolved and not self.is_signed:
                 self._unresolved.add(name)
-                warn(doubt)
+                warn(warning)
 
     def regrowth_rates(self, t: float, state: np.ndarray) -> np.ndarray:
-        return survey.regrowth_rates(
+        return scales.regrowth_rates(
             self.written.undelayed or self.written, self._inside(t), state, self.smallest
         )
 
     def growth_bound(self, t: float, state: np.ndarray, row: int) -> float:
-        return survey.growth_bound(self.written.undelayed or self.written, self._inside(t), state, row)
+        return scales.growth_bound(self.written.undelayed or self.written, self._inside(t), state, row)
 
     def describe(self, row: int, cell: int) -> str:
         return self.names[row] + self.system.space.at(cell)
@@ -141,13 +143,14 @@ class SystemDynamics:
         self, t: float, state: np.ndarray, shift: float, stepping: bool = False
     ) -> ShiftedSolver:
         system, low, high = self.system, state.min(axis=1), state.max(axis=1)
-        # The empty rows, then the seeded ones that are somewhere slight beside the rest, as ahead of a front.
-        is_thin = (self.seeded | (high == 0)) & (low <= _THIN * high.max()) & (not self.is_signed)
+        # The empty rows, then the amplifying ones that are somewhere slight beside the rest, as ahead of a
+        # front.
+        is_thin = (self.is_amplifying | (high == 0)) & (low <= _THIN * high.max()) & (not self.is_signed)
         return ShiftedSolver(
             system.jacobian(self._inside(t), state),
             shift,
             conservation.projection(system.groups, state),
-            survey.sizes(state, 0.0) if stepping else survey.sizes(state),
+            scales.sizes(state, 0.0) if stepping else scales.sizes(state),
             sorted(np.flatnonzero(is_thin).tolist(), key=lambda row: high[row]),
             stepping,
         )
@@ -176,7 +179,7 @@ class SystemDynamics:
             if law.modes is None or not law.modes.is_exact:
                 return None
             # Transforms cannot carry the thin tail that pulls a front along.
-            is_pulled = self.seeded[row] and not (law.modes.has_heavy_tails or self.is_signed)
+            is_pulled = self.is_amplifying[row] and not (law.modes.has_heavy_tails or self.is_signed)
             if is_pulled and state[row].min() <= _THIN * state[row].max():
                 return None
             form[row] = law.modes.transform, law.modes.symbol
@@ -189,12 +192,12 @@ class SystemDynamics:
         return without_negatives(self.system, self._inside(t), state, self.rates)
 
     @property
-    def layers(self) -> Layers:
-        return self._switches.layers
+    def regularisation(self) -> Regularisation:
+        return self._switches.regularisation
 
-    def with_layers(self, layers: Layers) -> "SystemDynamics":
+    def regularised(self, regularisation: Regularisation) -> "SystemDynamics":
         """It is never compiled: linear solves take the time in a layer, not the rates."""
-        layered = SystemDynamics(self.written, layers)
+        layered = SystemDynamics(self.written, regularisation)
         layered._span, layered._unresolved = self._span, self._unresolved
         return layered
 
@@ -208,10 +211,12 @@ class SystemDynamics:
     def _written_switches(self) -> Switches:
         return Switches(self.written.scope)
 
-    def holding(self, t: float, state: np.ndarray, h: float, scale: float, has_memory: bool) -> np.ndarray:
+    def sliding_sizes(
+        self, t: float, state: np.ndarray, h: float, scale: float, has_memory: bool
+    ) -> np.ndarray:
         if self.is_signed or not self._switches.all:
             return np.zeros(len(self._switches.all))
-        return self._written_switches.holding(
+        return self._written_switches.sliding_sizes(
             lambda t, state: self.written.rates(self._inside(t), state),
             self._inside(t),
             state,

@@ -10,7 +10,7 @@ from ..model.model import Event, Flow
 from ..space.grid import Grid
 from ..space.operator import Coupling, Operator
 from ..space.transform import NOISE
-from .survey import SMALLEST, stacked
+from .scales import SMALLEST, stacked
 from .system import System
 from .values.program import Program
 
@@ -21,43 +21,47 @@ _GAP, _SAMPLE = 20, 200
 
 
 class SeedWatch:
-    """Warns of each lineage with a seed that a law or a kernel does not carry.
+    """Warns of each amplifying set with a seed that a law or a kernel does not carry.
 
     A seed is a local peak of the initial state, or of what an event or a flow brings in from outside the
-    lineage. The thin edge of an outbreak is none.
+    amplifying set. The thin edge of an outbreak is none.
     """
 
     def __init__(self, system: System) -> None:
-        lineages = (_Lineage(system, rows) for rows in system.lineages if system.grid is not None)
-        self._lineages = [lineage for lineage in lineages if lineage.carriers]
+        amplifying_sets = (
+            _AmplifyingSet(system, rows) for rows in system.amplifying_sets if system.grid is not None
+        )
+        self._sets = [members for members in amplifying_sets if members.carriers]
         self._time, self._before, self._steps = 0.0, system.initial, 0
         self._look(system, 0.0, system.initial)
 
     def note(self, system: System, t: float, now: np.ndarray, fired: Sequence[Event]) -> None:
         """After a step. `system` has the present parameters, and `fired` the events since the last step."""
         is_due = self._steps % _GAP == 0
-        for lineage in self._lineages:
+        for members in self._sets:
             for event in fired:
-                is_due |= lineage.sow(system, event.flows, self._time, self._before, now, 1.0)
-            is_due |= lineage.sow(system, system.model.flows, (self._time + t) / 2, now, now, t - self._time)
-        if self._lineages:
+                is_due |= members.note_imports(system, event.flows, self._time, self._before, now, 1.0)
+            is_due |= members.note_imports(
+                system, system.model.flows, (self._time + t) / 2, now, now, t - self._time
+            )
+        if self._sets:
             self._time, self._before, self._steps = t, now, self._steps + 1
         if is_due:
             self._look(system, t, now)
 
     def _look(self, system: System, t: float, now: np.ndarray) -> None:
-        for lineage in list(self._lineages):
-            if (found := lineage.lost(system, t, now)) is not None:
+        for members in list(self._sets):
+            if (found := members.lost(system, t, now)) is not None:
                 name, when = system.names[found[0]], f" at t = {t:.4g}" if t else ""
                 warn(
                     f"The seed of {name}{system.space.at(found[1])} is about {NOISE:g} of the largest {name} "
                     f"or less{when}, too little for this law or kernel to carry. Its outbreak may be "
                     "missing or mistimed. Raise the seed."
                 )
-                self._lineages.remove(lineage)
+                self._sets.remove(members)
 
 
-class _Lineage:
+class _AmplifyingSet:
     def __init__(self, system: System, rows: list[int]) -> None:
         assert system.grid is not None
         self._grid, self._rows, self._names = system.grid, rows, [system.names[row] for row in rows]
@@ -68,20 +72,20 @@ class _Lineage:
             mover = system.movement.movers[row]
             own = [system.scope.kernel(node.label) for node in kernels if name in leaves(node, "state")]
             self.carriers += [(row, c) for c in (mover and mover.typical, *own) if c and not c.is_sparse]
-        self._sown = np.zeros(self._grid.size, bool)
+        self._has_seed = np.zeros(self._grid.size, bool)
         self._imports: dict[tuple[Flow, ...], tuple[System, Program | None]] = {}
         for field in system.initial[rows] if self.carriers else ():
-            self._sown |= _peaks(self._grid, field)
+            self._has_seed |= _peaks(self._grid, field)
 
     def _import(self, system: System, flows: tuple[Flow, ...]) -> Program | None:
-        """What these flows bring in while the lineage is absent."""
+        """What these flows bring in while the amplifying set is absent."""
         if flows not in self._imports or self._imports[flows][0] is not system:
             absent = {state(name): ZERO for name in self._names}
             rate = total(substitute(flow.rate, absent) for flow in flows if flow.target in self._names)
             self._imports[flows] = system, None if rate is ZERO else Program(system.scope, [rate])
         return self._imports[flows][1]
 
-    def sow(
+    def note_imports(
         self,
         system: System,
         flows: tuple[Flow, ...],
@@ -94,22 +98,22 @@ class _Lineage:
         program, is_event = self._import(system, flows), flows is not system.model.flows
         if is_event and any(flow.source in self._names for flow in flows):
             # What an event has removed was not lost.
-            self._sown &= now[self._rows].any(axis=0)
+            self._has_seed &= now[self._rows].any(axis=0)
         if program is None:
             return False
         # The edge of another outbreak is ragged with round-off.
-        ragged = system.seeded[:, None] & (seen < _FAINT * seen.max(axis=1, keepdims=True))
+        ragged = system.is_amplifying[:, None] & (seen < _FAINT * seen.max(axis=1, keepdims=True))
         amount = span * np.broadcast_to(program(t, np.where(ragged, 0, seen.clip(0)))[0], self._grid.size)
-        new = (amount > SMALLEST) & (amount < _FAINT * now[self._rows].max()) & ~self._sown
+        new = (amount > SMALLEST) & (amount < _FAINT * now[self._rows].max()) & ~self._has_seed
         if new.any():
             new &= _peaks(self._grid, amount)
-            self._sown |= new
+            self._has_seed |= new
         return bool(new.any())
 
     def lost(self, system: System, t: float, now: np.ndarray) -> tuple[int, int] | None:
         """The row and the cell of a seed that could grow, and is not carried."""
         density = now[self._rows].sum(axis=0)
-        cells = np.flatnonzero(self._sown & (density < _FAINT * density.max()))
+        cells = np.flatnonzero(self._has_seed & (density < _FAINT * density.max()))
         cells = cells[:: len(cells) // _SAMPLE | 1]
         if len(cells) and t:
             blocks = system.reactions.linearisation.sample(t, system.reactions.seen(now), cells)

@@ -17,8 +17,8 @@ from .movement import LinearMovement
 from .values.program import Program
 from .values.scope import Scope
 
-# Newton's method leaves an even density this uneven. Linearised as even, its modes stand alone.
-_EVEN = 1e-8
+# Newton's method leaves a uniform density this nonuniform. Linearised as uniform, its modes stand alone.
+_UNIFORM = 1e-8
 # A rate of diffusion this far below 0, against the largest, is no round-off.
 _BACKWARD = 1e-9
 # Where compartments drive each other in a circle, each cell costs an eigenvalue problem.
@@ -69,8 +69,10 @@ class Fluxes:
     def linearised(self, t: float, state: np.ndarray, names: Sequence[str] | None = None) -> Jacobian:
         """For all compartments, or among these."""
         names = names or self._scope.model.compartments
-        is_even = np.ptp(state, axis=1, keepdims=True) <= _EVEN * np.abs(state).max(axis=1, keepdims=True)
-        seen = self._seen(np.where(is_even, state.mean(axis=1, keepdims=True), state))
+        is_uniform = np.ptp(state, axis=1, keepdims=True) <= _UNIFORM * np.abs(state).max(
+            axis=1, keepdims=True
+        )
+        seen = self._seen(np.where(is_uniform, state.mean(axis=1, keepdims=True), state))
         result = Jacobian(self._scope.space, (None,) * len(names), {})
         for flux in self.nonlinear:
             if flux.name in names:
@@ -202,8 +204,8 @@ def _too_coarse(flux: Flux, peclet: float, where: str) -> str:
             f"{head}: with next to no diffusion beside it, the grid smears {flux.name} as a diffusion of "
             "speed × cell width / 2 would, and results converge at first order only. Check with more cells."
         )
-    doubt = " If a finer grid only piles it higher, the solution blows up." * bool(flux.movement.taxis)
+    warning = " If a finer grid only piles it higher, the solution blows up." * bool(flux.movement.taxis)
     return (
         f"{head}: a cell's Péclet number is {peclet:.3g}, so the grid smears {flux.name}. "
-        f"Use {math.ceil(peclet / _RESOLVED)} times as many cells along each axis, or more.{doubt}"
+        f"Use {math.ceil(peclet / _RESOLVED)} times as many cells along each axis, or more.{warning}"
     )

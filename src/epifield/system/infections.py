@@ -67,7 +67,7 @@ def _without_travel(system: System, model: Model, name: str) -> Model:
     changed = replace(model, flows=tuple(map(marked, model.flows)))
     if not _still_infects(changed):
         return model
-    _doubt_arrivals(changed, name)
+    _warn_of_arrivals(changed, name)
     return changed
 
 
@@ -131,7 +131,7 @@ def _still_infects(model: Model) -> bool:
     return any(substitute(change, dict.fromkeys(infected, ZERO)) is not ZERO for change in changes)
 
 
-def _doubt_arrivals(model: Model, name: str) -> None:
+def _warn_of_arrivals(model: Model, name: str) -> None:
     """Beside infections of hosts, a birth from afar that needs none may be travel with losses."""
     if model.new_infections or not any(flow.source for flow in model.flows if model.is_infection(flow)):
         return

@@ -1,4 +1,4 @@
-"""Finding the switches along which a course slides, and following its cells through their layers."""
+"""Finding the switches along which a trajectory slides, and following its cells through their layers."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,7 +7,7 @@ import numpy as np
 
 from ..model.formulas.expression import Node, leaves
 from ..model.switches import Switch, find_switches
-from ..solvers.dynamics import Layers, Rates
+from ..solvers.dynamics import Rates, Regularisation
 from .values.program import Program, is_fixed
 from .values.scope import Scope
 
@@ -20,18 +20,20 @@ _NUDGE = 1e-6
 class Switches:
     """A model's conditions on the state. Each has a layer, or else a width of 0."""
 
-    def __init__(self, scope: Scope, layers: Layers | None = None) -> None:
+    def __init__(self, scope: Scope, regularisation: Regularisation | None = None) -> None:
         def is_zero(node: Node) -> bool:
             return is_fixed(node) and not np.any(scope.fixed(node))
 
         self._scope = scope
         written = find_switches(scope.model, is_zero)
-        self.layers = Layers(*np.zeros((3, len(written)))) if layers is None else layers
-        self.widths = self.layers.widths
+        self.regularisation = (
+            Regularisation(*np.zeros((3, len(written)))) if regularisation is None else regularisation
+        )
+        self.widths = self.regularisation.widths
         self.all: list[Switch] = [
             switch.leading(scope.model, time, most) if time else switch
             for switch, time, most in zip(
-                written, self.layers.lead_times, self.layers.lead_limits, strict=True
+                written, self.regularisation.lead_times, self.regularisation.lead_limits, strict=True
             )
         ]
         self._at_empty = np.array([switch.at_empty for switch in self.all], dtype=bool)
@@ -73,13 +75,13 @@ class Switches:
         amounts = [switch.level for switch, ok in zip(layered, inside, strict=True) if ok and switch.at_empty]
         return [name for amount in amounts for name in leaves(amount, "state")]
 
-    def holding(
+    def sliding_sizes(
         self, rates: Rates, t: float, state: np.ndarray, h: float, time_scale: float, has_memory: bool
     ) -> np.ndarray:
-        """For each switch that would stop the course within the time `h`, the size of its level; else 0."""
+        """The size of each switch's level if sliding along it begins within the time `h`, and else 0."""
         slope, here = rates(t, state), self.levels(t, state)
         sizes = np.zeros(len(self.all))
-        # With memory, the rates do not tell which way the course is heading.
+        # With memory, the rates do not tell which way the trajectory is heading.
         for reach in (h, -h) if has_memory else (h,):
             ahead = self.levels(t + reach, state + reach * slope)
             shares = np.where((here > 0) != (ahead > 0), here / (here - ahead), np.inf)
@@ -93,9 +95,10 @@ class Switches:
                     / (ahead - here)[index, cell]
                     for other in slopes
                 )
-                # With memory any jump against the course holds it a while, for the past is slow to change.
+                # With memory any jump against the trajectory holds it a while, for the past is slow to
+                # change.
                 holds = (before - beyond) * np.sign(reach) > _MARGIN if has_memory else beyond <= 0
-                # A course that fades as it nears the switch, as in a plain decay, never gets there.
+                # A trajectory that fades as it nears the switch, as in a plain decay, never gets there.
                 if holds and before > 0.5:
                     amounts = np.abs(state) + time_scale * np.abs(slopes).max(axis=0)
                     sizes[index] = self.sizes(t, state, amounts)[index, cell]

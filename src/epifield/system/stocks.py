@@ -15,13 +15,13 @@ from itertools import pairwise
 import numpy as np
 
 from ..errors import quietly, warn
-from ..model.delays import delayed, ledgers, loss_rate, losses, with_true_past
+from ..model.delays import delayed, emptied_by_delays, loss_rate, losses, with_true_past
 from ..model.formulas.expression import TIME, ZERO, Node, build, leaves, rewrite, state, verbatim
 from ..model.formulas.terms import summed
 from ..model.model import Flow
 from ..solvers.dynamics import Dynamics
-from ..solvers.stepping.history import History
-from ..solvers.stepping.integrator import Integrator
+from ..solvers.ode.history import History
+from ..solvers.ode.integrator import Integrator
 from .dynamics import SystemDynamics
 from .system import System
 
@@ -30,9 +30,9 @@ Look = Callable[[str, float, float], np.ndarray]
 
 # A stock is projected once a cell has fallen by this factor, and at most so often in one delay.
 _FALL, _PER_DELAY = 4, 4
-# The integral is this much more accurate than the course. It resolves this share of the stock's peak.
+# The integral is this much more accurate than the trajectory. It resolves this share of the stock's peak.
 _SHARPER, _DEPTH = 0.1, 1e-3
-# The errors of a course stay within this many tolerances of the peak, beside one for each step.
+# The errors of a trajectory stay within this many tolerances of the peak, beside one for each step.
 _ERRORS = 30
 # Exits that miss the entries by more than this many tolerances leave a remainder that outweighs the errors.
 _NEAR_MISS = 100
@@ -192,7 +192,7 @@ class _Stock:
         """None if it is left as it is."""
         self.peak, self.errors = np.maximum(self.peak, density), self.errors + density.max()
         if self._mismatch > self._tolerance:
-            self._doubt_near_miss(t, density)
+            self._warn_of_near_miss(t, density)
             return None
         is_due = t - self.since >= self._span / _PER_DELAY or density.max() * _FALL**2 < self.peak.max()
         if not (is_due and t - self._span >= self.known_from and (density * _FALL < self.peak).any()):
@@ -206,11 +206,11 @@ class _Stock:
         self.peak, self.since, self.errors = np.maximum(exact, 0), t, 0.0
         return self.peak
 
-    def _doubt_near_miss(self, t: float, density: np.ndarray) -> None:
+    def _warn_of_near_miss(self, t: float, density: np.ndarray) -> None:
         noise = _NEAR_MISS * self._tolerance
         if (
             self._mismatch < noise
-            and self._system.seeded[self.row]
+            and self._system.is_amplifying[self.row]
             and density.max() < noise * self.peak.max()
         ):
             warn(
@@ -228,7 +228,9 @@ def stock_inputs(system: System) -> dict[str, list[str]]:
         return {}
     is_linear = {name: not (move.has_state or move.is_fed) for name, move in model.movement.items()}
     found = {}
-    for name in (name for name in system.names if name in ledgers(model) and is_linear.get(name, True)):
+    for name in (
+        name for name in system.names if name in emptied_by_delays(model) and is_linear.get(name, True)
+    ):
         source = summed(losses(model, name)[1])
         if any(system.lags[node.args[1]] for node in delayed([source])):
             found[name] = [name, *leaves(source, "state")]

@@ -58,8 +58,10 @@ class System:
         self.shape = (len(self.names), self.space.size)
         self.has_time = any(node.has_time for node in model.dynamics())
         #: The sets of rows that can grow from next to nothing, and whether each row is in one.
-        self.lineages = [self.rows(names) for names in model.lineages()]
-        self.seeded = np.isin(range(len(self.names)), [row for rows in self.lineages for row in rows])
+        self.amplifying_sets = [self.rows(names) for names in model.amplifying_sets()]
+        self.is_amplifying = np.isin(
+            range(len(self.names)), [row for rows in self.amplifying_sets for row in rows]
+        )
         self.reactions = Reactions(self.scope, model.net_rates(), is_signed)
         self.movement = LinearMovement(self.scope)
         #: Where delays look at a past: the system in which they count for nothing.

@@ -12,12 +12,12 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ..errors import ComputationError, warn
-from ..model.delays import delayed, ledgers, loss_rate, with_true_past
+from ..model.delays import delayed, emptied_by_delays, loss_rate, with_true_past
 from ..model.formulas.expression import ZERO
 from ..model.formulas.expression import total as summed
 from ..model.formulas.terms import terms
 from ..model.model import Flow
-from . import conservation, survey
+from . import conservation, scales
 from .algebra.delayed import by_lag, held_at
 from .algebra.linear import ShiftedSolver
 from .delays import Past, written_past
@@ -55,7 +55,7 @@ class Transit:
         """What is yet to arrive after one past, less that after another: by default, the present state."""
         from scipy.integrate import quad_vec
 
-        total, sizes = np.zeros(self._state.shape), survey.sizes(self._state, 1e-6)[:, None]
+        total, sizes = np.zeros(self._state.shape), scales.sizes(self._state, 1e-6)[:, None]
         for lag in self._programs:
             steady = self._rates(lag, self._state)
 
@@ -85,14 +85,14 @@ def newton_change(
     jacobian = system.delayed_jacobian(state)
     projection = conservation.projection(system.groups, state)
     whole = jacobian.weighted(1 - np.array(jacobian.lags) / step)
-    solver = ShiftedSolver(whole, 1 / step, projection, survey.sizes(state))
+    solver = ShiftedSolver(whole, 1 / step, projection, scales.sizes(state))
     change = solver.solve(system.rates(0.0, state) + missing / step, 1e-6)
     carried = [lag * part.apply(change) for lag, part in zip(jacobian.lags, jacobian.delayed, strict=True)]
     return change, np.sum(carried, axis=0)
 
 
 def with_transit_of(system: System, steady: np.ndarray, past: Past, step: float) -> np.ndarray:
-    """The steady state near this one that has the conserved totals of a course, whose past ends at 0."""
+    """The steady state near this one that has the conserved totals of a trajectory, whose past ends at 0."""
     missing, last = past(0.0) - steady + Transit(system, steady).beyond(past), np.inf
     is_alive = steady.any(axis=1, keepdims=True)
     least = _NOISE * steady.max()
@@ -114,7 +114,7 @@ def conserved_weights(system: System) -> np.ndarray:
 
     With delays, such a sum is conserved together with the people in transit.
     """
-    count, sizes = len(system.names), survey.sizes(system.initial)[:, None]
+    count, sizes = len(system.names), scales.sizes(system.initial)[:, None]
     levels = np.random.default_rng(0).uniform(0.1, 1, (2 * count, count, 1)) * np.ones(system.shape)
     changes = np.array([system.rates(0.0, level * sizes.max()).sum(axis=1) for level in levels])
     return null_space(changes, _CONSERVED).T
@@ -126,7 +126,11 @@ def without_remainders(system: System, state: np.ndarray, peak: np.ndarray) -> n
     At a steady state their entries and exits cancel, so no equation would remove it.
     """
     model = system.model
-    rows = [row for row in system.rows(sorted(ledgers(model))) if 0 < state[row].max() <= _NOISE * peak[row]]
+    rows = [
+        row
+        for row in system.rows(sorted(emptied_by_delays(model)))
+        if 0 < state[row].max() <= _NOISE * peak[row]
+    ]
     rows = [row for row in rows if not system.active([loss_rate(model, system.names[row])]) - {ZERO}]
     if not rows:
         return state
@@ -143,7 +147,7 @@ def without_remainders(system: System, state: np.ndarray, peak: np.ndarray) -> n
 def check_counts(system: System) -> None:
     """Warn where a compartment that counts people in transit does not start with those of the history."""
     model, start = system.model, system.initial
-    for name in sorted(ledgers(model)) if system.has_delays else ():
+    for name in sorted(emptied_by_delays(model)) if system.has_delays else ():
         exits = [replace(f, target=None) for f in model.flows if f.source == name and delayed([f.rate])]
         if not exits or (survival := _survival(system, name, exits)) is None:
             continue

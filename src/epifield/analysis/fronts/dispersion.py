@@ -1,6 +1,6 @@
 """The growth rate s(λ) of a few infected whose density falls as exp(−λ e·x), and the least s(λ)/λ.
 
-That is the linear spreading speed, in even and periodic media alike (Weinberger, J. Math. Biol. 45, 2002).
+That is the linear spreading speed, in uniform and periodic media alike (Weinberger, J. Math. Biol. 45, 2002).
 """
 
 import math
@@ -35,10 +35,10 @@ from ...system.algebra.delayed import DelayedJacobian, delayed_jacobian
 from ...system.algebra.jacobian import Jacobian
 from ...system.system import System
 from ...system.values.scope import Scope
-from ..invading.disease_free import DiseaseFree, disease_free
-from ..invading.moving_infected import check_movement
-from ..invading.seasonal import Seasonal, periodic_disease_free
-from ..invading.seasonal_delays import DelayedSeasonal
+from ..reproduction.disease_free import DiseaseFree, disease_free
+from ..reproduction.moving_infected import check_movement
+from ..reproduction.seasonal import Seasonal, periodic_disease_free
+from ..reproduction.seasonal_delays import DelayedSeasonal
 from .medium import Medium, constant
 from .tails import Reach
 
@@ -50,7 +50,7 @@ _MOST_SHIFTS = 200
 
 
 def dispersion(medium: Medium, model: Model) -> "Dispersion":
-    return (_Even if medium.is_even else _Periodic)(medium, model)
+    return (_Uniform if medium.is_uniform else _Periodic)(medium, model)
 
 
 def reaches_in(
@@ -203,7 +203,7 @@ class _DelayedFloquet(_Floquet, DelayedSeasonal):
     pass
 
 
-class _Even(Dispersion):
+class _Uniform(Dispersion):
     """On an exponential, movement and kernels are mere factors. So it is the growth of a well-mixed model."""
 
     def __init__(self, medium: Medium, model: Model) -> None:

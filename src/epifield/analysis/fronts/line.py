@@ -12,11 +12,11 @@ from ...errors import ComputationError
 from ...model.formulas.expression import REDUCTIONS, build, number, total, walk
 from ...model.model import Kernel
 from ...space.grid import Grid
-from ...system import survey
+from ...system import scales
 from ...system.system import System
 from ...system.values.program import Program
-from ..courses.course import integrator
-from ..courses.simulation import TOLERANCE
+from ..simulation.integration import integrator
+from ..simulation.simulate import TOLERANCE
 from .linear import Linear
 from .seeds import Seeds
 
@@ -119,7 +119,7 @@ class Line:
         system = medium.on(medium.period, model)
         self._seeds = Seeds(system, self._found.hosts, seeded, written)
         self._seed = self._seeds.outbreak(_SHARES[0])
-        self._rate = linear.growth if is_pulled else survey.fastest_rate(system, self._seed) / 4
+        self._rate = linear.growth if is_pulled else scales.fastest_rate(system, self._seed) / 4
         self._has_edge = is_pulled and 0 < linear.decay < math.inf
         self._width = 1 / linear.decay if self._has_edge else self._natural_width(system, self._rate)
         self._is_heavy = linear.speed == math.inf
@@ -133,7 +133,7 @@ class Line:
         self.speeds = (natural, natural)
         if self._has_edge:
             self.speeds = (linear.speed, linear.lineage.linear(-direction).speed)
-            if not medium.is_even:
+            if not medium.is_uniform:
                 end = max(end, _SEASONS * self._length / (sum(self.speeds) / 2))
         if not is_pulled:
             # A strong drift takes much room, and whether the shorter run will do is checked.
@@ -144,7 +144,7 @@ class Line:
 
     def _lay_out(self, end: float, speeds: Sequence[float], retreat: float) -> None:
         """For fronts that go no faster than this, forwards and backwards, and into their seed."""
-        looks = _LOOKS * (1 if self._found.medium.is_even and not self._is_heavy else 3)
+        looks = _LOOKS * (1 if self._found.medium.is_uniform and not self._is_heavy else 3)
         self._times: np.ndarray = np.linspace(0, end, looks + 1)[1:]
         if self._season:
             turns = max(_SEASONS, math.ceil(end / self._season))
@@ -260,7 +260,7 @@ class Line:
         """The ring, and its cells in each period of the medium."""
         medium, step = self._found.medium, _CELL * self._width / refinement
         each = 1
-        if not medium.is_even:
+        if not medium.is_uniform:
             each = max(_CELLS_PER_PERIOD * refinement, math.ceil(self._length / step))
             step = self._length / each
         behind, cells = self._room[1], sum(self._room) / step

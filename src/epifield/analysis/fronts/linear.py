@@ -19,8 +19,8 @@ from ...model.model import Flow, Model
 from ...model.variants import linearised
 from ...space.space import WellMixed
 from ...system.values.program import Program
-from ..invading.disease_free import disease_free
-from ..invading.strains import alone
+from ..reproduction.disease_free import disease_free
+from ..reproduction.strains import alone
 from .dispersion import Dispersion, dispersion, reaches_in
 from .medium import Medium
 from .tails import Reach
@@ -84,7 +84,7 @@ class Lineage(NamedTuple):
         return max([single, *others], key=lambda one: one.speed)
 
 
-def lineages(medium: Medium) -> list[Lineage]:
+def amplifying_sets(medium: Medium) -> list[Lineage]:
     """One for each set that can multiply. Those who only follow spread nothing."""
     model = medium.model
     names = model.infected
@@ -132,7 +132,7 @@ def _links(medium: Medium) -> list[Link]:
     """While the infected are few."""
     linear = linearised(medium.model, 1.0)
     links = _driven(linear)
-    if not medium.is_even or medium.on(medium.period, linear).is_periodic:
+    if not medium.is_uniform or medium.on(medium.period, linear).is_periodic:
         return links
 
     def local(node: Node, args: tuple[Node, ...]) -> Node | None:

@@ -16,7 +16,7 @@ from ...system.system import System
 from ...system.values.data import Data
 from ...system.values.program import Value, is_fixed
 from ...system.values.scope import Scope
-from ..invading.disease_free import cured, disease_free
+from ..reproduction.disease_free import cured, disease_free
 
 # Values are alike within this share of the largest. Hosts that a solver has settled are less exact.
 _ALIKE, _SETTLED_ALIKE = 1e-9, 1e-5
@@ -34,7 +34,7 @@ class Medium:
     values: Mapping[str, Value]
 
     @property
-    def is_even(self) -> bool:
+    def is_uniform(self) -> bool:
         return not any(map(np.ndim, self.values.values()))
 
     def on(self, space: Space, model: Model, carry: Callable[[np.ndarray], np.ndarray] = np.ravel) -> System:

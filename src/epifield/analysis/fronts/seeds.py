@@ -7,7 +7,7 @@ import numpy as np
 from ...model.formulas.expression import Node, total
 from ...system.system import System
 from ...system.values.program import Program
-from ..invading.disease_free import source_of
+from ..reproduction.disease_free import source_of
 
 # The densities that are tried for a capacity, and how many more between the two that hold it.
 _DENSITIES, _BETWEEN = np.geomspace(1e-12, 1e12, 600), 40

@@ -15,14 +15,14 @@ from ...system.system import System
 from ...threads import serial_blas
 from ..counters import counters, without_counters
 from ..fields import finite
-from ..hearing import once_each
-from ..invading.disease_free import disease_free, require_disease_free_state
-from ..invading.invasion import nonsmooth_infection
-from ..invading.seasonal import periodic_disease_free
+from ..repeated_warnings import once_each
+from ..reproduction.disease_free import disease_free, require_disease_free_state
+from ..reproduction.invasion import nonsmooth_infection
+from ..reproduction.seasonal import periodic_disease_free
 from ..result import FROZEN_NOTE, Result, event_notes
 from ..setup import discretise
 from .line import Front, Line, OutrunError
-from .linear import Lineage, Linear, lineages
+from .linear import Lineage, Linear, amplifying_sets
 from .medium import medium_of
 
 #: Speeds agree within this share of the mean of the linear speeds forwards and backwards.
@@ -38,22 +38,22 @@ def speed(
 
     `direction` is an axis such as "y" or "-x", or a vector. With `measure`, a front is also simulated.
     """
-    heard: list[str] = []
-    with serial_blas(), once_each(heard):
+    caught: list[str] = []
+    with serial_blas(), once_each(caught):
         system = _uncounted(discretise(scenario._model))
         _require_open_country(system)
         assert system.grid is not None
         unit = _unit_vector(direction, system.grid.dimension)
-        speeds = [lineage.linear(unit) for lineage in _lineages(system)]
+        speeds = [lineage.linear(unit) for lineage in _sets(system)]
         linear, *slower = sorted(
             speeds, key=lambda one: (one.growth > 0, one.speed, one.growth), reverse=True
         )
         result = Speed(scenario, unit, linear, _assumptions(system, linear))
-        if not linear.found.medium.is_even and 0 < linear.decay < math.inf:
+        if not linear.found.medium.is_uniform and 0 < linear.decay < math.inf:
             result._extrapolate()
         if measure:
             result._measure(system, slower)
-    result.notes += [note for note in dict.fromkeys(heard) if note not in result.notes]
+    result.notes += [note for note in dict.fromkeys(caught) if note not in result.notes]
     return result
 
 
@@ -104,7 +104,7 @@ def _unit_vector(direction: str | float | Sequence[float], dimension: int) -> np
     return vector / np.linalg.norm(vector) + 0.0
 
 
-def _lineages(system: System) -> list[Lineage]:
+def _sets(system: System) -> list[Lineage]:
     medium = medium_of(system.periodic if system.is_periodic else system.frozen)
     ahead = medium.on(medium.period, medium.model)
     free = periodic_disease_free(ahead) if ahead.is_periodic else disease_free(ahead)
@@ -115,7 +115,7 @@ def _lineages(system: System) -> list[Lineage]:
             "Use simulate with --arrival.",
             system.model.place(flow.entry),
         )
-    return lineages(medium)
+    return amplifying_sets(medium)
 
 
 def _assumptions(system: System, linear: Linear) -> list[str]:
@@ -154,7 +154,7 @@ class Speed(Result):
         self.accelerates = linear.speed == math.inf
         self.speed = None if self.accelerates else linear.speed + 0.0
         self.decay = linear.decay if 0 < linear.decay < math.inf else None
-        self.medium = "even" if linear.found.medium.is_even else "periodic"
+        self.medium = "even" if linear.found.medium.is_uniform else "periodic"
         self.error: float | None = None
         self.measured: float | None = None
         self.pushed: bool | None = None
@@ -168,7 +168,7 @@ class Speed(Result):
         linear = self._linear
         try:
             with quietly():
-                finer = _lineages(_uncounted(discretise(self.scenario._model, 2.0)))
+                finer = _sets(_uncounted(discretise(self.scenario._model, 2.0)))
                 same = next(lineage for lineage in finer if lineage.own.infected == linear.found.infected)
                 if linear.is_pulled_by_others:
                     other = same.linear(self.direction).speed

@@ -12,12 +12,12 @@ from ...errors import ComputationError, EpifieldError, EpifieldWarning, Infinite
 from ...model.scenario import Scenario
 from ...system.system import System
 from ...threads import serial_blas
-from ..cycle import cycle_of
+from ..equilibrium.equilibrium import Equilibrium
+from ..equilibrium.steady_state import SteadyState, steady_state
 from ..fields import finite
-from ..invading.reproduction import Reproduction, invasion
+from ..periodic.cycle import cycle_of
+from ..reproduction.r0 import Reproduction, invasion
 from ..setup import discretise
-from ..steady.equilibrium import Equilibrium
-from ..steady.settling import Settled, steady_state
 
 #: What is known of one point, in plain JSON values. `warnings` and `failure` have a line for each.
 Record = dict[str, Any]
@@ -121,26 +121,26 @@ def _settle_all(points: list[_Point]) -> None:
         done += len(stretch)
 
 
-def _settle(point: _Point, near: Settled | None = None) -> Settled | None:
+def _settle(point: _Point, near: SteadyState | None = None) -> SteadyState | None:
     with _recording(point.record):
-        settled = steady_state(point.system.frozen, near)
-        result = Equilibrium(point.scenario, point.system, settled)
+        solution = steady_state(point.system.frozen, near)
+        result = Equilibrium(point.scenario, point.system, solution)
         for name in ("kind", "stable", "totals", "min", "max", "measures"):
             point.record[name] = getattr(result, name)
-        point.record["counters"] = settled.counters
-        return settled
+        point.record["counters"] = solution.counters
+        return solution
     return None
 
 
 def _repeat(point: _Point) -> None:
     """Under seasons or pulses, the cycle takes the place of the equilibrium."""
-    heard: list[str] = []
+    caught: list[str] = []
     with _recording(point.record):
-        with collecting(heard):
+        with collecting(caught):
             found = cycle_of(point.scenario, point.system.periodic, needs_multipliers=False)
         if found.period is None:
             raise ComputationError(f"No cycle was found. {found.notes[0]}")
-        for warning in heard:
+        for warning in caught:
             warn(warning)
         point.record.update(
             found._summary,
@@ -151,22 +151,24 @@ def _repeat(point: _Point) -> None:
         )
 
 
-def _followed(before: _Point, near: Settled, points: list[_Point]) -> list[tuple[_Point, Settled, Record]]:
+def _followed(
+    before: _Point, near: SteadyState, points: list[_Point]
+) -> list[tuple[_Point, SteadyState, Record]]:
     stretch = []
     for point in points:
         if not (_is_endemic(before, near) and _is_alike(before, point)):
             break
         trial = point._replace(record={})
-        settled = _settle(trial, near)
-        if settled is None or not _is_endemic(point, settled) or _change(near, settled) > _SAME_BRANCH:
+        solution = _settle(trial, near)
+        if solution is None or not _is_endemic(point, solution) or _change(near, solution) > _SAME_BRANCH:
             break
-        stretch.append((point, settled, trial.record))
-        before, near = point, settled
+        stretch.append((point, solution, trial.record))
+        before, near = point, solution
     return stretch
 
 
-def _is_endemic(point: _Point, settled: Settled) -> bool:
-    return point.record.get("r0", 0) > 1 and bool(settled.state.any(axis=1).all())
+def _is_endemic(point: _Point, solution: SteadyState) -> bool:
+    return point.record.get("r0", 0) > 1 and bool(solution.state.any(axis=1).all())
 
 
 def _is_alike(one: _Point, other: _Point) -> bool:
@@ -183,7 +185,7 @@ def _is_alike(one: _Point, other: _Point) -> bool:
     )
 
 
-def _change(one: Settled, other: Settled) -> float:
+def _change(one: SteadyState, other: SteadyState) -> float:
     if one.system.names != other.system.names:
         return math.inf
     size = np.maximum(one.state, other.state).max(axis=1)

@@ -21,7 +21,7 @@ from ...progress import progress
 from ...system.system import System
 from ..counters import counter_notes
 from ..fields import provenance
-from ..hearing import kind_of
+from ..repeated_warnings import kind_of
 from ..result import FROZEN_NOTE, event_notes
 from ..setup import discretise
 from ..workers import run_tasks
@@ -61,9 +61,9 @@ def solve_sweep(
     inputs = Inputs(scenario, ({e: value} for axis in axes for e in axis.entries for value in axis.values))
     shape = tuple(len(axis.values) for axis in axes)
     system = _sample(scenario, axes)
-    doubts = _flattened(scenario, axes)
-    for doubt in doubts:
-        warn(doubt)
+    warnings = _flattened(scenario, axes)
+    for warning in warnings:
+        warn(warning)
     cells = system.space.size if system else 1
 
     journal, records = None, {}
@@ -73,11 +73,11 @@ def solve_sweep(
         records = {index: record for index, record in journal.earlier.items() if "failure" not in record}
         if outdated := _frozen_points(scenario, axes, records):
             records = {index: record for index, record in records.items() if index not in outdated}
-            doubts.append(
+            warnings.append(
                 f"{len(outdated)} of the saved points held the equilibrium of the first day. "
                 "They are computed again, over the cycle."
             )
-            warn(doubts[-1])
+            warn(warnings[-1])
 
     solve = partial(solve_points, scenario, equilibrium)
     if journal and records and not journal.is_checked:
@@ -110,7 +110,7 @@ def solve_sweep(
         *_remarks(result, ordered, "warnings", "gave a warning"),
         *_remarks(result, ordered, "failure", "failed"),
     ]
-    result.attrs["notes"] = "\n".join([*doubts, *_notes(scenario, system, ordered, equilibrium), *remarks])
+    result.attrs["notes"] = "\n".join([*warnings, *_notes(scenario, system, ordered, equilibrium), *remarks])
     for remark in remarks:
         warn(remark)
     return result

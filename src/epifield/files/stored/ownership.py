@@ -8,9 +8,9 @@ import re
 import zipfile
 from pathlib import Path
 
-COURSE, POINTS = "simulation.nc", "sweep-points.jsonl"
+SIMULATION_FILE, POINTS = "simulation.nc", "sweep-points.jsonl"
 #: The file from which each kind of work resumes.
-RESUMED_FROM = {"run": COURSE, "simulation": COURSE, "sweep": POINTS}
+RESUMED_FROM = {"run": SIMULATION_FILE, "simulation": SIMULATION_FILE, "sweep": POINTS}
 
 _CHECKPOINT, _SPARE_CHECKPOINT = "checkpoint.npz", "epifield-checkpoint.npz"
 _ARRIVALS = "simulation-arrival.nc"
@@ -18,7 +18,7 @@ _WITH_FIELDS = ("r0", "equilibrium", "simulation")
 _BESIDE_JSON = {
     "r0": ("r0.png", "r0.nc"),
     "equilibrium": ("equilibrium.png", "equilibrium.nc"),
-    "simulation": ("simulation.png", "simulation.csv", COURSE),
+    "simulation": ("simulation.png", "simulation.csv", SIMULATION_FILE),
     "branch": ("branch.png", "branch.csv"),
     "cycle": ("cycle.png", "cycle.nc"),
     "run": ("report.html",),
@@ -50,7 +50,7 @@ def _files(stem: str) -> list[str]:
 def names(kind: str) -> list[str]:
     """The files that a result of this kind may have."""
     files = [name for stem in _stems(kind) for name in _files(stem)]
-    files += [_ARRIVALS] * (COURSE in files) + [*_HELD_OUT] * (kind == "fit")
+    files += [_ARRIVALS] * (SIMULATION_FILE in files) + [*_HELD_OUT] * (kind == "fit")
     return files + [s + end for s in _stems(kind) if s in _WITH_FIELDS for end in _ON_MAPS]
 
 

@@ -19,9 +19,9 @@ import xarray as xr
 from ...errors import InputError
 from .folder import Claim
 from .identity import Inputs
+from .lazy_simulation import open_simulation
 from .output import ENGINE, disk_errors, replacing, take_room
-from .ownership import COURSE, checkpoint_in
-from .stored_course import open_course
+from .ownership import SIMULATION_FILE, checkpoint_in
 
 CHECKPOINT_FORMAT = 2
 # A checkpoint is written every second, unless that would take more than this share of the time.
@@ -82,7 +82,11 @@ class OnDisk:
     def __init__(
         self, blank: xr.Dataset, notes: list[str], claim: Claim, run: Resumable, inputs: Inputs
     ) -> None:
-        self._path, self._checkpoint, self._run = claim.folder / COURSE, checkpoint_in(claim.folder), run
+        self._path, self._checkpoint, self._run = (
+            claim.folder / SIMULATION_FILE,
+            checkpoint_in(claim.folder),
+            run,
+        )
         self._names, self._due, self.saved = _streamed(blank), 0.0, 0
         self._notes, self._stored_notes, self.is_unchecked = notes, _lines(notes), False
         self.attrs: dict[str, str] = {}
@@ -193,7 +197,7 @@ class OnDisk:
         self.saved += 1
 
     def result(self) -> xr.Dataset:
-        return open_course(self._path)
+        return open_simulation(self._path)
 
 
 def _lay_out(path: Path, blank: xr.Dataset, names: list[str]) -> None:

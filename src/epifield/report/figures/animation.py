@@ -18,9 +18,9 @@ from ...errors import InputError
 from ...files.stored.output import replacing
 from ...progress import progress
 from . import maps, style
-from .course_figures import time_axis, time_values
 from .frames import Frames, evenly, finished, palette, read_frames
 from .plot import stored_kind
+from .simulation_figures import time_axis, time_values
 
 if TYPE_CHECKING:
     import xarray as xr

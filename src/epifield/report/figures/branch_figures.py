@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ...analysis.branching.branch import Branch, Curve
+from ...analysis.continuation.branch import Branch, Curve
 from ..words.branch_text import NAMES
 from .style import BLUE, COLOURS, INK, RED, arrange, legend, plain
 

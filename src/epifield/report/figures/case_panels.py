@@ -11,11 +11,11 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from ...analysis.fitting.problem import Problem
+from ...analysis.inference.problem import Problem
 from ...space.patches import Patches, unbroken
 from ...space.space import Space
 from . import style
-from .course_figures import event_lines, time_values
+from .simulation_figures import event_lines, time_values
 from .style import BLUE, GREY, INK
 
 if TYPE_CHECKING:

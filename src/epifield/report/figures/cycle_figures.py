@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ...analysis.cycle import Cycle
+from ...analysis.periodic.cycle import Cycle
 from ..words.basis import basis
-from .course_figures import draw_course
+from .simulation_figures import draw_simulation
 from .style import INK, arrange, footnoted, wrapped
 
 
@@ -14,7 +14,7 @@ def draw_cycle(result: Cycle) -> Figure:
     title = result.scenario.title
     if (fields := result.fields) is not None:
         stability = "stable" if result.stable else "unstable"
-        figure = draw_course(
+        figure = draw_simulation(
             fields.assign_attrs(title=f"{title}\nCycle of period {result.period:.6g}, {stability}")
         )
         return footnoted(figure, basis(result.notes))

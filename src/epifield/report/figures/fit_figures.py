@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from ...analysis.fitting.fit import Fit
-from ...analysis.fitting.misfit import totals
-from ...analysis.fitting.rank import Ranking
+from ...analysis.inference.fit import Fit
+from ...analysis.inference.misfit import totals
+from ...analysis.inference.rank import Ranking
 from . import maps, style
 from .case_panels import (
     chosen_regions,

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ...analysis.fitting.forecast import Backtest
-from ...analysis.fitting.predictive import Forecast
+from ...analysis.inference.forecast import Backtest
+from ...analysis.inference.predictive import Forecast
 from . import style
 from .case_panels import chosen_regions, count_axes, draw_counts, draw_reproduction
 from .style import BLUE, GREY, RED

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ...analysis.invading.threshold import Threshold
+from ...analysis.reproduction.threshold import Threshold
 from ...analysis.sensitivity import Sensitivity
 from ..words.basis import basis
 from .maps import padded_range
@@ -60,7 +60,7 @@ def draw_sensitivity(result: Sensitivity) -> Figure:
     panels = [partial(_indices, title, {name: row[name] for name in names}) for title, row in quantities]
     title = f"{result.scenario.title}\nSensitivity: the change in % for a rise of 1% in each parameter"
     figure = arrange(title, (panels, columns_for(len(panels)), (3.3, 0.9 + 0.2 * max(len(names), 3))))
-    return footnoted(figure, basis(result.notes, result._is_doubted))
+    return footnoted(figure, basis(result.notes, result._has_warnings))
 
 
 def _indices(title: str, indices: dict[str, float], ax: Axes) -> None:

@@ -6,31 +6,31 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ...analysis.branching.branch import Branch
-from ...analysis.cycle import Cycle
+from ...analysis.continuation.branch import Branch
+from ...analysis.equilibrium.equilibrium import Equilibrium
 from ...analysis.fields import FORMAT
-from ...analysis.fitting.fit import Fit
-from ...analysis.fitting.forecast import Backtest
-from ...analysis.fitting.predictive import Forecast
-from ...analysis.fitting.rank import Ranking
 from ...analysis.fronts.speed import Speed
-from ...analysis.invading.reproduction import Reproduction
-from ...analysis.invading.threshold import Threshold
+from ...analysis.inference.fit import Fit
+from ...analysis.inference.forecast import Backtest
+from ...analysis.inference.predictive import Forecast
+from ...analysis.inference.rank import Ranking
+from ...analysis.periodic.cycle import Cycle
+from ...analysis.reproduction.r0 import Reproduction
+from ...analysis.reproduction.threshold import Threshold
 from ...analysis.run import Run
 from ...analysis.sensitivity import Sensitivity
-from ...analysis.steady.equilibrium import Equilibrium
 from ...errors import InputError
 from ..words.basis import basis
 from ..words.text import equilibrium_title
 from . import maps, style
 from .branch_figures import draw_branch
-from .course_figures import arrival_blocks, curve_panels, draw_course
 from .cycle_figures import draw_cycle
 from .field_figures import draw_equilibrium, draw_risk, equilibrium_panels, field_names, heading, risk_blocks
 from .fit_figures import draw_fit, draw_ranking
 from .forecast_figures import draw_backtest, draw_forecast
 from .parameter_figures import draw_sensitivity, draw_threshold
 from .patch_maps import painted
+from .simulation_figures import arrival_blocks, curve_panels, draw_simulation
 from .speed_figures import draw_speed
 
 
@@ -60,7 +60,7 @@ def draw(result: Any) -> Figure:
         case "equilibrium":
             return draw_equilibrium(result)
         case "simulation":
-            return draw_course(result)
+            return draw_simulation(result)
         case "arrival":
             return style.arrange(result.attrs["title"], *arrival_blocks(result))
         case "sweep":

@@ -60,7 +60,7 @@ def page(run: Run, drawn: Mapping[str, bytes] | None = None, frames: Slider | No
         },
         has_memory="time_order" in scenario.to_dict()["model"],
         compartments=simulation["compartment"].values.tolist(),
-        course=text.course_table(simulation),
+        trajectory=text.simulation_table(simulation),
         slider=frames or slider_task(simulation)(),
         source=source if len(source) <= _LONGEST_SCENARIO else None,
         versions={"epifield": __version__, "Python": platform.python_version()}

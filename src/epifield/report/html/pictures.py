@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ...analysis.invading.reproduction import Reproduction
-from ...analysis.steady.equilibrium import Equilibrium
+from ...analysis.equilibrium.equilibrium import Equilibrium
+from ...analysis.reproduction.r0 import Reproduction
 from ..words.text import equilibrium_title
 from .views import Slider
 

@@ -9,9 +9,9 @@ _ASSUMPTION = re.compile(
 )
 
 
-def basis(notes: Iterable[str], is_doubted: bool = False) -> str:
+def basis(notes: Iterable[str], has_warnings: bool = False) -> str:
     """The sentences on seasons and events, and whether anything was doubted."""
     sentences = [part for note in notes for part in re.split(r"(?<=\.) ", note) if _ASSUMPTION.search(part)]
-    if is_doubted:
+    if has_warnings:
         sentences.append("It comes with a warning: see the notes.")
     return " ".join(dict.fromkeys(sentences))

@@ -5,8 +5,8 @@ from itertools import groupby
 
 import numpy as np
 
-from ...analysis.branching.branch import Branch, CriticalPoint, Curve
-from ...analysis.branching.path import CLOSED
+from ...analysis.continuation.branch import Branch, CriticalPoint, Curve
+from ...analysis.continuation.path import CLOSED
 
 NAMES = {
     "transcritical": "Transcritical",

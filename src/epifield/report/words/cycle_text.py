@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ...analysis.cycle import Cycle
+from ...analysis.periodic.cycle import Cycle
 
 _SHOWN, _MOST_DECIMALS = 4, 5
 

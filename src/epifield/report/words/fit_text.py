@@ -4,12 +4,12 @@ import datetime
 import math
 from collections.abc import Mapping
 
-from ...analysis.fitting.doubts import SAME_HEIGHT
-from ...analysis.fitting.fit import Fit
-from ...analysis.fitting.forecast import Backtest
-from ...analysis.fitting.likelihood import DISPERSIONS
-from ...analysis.fitting.predictive import Forecast
-from ...analysis.fitting.rank import Ranking
+from ...analysis.inference.fit import Fit
+from ...analysis.inference.forecast import Backtest
+from ...analysis.inference.likelihood import DISPERSIONS
+from ...analysis.inference.predictive import Forecast
+from ...analysis.inference.rank import Ranking
+from ...analysis.inference.warnings import SAME_HEIGHT
 from ...files.tabular.spelling import counted
 from .text import describe, noted, number, table
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ...analysis.branching.branch import Branch
-from ...analysis.courses.arrivals import arrival_summary, has_arrivals
-from ...analysis.cycle import Cycle
+from ...analysis.continuation.branch import Branch
+from ...analysis.equilibrium.equilibrium import Equilibrium
 from ...analysis.fronts.speed import Speed
-from ...analysis.invading.reproduction import Reproduction
-from ...analysis.invading.threshold import Threshold
+from ...analysis.periodic.cycle import Cycle
+from ...analysis.reproduction.r0 import Reproduction
+from ...analysis.reproduction.threshold import Threshold
 from ...analysis.run import Run
 from ...analysis.sensitivity import Sensitivity
-from ...analysis.steady.equilibrium import Equilibrium
-from ...system.survey import fastest_reaction
+from ...analysis.simulation.arrivals import arrival_summary, has_arrivals
+from ...system.scales import fastest_reaction
 from .branch_text import branch_lines
 from .cycle_text import cycle_details, cycle_table, cycle_verdict
 from .events import firings
@@ -98,7 +98,7 @@ def outcome(run: Run) -> str:
     return burnout(run) + equilibrium_verdict(run.equilibrium) + cycle
 
 
-def course_verdict(result: Any) -> str:
+def simulation_verdict(result: Any) -> str:
     """How the infected rise and fall, as far as the saved times tell."""
     if not (names := result.attrs.get("infected", "").split()):
         return ""
@@ -179,7 +179,7 @@ def equilibrium_table(result: Equilibrium) -> Table:
 
 def equilibrium_details(result: Equilibrium) -> list[str]:
     """Sentences on its eigenvalues and its accuracy."""
-    system, state = result._settled.system, result._settled.state
+    system, state = result._solution.system, result._solution.state
     zero, leading = 100 * _ROUND_OFF * fastest_reaction(system, state), []
     for z in result.eigenvalues[result.eigenvalues.imag >= 0]:
         real = f"{z.real:.4g}" if abs(z.real) > zero else "0"
@@ -195,7 +195,7 @@ def _dates(result: Any) -> np.ndarray:
     return np.char.replace(np.datetime_as_string(result["date"].values, unit="auto"), "T", " ")
 
 
-def course_heading(result: Any) -> str:
+def simulation_heading(result: Any) -> str:
     accuracy, count = f"tolerance {result.attrs['tolerance']:g} in time", result.sizes["time"]
     if result.attrs.get("error", 0) > _ROUND_OFF:
         accuracy += f", relative grid error about {result.attrs['error']:.1g}"
@@ -203,7 +203,7 @@ def course_heading(result: Any) -> str:
     return f"Totals{some} ({accuracy})"
 
 
-def course_table(result: Any) -> Table:
+def simulation_table(result: Any) -> Table:
     result = result.isel(
         time=np.unique(np.linspace(0, result.sizes["time"] - 1, _SHOWN_TIMES).round().astype(int))
     )
@@ -232,7 +232,9 @@ def _arrivals(result: Any) -> list[str]:
 def describe(result: Any) -> str:
     """A short summary. The plain case is a simulation, which is an xarray Dataset."""
     fired = [f"  Event {number} fired at t = {times}." for number, times in firings(result).items()]
-    return "\n".join([course_heading(result), *table(*course_table(result)), *fired, *_arrivals(result)])
+    return "\n".join(
+        [simulation_heading(result), *table(*simulation_table(result)), *fired, *_arrivals(result)]
+    )
 
 
 @describe.register

@@ -127,7 +127,7 @@ class Links(Coupling):
         return bool(np.abs(gaps).max(initial=0) <= _BALANCED)
 
     @cached_property
-    def tilt(self) -> float:
+    def domain_peclet(self) -> float:
         """By about how many powers of e one-sided travel tilts a mode across the network."""
         return float(np.ptp(self._levels)) / 2
 

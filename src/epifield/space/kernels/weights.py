@@ -1,6 +1,6 @@
 """A kernel's weights on the grid.
 
-Weights are even, so only offsets 0, 1, 2, ... are kept: a quadrant. They are non-negative and keep the
+Weights are uniform, so only offsets 0, 1, 2, ... are kept: a quadrant. They are non-negative and keep the
 kernel's mass and second moment, so a kernel narrower than a cell still moves people at the right rate.
 """
 

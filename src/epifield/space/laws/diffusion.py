@@ -23,7 +23,7 @@ from .law import Law, Written
 # Cells whose fluxes stay in cache.
 _BLOCK = 32_768
 # A rate that varies by more than this factor is too far from its mean for that to precondition it.
-_EVEN_ENOUGH = 30
+_UNIFORM_ENOUGH = 30
 
 
 def fick(grid: Grid, rate: Field) -> "Diffusion":
@@ -48,15 +48,15 @@ class Diffusion(SelfAdjoint):
     def __init__(self, grid: Grid, conductivity: Field, weight: Field = 1.0) -> None:
         self.space = self.grid = grid
         self.weight, self._conductivity = weight, conductivity
-        even = np.ndim(conductivity) == 0 and grid.mask is None
-        self.faces = [self._conductance(axis, even) for axis in range(grid.dimension)]
+        uniform = np.ndim(conductivity) == 0 and grid.mask is None
+        self.faces = [self._conductance(axis, uniform) for axis in range(grid.dimension)]
         self.leak = self._leak() if grid.edge == "absorbing" else None
         widest = sum(4 / step**2 for step in grid.spacing)
         self.bound = float(widest * np.max(conductivity) * np.max(weight))
 
-    def _conductance(self, axis: int, even: bool) -> np.ndarray:
+    def _conductance(self, axis: int, uniform: bool) -> np.ndarray:
         grid = self.grid
-        if even:
+        if uniform:
             face = grid.along(axis, np.full(grid.shape[axis], self._conductivity, dtype=float))
         elif np.ndim(self._conductivity) == 0:
             assert grid.mask is not None
@@ -75,7 +75,7 @@ class Diffusion(SelfAdjoint):
         return 2 * np.asarray(exposed) * self._conductivity
 
     def apply_symmetric(self, field: np.ndarray) -> np.ndarray:
-        # Differences come first, so that a nearly even density suffers no round-off from a fast rate.
+        # Differences come first, so that a nearly uniform density suffers no round-off from a fast rate.
         box = self.grid.to_box(field)
         gain = np.zeros(box.shape)
         # A few slabs at a time, so that the fluxes stay in cache.
@@ -120,7 +120,7 @@ class Diffusion(SelfAdjoint):
             -transform.laplacian * np.mean(conductivity),
             self.weight,
             is_exact=np.ndim(conductivity) == 0 and np.ndim(self.weight) == 0 and grid.mask is None,
-            is_close=bool(np.max(conductivity) <= _EVEN_ENOUGH * np.min(conductivity)) and not is_cut,
+            is_close=bool(np.max(conductivity) <= _UNIFORM_ENOUGH * np.min(conductivity)) and not is_cut,
         )
 
     @cached_property

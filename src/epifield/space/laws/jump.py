@@ -63,11 +63,11 @@ class Jump(SelfAdjoint):
     def apply_symmetric(self, field: np.ndarray) -> np.ndarray:
         # An even part does not move, and leaving it out spares a fast rate its round-off.
         level = float(field.min()) if self.bound > _FAST else 0.0
-        uneven = field - level if level > 0 and level > 0.5 * field.max() else field
-        result = self.kernel.apply(uneven)
-        result -= self.leaving * uneven
+        nonuniform = field - level if level > 0 and level > 0.5 * field.max() else field
+        result = self.kernel.apply(nonuniform)
+        result -= self.leaving * nonuniform
         result *= self.rate
-        if self._lost is not None and uneven is not field:
+        if self._lost is not None and nonuniform is not field:
             result -= self.rate * level * self._lost
         return result
 

@@ -94,13 +94,13 @@ class MaskedLevy(Levy):
         return -(self._rate**self._power) * _dense_power(self.grid, self._power)
 
     def apply_symmetric(self, field: np.ndarray) -> np.ndarray:
-        field = _uneven_part(self.grid, field)
+        field = _nonuniform_part(self.grid, field)
         if self.grid.size <= DENSE_CELLS:
             return -(self._rate**self._power) * (_dense_power(self.grid, self._power) @ field)
         return -(self._rate**self._power) * shifted_inverses(self.grid).power(self._power, field)
 
 
-def _uneven_part(grid: Grid, field: np.ndarray) -> np.ndarray:
+def _nonuniform_part(grid: Grid, field: np.ndarray) -> np.ndarray:
     """The field without its part in the Laplacian's null space: its mean on each piece."""
     if grid.edge == "absorbing":
         return field
@@ -154,7 +154,7 @@ class _ShiftedInverses:
         factor = self._factor(1e-12 * self._diffusion.bound)
         vector = np.random.default_rng(0).standard_normal(self._grid.size)
         for _ in range(6):
-            vector = _uneven_part(self._grid, factor.solve(_uneven_part(self._grid, vector)))
+            vector = _nonuniform_part(self._grid, factor.solve(_nonuniform_part(self._grid, vector)))
             if not vector.any():
                 return self._diffusion.bound
             vector /= np.linalg.norm(vector)
@@ -162,9 +162,13 @@ class _ShiftedInverses:
 
     def terms(self, fields: np.ndarray) -> np.ndarray:
         """Each field's part in the null space, then the rest of it, then each shifted inverse of that."""
-        uneven = np.array([_uneven_part(self._grid, field) for field in fields])
+        nonuniform = np.array([_nonuniform_part(self._grid, field) for field in fields])
         return np.array(
-            [fields - uneven, uneven, *in_threads(lambda factor: factor.solve(uneven.T).T, self._factors)]
+            [
+                fields - nonuniform,
+                nonuniform,
+                *in_threads(lambda factor: factor.solve(nonuniform.T).T, self._factors),
+            ]
         )
 
     def fit(self, values: np.ndarray) -> np.ndarray:

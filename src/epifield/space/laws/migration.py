@@ -20,8 +20,12 @@ class Migration(Operator):
         # Gershgorin's discs, by columns, have their centres at -departures and pass through 0. No flatter
         # ellipse would hold a slow one-way loop beside a fast link.
         radius = float(self._departures.max())
-        self.bound, self.swirl = 2 * radius, 0.0 if self.links.is_reversible else radius
-        self.is_sparse, self.band, self.tilt = self.links.is_sparse, self.links.band, self.links.tilt
+        self.bound, self.imaginary_bound = 2 * radius, 0.0 if self.links.is_reversible else radius
+        self.is_sparse, self.band, self.domain_peclet = (
+            self.links.is_sparse,
+            self.links.band,
+            self.links.domain_peclet,
+        )
 
     def apply(self, field: np.ndarray) -> np.ndarray:
         result = self.links.apply(self.rate * field)

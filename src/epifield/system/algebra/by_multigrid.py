@@ -1,4 +1,4 @@
-"""An approximate inverse of σ − J by multigrid, for movement that is too uneven for the modes of a box."""
+"""An approximate inverse of σ − J by multigrid, for movement that varies too much for the modes of a box."""
 
 from functools import cache
 
@@ -30,7 +30,7 @@ def in_turn(jacobian: Jacobian, shift: float) -> Inverse:
         moves = Jacobian(jacobian.space, (law,), {}).matrix()
         diagonal = decay - _STIFFENING * moves.diagonal()
         matrix = sparse.diags_array(np.where(diagonal > 0, diagonal, 1.0)) - moves
-        # Under Fokker-Planck's law it is weight × density that is even, as multigrid wants it.
+        # Under Fokker-Planck's law it is weight × density that is uniform, as multigrid wants it.
         weight = law.modes.weight if law.modes else 1.0
         units = np.broadcast_to(1 / np.maximum(weight, _LEAST_WEIGHT * np.max(weight)), cells)
         scaled = matrix @ sparse.diags_array(units)

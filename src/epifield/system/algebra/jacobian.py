@@ -19,8 +19,9 @@ Blocks = dict[tuple[int, int], Value]
 
 # A coupling joins the sparse matrix if it reaches this few cells, or if its band takes this little work.
 _NARROW_BAND, _CHEAP_BAND = 4, 3e6
-#: Beyond this tilt, an error in a mode's largest values is more than a small one in its eigenvalue.
-TILTED = 10.0
+#: Beyond this Péclet number of the domain, an error in a mode's largest values is more than a small one in
+#: its eigenvalue.
+STRONG_DRIFT = 10.0
 
 
 @dataclass(frozen=True)
@@ -120,8 +121,8 @@ class Jacobian:
         return replace(self, blocks=blocks | {(row, last): np.float64(1)}, reaches=(*self.reaches, coupling))
 
     @property
-    def tilt(self) -> float:
-        return max((law.tilt for law in self.laws if law), default=0.0)
+    def domain_peclet(self) -> float:
+        return max((law.domain_peclet for law in self.laws if law), default=0.0)
 
     def among(self, rows: Sequence[int]) -> "Jacobian":
         """The part that joins these compartments to each other."""
@@ -165,7 +166,7 @@ class Jacobian:
         still = replace(self, laws=(None,) * count)
         pulled = np.array([still.adjoint(np.outer(unit, np.ones(cells))) for unit in np.eye(count)])
         for row, law in enumerate(self.laws):
-            pulled[row, row] += np.maximum(-law.loss, 0) if law and law.tilt else 0
+            pulled[row, row] += np.maximum(-law.loss, 0) if law and law.domain_peclet else 0
         return float(np.linalg.eigvals(pulled.max(axis=2)).real.max())
 
     def identity(self) -> "Jacobian":

@@ -27,7 +27,7 @@ _PATIENCE, _MOST_ITERATIONS = 300, 1500
 # Jacobi's step damps the shortest waves best with the diagonal of movement overstated by this much.
 _DAMPING = 1.3
 # Coefficients that vary by less than this share of the fastest movement hardly matter beyond a few modes.
-_NEARLY_EVEN = 0.1
+_NEARLY_UNIFORM = 0.1
 # With more round-off than this, an assembled matrix may be singular.
 _UNSAFE_ROUND_OFF = 1e-3
 
@@ -158,7 +158,7 @@ class ShiftedSolver:
             is_exact = all(law.modes and law.modes.is_exact for law in laws)
         spread = max((float(np.ptp(value)) for value in jacobian.local.values()), default=0.0)
         if is_exact and all(
-            spread <= (0 if law is None else _NEARLY_EVEN * law.bound) for law in jacobian.laws
+            spread <= (0 if law is None else _NEARLY_UNIFORM * law.bound) for law in jacobian.laws
         ):
             return by_mode
 

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ...solvers.eigen.perron import ITERATED_MARGIN, Refuted
 from ...solvers.krylov import Eigenpair, Eigenproblem, LinearMap, davidson, lobpcg, positive_image
 from ...solvers.multigrid import v_cycle
-from ...solvers.perron import ITERATED_MARGIN, Refuted
 from ...space.operator import Operator, Symmetric
 from ...space.space import Field
 from .factorisations import m_matrix_lu
-from .jacobian import TILTED, Jacobian
+from .jacobian import STRONG_DRIFT, Jacobian
 from .linear import ShiftedSolver, can_factorise, has_pivots, method_for, sparse_work
 
 _TOLERANCE = 1e-11
@@ -21,7 +21,7 @@ _MOST_ITERATIONS = 3000
 _SYMMETRIC_TOLERANCE = 2e-5
 _MOST_SYMMETRIC_ITERATIONS = 400
 # Added to a first guess, it keeps every hot spot in play, whatever the guess favoured.
-_EVEN_PART = 1e-3
+_UNIFORM_PART = 1e-3
 # The iterations at which a preconditioner is built anew. Multigrid costs some twenty of them to build.
 _MULTIGRID_REBUILDS, _SPECTRAL_REBUILDS = (0, 12), (0, 3, 8, 20, 50, 120)
 # The work of a sparse factorisation beyond which a search by pivots, which takes several, is slow.
@@ -66,16 +66,18 @@ class Pencil:
         return can_factorise(self.transitions.plus(self.gains, 1.0))
 
     @cached_property
-    def is_tilted(self) -> bool:
-        return self.transitions.tilt > TILTED and has_pivots(self.transitions.plus(self.gains, 1.0))
+    def has_strong_drift(self) -> bool:
+        return self.transitions.domain_peclet > STRONG_DRIFT and has_pivots(
+            self.transitions.plus(self.gains, 1.0)
+        )
 
     def large_matrices(self, start: np.ndarray | None) -> tuple[sparse.csr_array, sparse.csr_array] | None:
         whole = self.transitions.plus(self.gains, 1.0)
         is_large = sparse_work(whole, len(whole.laws)) > _SLOW_ELIMINATION
         # Under weak drift other methods will do, unless the guess is good in every cell.
         is_known = start is not None and start.min() > _TRUSTED * start.max()
-        is_wanted = whole.tilt > (0 if is_known else TILTED)
-        # On islands the mode is 0, which no unit can make even.
+        is_wanted = whole.domain_peclet > (0 if is_known else STRONG_DRIFT)
+        # On islands the mode is 0, which no unit can make uniform.
         if not (is_wanted and is_large and whole.is_sparse) or whole.space.pieces.any():
             return None
         gains, moves = self.gains.matrix(), self.transitions.matrix()
@@ -107,7 +109,7 @@ class Pencil:
         if self._scalar is not None:
             return self._scalar.root(start)
         if start is not None and self.gains.space.is_network:
-            # With even rates the mode has the shape of the population, in a spectrum that is crowded.
+            # With uniform rates the mode has the shape of the population, in a spectrum that is crowded.
             problem, tolerance = self._eigenproblem()
             if (pair := davidson(problem, start, tolerance, 2 * len(self.gains.laws))).converged:
                 return pair
@@ -120,7 +122,7 @@ class Pencil:
         is_distant = self.gains.reaches or self.transitions.reaches
         if is_distant and (exact := _confirmed(problem, start, steps=2 * len(self.gains.laws))):
             return exact
-        return davidson(problem, start / start.max() + _EVEN_PART, tolerance, _MOST_ITERATIONS)
+        return davidson(problem, start / start.max() + _UNIFORM_PART, tolerance, _MOST_ITERATIONS)
 
     def matrix_free_bracket(self, value: float, mode: np.ndarray) -> tuple[float, float] | None:
         return None if self._scalar is None else self._scalar.bracket(value)
@@ -225,7 +227,7 @@ def _units(
 
 
 def _confirmed(problem: Eigenproblem, guess: np.ndarray, steps: int) -> Eigenpair | None:
-    """The root, if the guess has the mode's shape, as the population has under an even K(I)/K(N).
+    """The root, if the guess has the mode's shape, as the population has under a uniform K(I)/K(N).
 
     That spares a thousand iterations, since towns that are far apart give eigenvalues that are close.
     """

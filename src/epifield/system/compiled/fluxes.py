@@ -30,12 +30,12 @@ class _Face:
         self.left = Writer(system.names, system.is_signed, inputs, lambda k: f"row{2 + 2 * k}[i]", "a")
         self.right = Writer(system.names, system.is_signed, inputs, lambda k: f"row{3 + 2 * k}[i]", "b")
 
-    def is_even(self, node: Node) -> bool:
+    def is_uniform(self, node: Node) -> bool:
         return is_fixed(node) and not np.ndim(self._scope.fixed(node))
 
     def sides(self, node: Node) -> tuple[str, str]:
         here = self.left.value(node)
-        return here, here if self.is_even(node) else self.right.value(node)
+        return here, here if self.is_uniform(node) else self.right.value(node)
 
     def mean(self, node: Node) -> str:
         here, there = self.sides(node)

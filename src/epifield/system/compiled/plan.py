@@ -124,9 +124,9 @@ class Layout:
             boxes = [np.broadcast_to(face, grid.shape).reshape(self.slabs, self.width) for face in pair]
             # No flux crosses the last slab's outer face anyway, unless the box wraps.
             used = -1 if not (offset or is_round or grid.periodic) else None
-            is_even = all((box[:used] == box[0]).all() for box in boxes)
-            kept = [keep(box[0] if is_even else box) for box in boxes]
-            return [offset, kept[0], kept[-1], 0 if is_even else 8 * self.width, by_axis[axis], is_round]
+            is_uniform = all((box[:used] == box[0]).all() for box in boxes)
+            kept = [keep(box[0] if is_uniform else box) for box in boxes]
+            return [offset, kept[0], kept[-1], 0 if is_uniform else 8 * self.width, by_axis[axis], is_round]
 
         pairs = (
             [[face] for face in law.faces]

@@ -28,18 +28,22 @@ class Stops(NamedTuple):
 
 def switches_only(scope: Scope, formulas: Sequence[Node]) -> bool:
     """Whether time enters only through conditions that hold everywhere at once, as in where(t > 5, ...)."""
-    even: dict[Node, bool] = {}
+    uniform: dict[Node, bool] = {}
     for node in walk(formulas, is_fixed):
         if is_fixed(node):
-            even[node] = np.ndim(scope.fixed(node)) == 0
+            uniform[node] = np.ndim(scope.fixed(node)) == 0
         else:
-            even[node] = node.op not in ("state", "past", *NONLOCAL) and all(even[arg] for arg in node.args)
+            uniform[node] = node.op not in ("state", "past", *NONLOCAL) and all(
+                uniform[arg] for arg in node.args
+            )
 
     def is_flat(node: Node) -> bool:
         if node.op == "then":
             return True
         return (
-            scope.fixed(node.args[0]).has_steps if node.op == "lookup" else node.op in _JUMPS and even[node]
+            scope.fixed(node.args[0]).has_steps
+            if node.op == "lookup"
+            else node.op in _JUMPS and uniform[node]
         )
 
     outside = walk(formulas, lambda node: not node.has_time or is_flat(node))
@@ -49,7 +53,7 @@ def switches_only(scope: Scope, formulas: Sequence[Node]) -> bool:
 def find_stops(scope: Scope, formulas: Sequence[Node], end: float) -> Stops:
     """Samples in a few cells propose stops, and bounds over all times and cells add those still missing."""
     parts = _parts(formulas)
-    searches = [PulseSearch(scope, node, end, _is_even_switch(scope, node)) for node in _pulsing(parts)]
+    searches = [PulseSearch(scope, node, end, _is_uniform_switch(scope, node)) for node in _pulsing(parts)]
     jumps, bends = _rows(scope, formulas, end)
     times = np.unique([*np.linspace(0, end, _SAMPLES), *jumps, *np.nextafter(jumps, 0), *bends])
     missed = list[float]()
@@ -149,7 +153,7 @@ def _pulsing(parts: list[Node]) -> list[Node]:
     return found
 
 
-def _is_even_switch(scope: Scope, node: Node) -> bool:
+def _is_uniform_switch(scope: Scope, node: Node) -> bool:
     return node.op in _JUMPS and np.ndim(Program(scope, [node])(0.0)[0]) == 0
 
 

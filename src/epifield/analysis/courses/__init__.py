@@ -1,1 +1,0 @@
-"""Courses in time."""

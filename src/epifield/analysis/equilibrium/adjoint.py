@@ -1,0 +1,31 @@
+"""How quantities at a steady state respond to a change in the rates."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...errors import ComputationError
+from ...system import scales
+from ...system.dynamics import SystemDynamics
+from ...system.system import System
+
+
+def steady_adjoints(system: System, state: np.ndarray, gradients: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """For each gradient c, the λ with c·δstate = λ·δrates while the conserved totals stay as they are."""
+    jacobian = system.jacobian(0.0, state)
+    # With a conserved total J is singular, and too small a shift leaves round-off. So shift, and refine.
+    rates = (scales.fastest_reaction(system, state), system.movement.slowest(), scales.slowest_flow(system))
+    solver = SystemDynamics(system).shifted_solver(
+        0.0, state, 1e-5 * min((r for r in rates if 0 < r < np.inf), default=1.0)
+    )
+
+    def adjoint_of(gradient: np.ndarray) -> np.ndarray:
+        adjoint = np.zeros_like(gradient)
+        for _ in range(30):
+            change = solver.solve(gradient + jacobian.adjoint(adjoint), 1e-6, transposed=True)
+            adjoint += change
+            if np.abs(change).max() <= 1e-6 * np.abs(adjoint).max():
+                return adjoint
+        raise ComputationError("The steady state is too near a bifurcation to have sensitivities.")
+
+    return list(map(adjoint_of, gradients))

@@ -1,0 +1,1 @@
+"""Periodic solutions: Poincaré maps, their fixed points and Floquet multipliers."""

@@ -1,0 +1,261 @@
+"""R0 of a periodic system: the divisor of new infections at which one period's growth is 1."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ...errors import ComputationError, InfiniteR0Error, InputError, warn
+from ...model.delays import delayed
+from ...model.variants import linearised, without_disease
+from ...solvers.krylov import arnoldi
+from ...system import scales
+from ...system.events import SAME_TIME, timetable
+from ...system.system import System
+from ...system.values.program import Program
+from ..periodic.orbits import ANDERSON_DEPTH, anderson_leap
+from ..simulation.integration import Run, integrator, one_period, time_of_mismatch
+from .disease_free import DYING_OUT, DiseaseFree, cured, disease_free, has_hosts
+
+TOLERANCE = 1e-7
+# The relative change over one period at which the disease-free trajectory repeats, and how long to wait for
+# it.
+_REPEATS, MOST_PERIODS = 1e-9, 400
+# Anderson's acceleration begins below this change.
+_ACCELERATE_BELOW = 0.05
+NEVER_REPEATS = (
+    "Without the disease the population does not settle into a state that repeats with the period, "
+    "so there is no R0. Use simulate to see whether a few infected spread."
+)
+
+
+class _PersistenceError(InfiniteR0Error, ComputationError):
+    """It is found by a search that fails, and programs catch it as that."""
+
+
+def periodic_disease_free(system: System, start: np.ndarray | None = None) -> DiseaseFree:
+    """The fixed point of one period's map that the start leads to, by default the cured state."""
+    model, period = system.model, system.period
+    assert period is not None
+    if system.time_order < 1:
+        raise InputError(
+            "with memory, one period's growth is not defined, so there is no seasonal R0",
+            "Set time_order to 1, or use simulate.",
+            model.place("[model] period"),
+        )
+    require_repetition(system)
+    _check_events(system, period)
+    healthy = system.variant(without_disease(model))
+    if not (healthy.has_time or any(event.flows or event.changes for event in healthy.model.events)):
+        free = disease_free(system.frozen, start)
+        if free.period:
+            raise ComputationError(
+                "Without the disease the hosts oscillate in a cycle of their own, beside the seasons, "
+                "so there is no R0. Use simulate to see whether a few infected spread."
+            )
+        return free._replace(period=period)
+    state = cured(system) if start is None else start.copy()
+    rows = system.rows(healthy.names)
+    # Hosts with delays need their past as well, so `DelayedSeasonal` follows them.
+    if rows and not any(healthy.lags.values()):
+        state[rows] = _repeating_state(healthy, state[rows], has_hosts(model))
+    return DiseaseFree(state, healthy, rows, period=period, has_hosts=has_hosts(model))
+
+
+def require_repetition(system: System) -> None:
+    """Refuse rates and events that do not repeat with the period."""
+    model, period = system.model, system.period
+    assert period is not None
+    if (t := time_of_mismatch(system, period)) is not None:
+        raise InputError(
+            f"the rates at t = {t:.6g} are not those of one period later",
+            "Give the period with which every rate repeats, or write mod(t, period) for t."
+            + " A series repeats if it has the key period." * bool(model.series),
+            model.place("[model] period"),
+        )
+    for event in model.events:
+        assert event.every is not None
+        turns = period / system.scope.number(event.every, f"{event.entry}, every", above=0)
+        if abs(turns - round(turns)) > SAME_TIME * turns:
+            raise InputError(
+                f"the event comes {turns:.10g} times in a period, so it does not repeat with it",
+                "Make [model] period a whole multiple of every.",
+                model.place(f"{event.entry}, every"),
+            )
+
+
+def _check_events(system: System, period: float) -> None:
+    model = system.model
+    probe = np.full(system.shape, float(system.initial.max()) or 1.0)
+    probe[system.rows(model.infected)] = 0
+    for event in model.events:
+        if delayed(flow.rate for flow in event.flows):
+            raise InputError(
+                "R0 cannot follow an amount that is delayed",
+                "Use simulate.",
+                model.place(f"{event.entry}, flows"),
+            )
+        if any(value.has_state or value.has_time for value in event.changes.values()):
+            raise InputError(
+                "R0 needs parameters that repeat, and this depends on the time or the state",
+                "Set fixed values, or use simulate.",
+                model.place(f"{event.entry}, set"),
+            )
+    for t, index in timetable(system, period):
+        flows = model.events[index].flows
+        program = Program(system.scope, [flow.rate for flow in flows])
+        for flow, now, later in zip(flows, program(t, probe), program(t + period, probe), strict=True):
+            if {flow.source, flow.target} & set(model.infected) and np.any(now):
+                cause = "this amount is not 0 while nobody is infected, so R0 has no meaning"
+            elif not np.allclose(now, later, rtol=1e-6, atol=0):
+                cause = f"the amount at t = {t:.6g} is not that of one period later"
+            else:
+                continue
+            raise InputError(cause, "Move a fixed share, or use simulate.", model.place(flow.entry))
+
+
+def _repeating_state(system: System, state: np.ndarray, are_hosts: bool) -> np.ndarray:
+    """Period after period, and by Anderson's acceleration where that points the way the trajectory goes."""
+    images: list[np.ndarray] = []
+    changes: list[np.ndarray] = []
+    start = state.max()
+    faint = 1e3 * _REPEATS * start + 1e-300
+    for _ in range(MOST_PERIODS):
+        later = one_period(system, state, _REPEATS)
+        sizes = np.maximum(later.max(axis=1, keepdims=True), faint)
+        change = (later - state) / sizes
+        # A few hosts that multiply in an empty habitat hardly show in that change.
+        is_spreading = (later > (1 + _ACCELERATE_BELOW) * state + 1e-200)[system.is_amplifying].any()
+        if np.abs(change).max() < _REPEATS and not is_spreading:
+            # A pulse may have emptied what births fill again.
+            refill = system.rates(0.0, later).max() * (system.period or 0) if system.model.events else 0
+            if are_hosts and max(later.max(), refill) < faint < start:
+                warn(DYING_OUT)
+            return later
+        images, changes = (
+            [*images[-ANDERSON_DEPTH:], later],
+            [*changes[-ANDERSON_DEPTH:], change.ravel()],
+        )
+        state = later
+        if is_spreading or np.abs(change).max() >= _ACCELERATE_BELOW:
+            images, changes = images[-1:], changes[-1:]
+        elif len(images) > 1:
+            leap = anderson_leap(images, changes)
+            # A fixed point that lies behind the trajectory repels it.
+            if np.vdot(leap / sizes + change, change) > 0:
+                state = system.with_totals_of(state, np.clip(state + leap, 0.5 * state, 2 * state))
+    raise ComputationError(NEVER_REPEATS)
+
+
+def scaled_period(run: Run, first: int, end: float, on_scaling: Callable[[float], object] = float) -> float:
+    """Run to the end, dividing the rows from `first` on to keep them near 1. Give the divisor's logarithm."""
+    done, logarithm = False, 0.0
+    while not done:
+        done = run.advance(end, budget=run.steps + 20)
+        size = float(np.abs(run.state[first:]).max())
+        if size and not 1e-8 < size < 1e8:
+            saved = {name: value.copy() for name, value in run.checkpoint().items()}
+            saved["state"][first:] /= size
+            saved["peak"][first:] = np.abs(saved["state"][first:]).max(axis=1)
+            if "past" in saved:
+                saved["past"][:, first:] /= size
+            on_scaling(size)
+            run.resume(saved)
+            logarithm += math.log(size)
+    return logarithm
+
+
+class Seasonal:
+    """Offers what `NextGeneration` does, but for the maps that need one fixed operator."""
+
+    local = share = None
+
+    def __init__(self, system: System, free: DiseaseFree) -> None:
+        assert free.period is not None
+        self.system, self.disease_free = system, free
+        self._period, self._healthy = free.period, free.state[free.rows]
+        self.mode = self._first_mode()
+        self._growths: dict[float, float] = {}
+        rate = self._growth(1.0)
+        blur = (self._residual + 10 * TOLERANCE) / self._period + 10 * TOLERANCE * abs(rate)
+        self.growth = (rate, rate - blur, rate + blur) if rate > -math.inf else (rate, rate, rate)
+        self._error = 0.0
+        self.value = self._divisor(rate) if rate > -math.inf else 0.0
+        if self._error > 1e-5:
+            is_crowded = self._residual >= 10 * TOLERANCE
+            cause = "Many modes grow almost alike" if is_crowded else "The infected change little in a period"
+            warn(f"{cause}, so the seasonal R0 may be off by {self._error:.0e} of itself.")
+
+    def _first_mode(self) -> np.ndarray:
+        return np.ones((len(self.system.model.infected), self.system.space.size))
+
+    def _propagate(self, linear: System, infected: np.ndarray) -> tuple[np.ndarray, float]:
+        """One period later, as a vector and the logarithm of a factor: a season can overflow a float."""
+        first = len(self._healthy)
+        run = integrator(
+            linear, np.vstack([self._healthy, infected.reshape(self.mode.shape)]), [self._period], TOLERANCE
+        )
+        logarithm = scaled_period(run, first, self._period)
+        return run.state[first:].ravel(), logarithm
+
+    def _growth(self, share: float) -> float:
+        """The Floquet exponent with this share of new infections."""
+        if share in self._growths:
+            return self._growths[share]
+        linear = self.system.variant(linearised(self.system.model, share), is_signed=True)
+        if not self._growths and linear.model.events and not self._propagate(linear, self.mode)[0].any():
+            # An event removes all the infected, and so ends every chain of infection.
+            self._residual = 0.0
+            return -math.inf
+        logarithms: list[float] = []
+        if not self._growths and len(self.mode) > 1:
+            self.mode = np.abs(self._propagate(linear, self.mode)[0]).reshape(self.mode.shape)
+        # Each compartment in units of its own size, or a small residual would say nothing.
+        units = np.repeat(scales.sizes(self.mode), self.mode.shape[1])
+
+        def period_map(vector: np.ndarray) -> np.ndarray:
+            later, logarithm = self._propagate(linear, vector * units)
+            logarithms.append(logarithm)
+            return later / units * math.exp(logarithm - logarithms[0])
+
+        for ritz in arnoldi(period_map, self.mode.ravel() / units + 1e-5, list(range(1, 61))):
+            best = int(ritz.values.real.argmax())
+            multiplier, self._residual = ritz.values[best].real, ritz.residuals[best] / abs(ritz.values[best])
+            if self._residual < 10 * TOLERANCE:
+                break
+        if not (multiplier > 0 and self._residual < 1e-2):
+            raise ComputationError("The growth over one period did not converge. Try fewer cells.")
+        mode = np.maximum(ritz.vector(best), 0) * units
+        self.mode = mode.reshape(self.mode.shape) / mode.max()
+        self._growths[share] = (math.log(multiplier) + logarithms[0]) / self._period
+        return self._growths[share]
+
+    def _divisor(self, rate: float) -> float:
+        from scipy.optimize import brentq
+
+        near, far = 1.0, 0.5 if rate > 0 else 2.0
+        while (self._growth(far) > 0) == (rate > 0):
+            if far > 1e9:
+                return 0.0
+            if far < 1e-9:
+                raise _PersistenceError(
+                    "the infection persists even with no new infections, so R0 is infinite",
+                    "Add recovery or death at a positive rate, or use cycle or simulate.",
+                    self.system.model.place("[model] flows"),
+                )
+            slope = (self._growth(far) - self._growth(near)) / (far - near)
+            # A little past where the secant crosses zero.
+            factor = 1 - self._growth(far) / (slope * far) if slope > 0 else math.inf
+            near, far = far, far * (min(1.1 * factor, 30) if far > 1 else min(max(0.9 * factor, 0.03), 0.9))
+        share = brentq(self._growth, near, far, xtol=1e-300, rtol=TOLERANCE)
+        self._growths.pop(share, None)
+        self._growth(share)
+        slope = abs(self._growth(far) - self._growth(near)) / abs(far - near) * share * self._period
+        self._error = (self._residual + 10 * TOLERANCE * max(1.0, slope)) / slope
+        return 1 / share
+
+    @cached_property
+    def bounds(self) -> tuple[float, float]:
+        """An estimate, from the residual of the mode and the tolerance in time."""
+        return self.value * (1 - self._error), self.value * (1 + self._error)
