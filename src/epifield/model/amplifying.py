@@ -6,6 +6,9 @@ cycle of feeding amplifies only if somewhere it is fed without being drained: a 
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
+from ..graphs import components, reached
 from .formulas.expression import COMPARISONS, Node, walk
 
 Route = tuple[str | None, str | None, Node]
@@ -24,16 +27,13 @@ def amplifying_sets(names: Sequence[str], flows: Sequence[Route]) -> list[tuple[
         # The source of a contagion is its fuel: with few of both, the flow is of second order.
         if source in drivers and not drivers & _reached(target, {e for e in every if source not in e}):
             edges.add((source, target))
-    reached = {name: _reached(name, edges) for name in names}
-    sets = dict.fromkeys(tuple(b for b in names if b in reached[a] and a in reached[b]) for a in names)
+    links = np.array([[(a, b) in edges for b in names] for a in names])
+    sets = [tuple(names[k] for k in members) for members in components(links, "strong")]
     return [members for members in sets if any(a in members and b in members for a, b in gains)]
 
 
 def _reached(start: str, edges: Edges) -> set[str]:
-    found = {start}
-    while new := {b for a, b in edges if a in found} - found:
-        found |= new
-    return found
+    return reached([start], lambda name: (b for a, b in edges if a == name))
 
 
 def _terms(source: str | None, target: str | None, rate: Node) -> Iterator[Route]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, suggestion
+from ..graphs import reached
 from .amplifying import amplifying_sets
 from .formulas.expression import ZERO, Node, build, leaves, state, substitute, total
 from .formulas.parser import parse_route
@@ -204,9 +205,11 @@ class Model:
             absent = {state(name): ZERO for name in names}
             rates = (substitute(flow.rate, absent) for flow in self.flows if flow.target in names)
             found |= {name for rate in rates for name in leaves(rate, "state")}
-        while new := {n for f in self.flows if f.target in found for n in leaves(f.rate, "state")} - found:
-            found |= new
-        return found
+
+        def filling(name: str) -> list[str]:
+            return [n for flow in self.flows if flow.target == name for n in leaves(flow.rate, "state")]
+
+        return reached(found, filling)
 
     def net_rates(self) -> list[Node]:
         """For each compartment, what flows in less what flows out."""

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
+from ..graphs import reached
 from .delays import emptied_by_delays
 from .formulas.derivative import variation
 from .formulas.expression import (
@@ -36,11 +37,7 @@ def without_disease(model: Model) -> Model:
         ]
         return {name for formula in formulas for name in leaves(formula, "state")} - set(model.infected)
 
-    needed: set[str] = set()
-    found = bearing_on(model.infected, model)
-    while found:
-        needed |= found
-        found = bearing_on(found, healthy) - needed
+    needed = reached(bearing_on(model.infected, model), lambda name: bearing_on([name], healthy))
     # The hosts' past stays as it was, whoever is put back among them at the start.
     before = {name: substitute(model.initial.get(name, ZERO), {TIME: ZERO}) for name in needed}
     healthy = replace(healthy, history={**before, **model.history})

@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from ..graphs import connected
 from .geography import Geography
 from .space import Space
 
@@ -164,11 +165,3 @@ class Grid(Space):
 def with_edge(grid: Grid, edge: str) -> Grid:
     """The same cells for a law that has another edge. A periodic grid has none."""
     return grid if grid.periodic or edge == grid.edge else replace(grid, edge=edge)
-
-
-def connected(size: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Label the connected components of a graph with these edges."""
-    from scipy.sparse import coo_array, csgraph
-
-    graph = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(size, size))
-    return csgraph.connected_components(graph, directed=False)[1].astype(np.intp)

@@ -28,11 +28,16 @@ class Space(ABC):
     def size(self) -> int: ...
 
     @property
+    def dimension(self) -> int:
+        """How many axes a `labelled` field has: one on patches, and none if it is well mixed."""
+        return len(self.labels)
+
+    @property
     def cell_volume(self) -> float:
         return 1.0
 
     def integrate(self, fields: np.ndarray) -> np.ndarray:
-        """The totals over the last axis."""
+        """The totals over the last axis: of one field, of a state, or of a stack of states."""
         return fields.sum(axis=-1) * self.cell_volume
 
     @cached_property

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .grid import connected
+from ..graphs import connected
 from .operator import Entries, Modes, Operator
 from .space import Field
 

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..graphs import connected
 from .faces import Faces, borders, faces_of
-from .grid import Grid, connected, with_edge
+from .grid import Grid, with_edge
 from .operator import Coupling, Entries, Modes, Operator, Stencil, Symmetric
 from .space import Field
 from .transform import transform_of

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from scipy.sparse.csgraph import connected_components, shortest_path
 
+from ...graphs import closure, components
 from ...model.formulas.expression import NONLOCAL, Node, leaves, rewrite
 from ...model.model import Flow, Model
 from ...model.variants import linearised
@@ -110,9 +110,7 @@ def _graph(names: tuple[str, ...], links: list[Link]) -> tuple[list[tuple[str, .
     feeds = np.zeros((len(names), len(names)))
     for source, flow in links:
         feeds[names.index(source), names.index(flow.target or "")] = 1
-    labels = connected_components(feeds, connection="strong")[1]
-    sets = dict.fromkeys(tuple(np.array(names)[labels == label].tolist()) for label in labels)
-    return list(sets), np.isfinite(shortest_path(feeds))
+    return [tuple(names[k] for k in members) for members in components(feeds, "strong")], closure(feeds)
 
 
 def _multiplying(sets: list[tuple[str, ...]], links: list[Link]) -> list[tuple[str, ...]]:

@@ -9,6 +9,7 @@ from scipy.sparse import csgraph
 
 from ... import limits
 from ...errors import InputError
+from ...graphs import component_labels
 from ..operator import Coupling, Entries
 from ..patches import Patches, great_circle
 
@@ -90,7 +91,7 @@ class Links(Coupling):
     @cached_property
     def pieces(self) -> np.ndarray:
         """Labels that are equal for patches that links join, in either direction."""
-        return csgraph.connected_components(self.matrix, directed=False)[1].astype(np.intp)
+        return component_labels(self.matrix)
 
     @cached_property
     def sinks(self) -> np.ndarray:
@@ -133,7 +134,7 @@ class Links(Coupling):
 
     @cached_property
     def _classes(self) -> np.ndarray:
-        return csgraph.connected_components(self.matrix, connection="strong")[1]
+        return component_labels(self.matrix, "strong")
 
     @cached_property
     def _levels(self) -> np.ndarray:
@@ -153,7 +154,7 @@ class Links(Coupling):
             sparse.csr_array((data, (starts, ends)), self.matrix.shape)
             for data in (np.ones(len(steps)), steps)
         )
-        roots = np.unique(csgraph.connected_components(paths)[1], return_index=True)[1]
+        roots = np.unique(component_labels(paths), return_index=True)[1]
         parent = csgraph.dijkstra(paths, indices=roots, min_only=True, return_predecessors=True)[1]
         parent[roots] = roots
         level = rises[parent, np.arange(self.size)]

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...graphs import connected
 from ...notation import (
     LAPLACIAN,
     Math,
@@ -14,7 +15,7 @@ from ...notation import (
     row,
 )
 from ..faces import harmonic_mean
-from ..grid import Grid, connected
+from ..grid import Grid
 from ..operator import Entries, Modes, SelfAdjoint, Stencil
 from ..space import Field
 from ..transform import transform_of

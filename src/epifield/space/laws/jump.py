@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...graphs import connected
 from ...notation import (
     ATOM,
     HERE,
@@ -16,7 +17,7 @@ from ...notation import (
     row,
     sign,
 )
-from ..grid import Grid, connected
+from ..grid import Grid
 from ..kernels.convolution import Convolution
 from ..kernels.links import Links
 from ..kernels.weights import multiplicity
