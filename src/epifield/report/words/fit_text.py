@@ -4,12 +4,12 @@ import datetime
 import math
 from collections.abc import Mapping
 
+from ...analysis.inference.diagnostics import SAME_HEIGHT
 from ...analysis.inference.fit import Fit
 from ...analysis.inference.forecast import Backtest
 from ...analysis.inference.likelihood import DISPERSIONS
 from ...analysis.inference.predictive import Forecast
 from ...analysis.inference.rank import Ranking
-from ...analysis.inference.warnings import SAME_HEIGHT
 from ...files.tabular.spelling import counted
 from .text import describe, noted, number, table
 
