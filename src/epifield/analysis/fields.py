@@ -13,6 +13,7 @@ from ..space.space import Space
 from ..system.system import System
 from ..system.values.arrays import is_from_file
 from ..version import __version__
+from .result import finite as finite
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -81,16 +82,6 @@ def region_integrals(system: System) -> "csr_array":
     """The matrix that takes a density to its total in each region."""
     sources = [source for source in system.model.data.values() if is_from_file(source)]
     return system.scope.data.region_shares(sources, system.space) * system.space.cell_volume
-
-
-def finite(value: Any) -> Any:
-    """Plain Python values for strict JSON, in which a number that is not finite becomes null."""
-    if isinstance(value, Mapping):
-        return {str(key): finite(item) for key, item in value.items()}
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, list | tuple):
-        return [finite(item) for item in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
 def dates(start: datetime.datetime, days: np.ndarray) -> np.ndarray:

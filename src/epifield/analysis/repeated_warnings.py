@@ -26,13 +26,14 @@ def distinct(warnings: Iterable[str], known: Iterable[str] = ()) -> list[str]:
 
 
 @contextmanager
-def once_each(caught: list[str]) -> Iterator[None]:
-    """Hold warnings back to the end. Then give each kind once, and keep it in the list."""
+def once_each(caught: list[str] | None = None) -> Iterator[None]:
+    """Hold warnings back to the end, and then give each kind once. It also serves as a decorator."""
     given: list[str] = []
     try:
         with collecting(given):
             yield
     finally:
         for warning in distinct(given):
-            caught.append(warning)
+            if caught is not None:
+                caught.append(warning)
             warn(warning)

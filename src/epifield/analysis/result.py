@@ -1,9 +1,15 @@
-"""What all results share."""
+"""What all results share: their notes, their JSON, and that they are plain data."""
 
+import inspect
+import math
 import os
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property, wraps
+from typing import TYPE_CHECKING, Any, ClassVar, ParamSpec, Protocol, TypeVar
 
+from ..errors import noting
 from ..model.model import Model
+from ..threads import serial_blas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,8 +23,10 @@ def event_notes(model: Model, is_periodic: bool = False, subject: str = "R0") ->
     if not left:
         return []
     numbers = ", ".join(event.entry.split()[-1] for event in left)
-    remedy = " With [model] period, it includes those that repeat." * (subject == "R0" and not is_periodic)
-    return [f"{subject} leaves out [[events]] {numbers}.{remedy * any(event.every for event in left)}"]
+    note = f"{subject} leaves out [[events]] {numbers}."
+    if subject == "R0" and any(event.every for event in left):
+        note += " With [model] period, it includes those that repeat."
+    return [note]
 
 
 def grid_note(cells: int, opening: str) -> str:
@@ -39,13 +47,36 @@ class Presenter(Protocol):
 
 
 class Result:
-    """Prints as a short summary, and plots in one call."""
+    """What an analysis returns. It prints as a short summary, plots in one call, and can be pickled.
+
+    `notes` say what it rests on, and hold the warnings that came with it.
+    """
+
+    notes: list[str]
 
     _presenter: ClassVar[Presenter]
+    #: The attributes that go into the JSON under their own names.
+    _json_keys: ClassVar[tuple[str, ...]] = ()
+    #: The attributes that hold solvers. A copy has none, so only analyses and cached properties read them.
+    _solvers: ClassVar[tuple[str, ...]] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """The result as the command's --json gives it."""
-        raise NotImplementedError
+        named = {name: getattr(self, name) for name in self._json_keys}
+        return finite(named | self._json_extras() | {"notes": self.notes})
+
+    def _json_extras(self) -> dict[str, Any]:
+        """The entries of the JSON that are not simply attributes."""
+        return {}
+
+    def _add_notes(self, notes: Iterable[str]) -> None:
+        self.notes = list(dict.fromkeys([*self.notes, *notes]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For pickle and copy: all that is lazy is worked out, and the solvers are left behind."""
+        for name, _ in inspect.getmembers(type(self), lambda member: isinstance(member, cached_property)):
+            getattr(self, name)
+        return {name: value for name, value in vars(self).items() if name not in self._solvers}
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Draw the result, and save it if a .png, .svg or .pdf path is given."""
@@ -56,3 +87,31 @@ class Result:
 
     def _repr_html_(self) -> str:
         return self._presenter.as_html(self)
+
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result", bound=Result)
+
+
+def analysis(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Marks a public analysis. It runs on one BLAS thread, and its warnings join its result's notes."""
+
+    @wraps(function)
+    def noted(*args: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        caught: list[str] = []
+        with serial_blas(), noting(caught):
+            result = function(*args, **options)
+        result._add_notes(caught)
+        return result
+
+    return noted
+
+
+def finite(value: Any) -> Any:
+    """Plain Python values for strict JSON, in which a number that is not finite becomes null."""
+    if isinstance(value, Mapping):
+        return {str(key): finite(item) for key, item in value.items()}
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

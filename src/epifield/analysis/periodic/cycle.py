@@ -18,7 +18,7 @@ from ..equilibrium.steady_state import SteadyState, steady_state
 from ..fields import finite
 from ..repeated_warnings import once_each
 from ..reproduction.seasonal import require_repetition
-from ..result import Result, event_notes, grid_note
+from ..result import Result, analysis, event_notes, grid_note
 from ..setup import discretise
 from ..simulation.integration import Run, followed, integrator
 from ..simulation.simulate import Recorder
@@ -39,13 +39,11 @@ _LEADING = 6
 _BLURRED = 0.02
 
 
+@analysis
+@once_each()
 def cycle(scenario: Scenario) -> "Cycle":
     """The periodic solution that the start leads to: with seasons, with pulses, or of the model's own."""
-    caught: list[str] = []
-    with serial_blas(), once_each(caught):
-        result = cycle_of(scenario, discretise(scenario._model))
-    result.notes = list(dict.fromkeys([*result.notes, *caught]))
-    return result
+    return cycle_of(scenario, discretise(scenario._model))
 
 
 def cycle_of(

@@ -204,7 +204,7 @@ class Reproduction(Result):
             return strain_numbers(self._found.system)
 
     @cached_property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[str]:  # type: ignore[override]
         model, other = self._found.system.model, self.host_to_host
         if other is None or math.isclose(other, self._found.value, rel_tol=1e-6):
             return self._notes + self._links[1]
