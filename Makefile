@@ -21,7 +21,6 @@ check-install: .venv/installed-dev
 
 gallery: .venv/installed
 	$(BIN)/python -m gallery
-	$(BIN)/python -m gallery.fronts
 
 bench: .venv/installed-bench
 	$(PIP) --no-deps devito

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import epifield as ef
 
@@ -50,7 +51,7 @@ def sensitivities() -> None:
     save(figure, "cognitive-sensitivity")
 
 
-def profiles(name: str, title: str, states: dict[str, Any], **sharing: Any) -> None:
+def profiles(title: str, states: dict[str, Any], **sharing: Any) -> Figure:
     figure, axes = panels(title, 2, 3, (3.4, 2.5), sharex=True, **sharing)
     for ax, (label, state) in zip(axes.flat, states.items(), strict=True):
         for compartment, colour in COLOURS.items():
@@ -60,7 +61,7 @@ def profiles(name: str, title: str, states: dict[str, Any], **sharing: Any) -> N
         ax.set(xlabel="x", ylabel="density")
         ax.label_outer()
     legend_below(figure, axes[0, 0])
-    save(figure, f"cognitive-{name}")
+    return figure
 
 
 def comparison(found: dict[tuple[str, int], Any]) -> None:
@@ -102,7 +103,8 @@ def main() -> None:
     laws, restricted = list(ROWS)[:6], list(ROWS)[6:]
     for a in RADII:
         states = {row.replace(", ", ", E moves at "): found[row, a] for row in laws}
-        profiles(f"radius-{a}", f"Steady states with the radius of infection a = {a}", states, sharey=True)
+        figure = profiles(f"Steady states with the radius of infection a = {a}", states, sharey=True)
+        save(figure, f"cognitive-radius-{a}")
     states = {f"{row}, a = {a}": found[row, a] for row in restricted for a in RADII}
-    profiles("restricted", "Steady states with movement restricted", states, sharey="row")
+    save(profiles("Steady states with movement restricted", states, sharey="row"), "cognitive-restricted")
     comparison(found)

@@ -1,6 +1,7 @@
-"""What the papers' scripts share: panels, saving, and the approach to a limit."""
+"""What the scripts share: public data, panels, saving, and the approach to a limit."""
 
 import io
+import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -15,9 +16,22 @@ from PIL import Image
 
 import epifield as ef
 
-PAGES = Path(__file__).parent.parent / "docs" / "papers"
+DOCS = Path(__file__).parent.parent / "docs"
+PAGES = DOCS / "papers"
 COLOURS = {"S": "#0072b2", "E": "#e69f00", "I": "#d55e00", "R": "#009e73"}
 LIMIT: dict[str, Any] = {"color": "black", "linestyle": (0, (4, 3)), "linewidth": 1.2}
+
+
+class MissingDataError(Exception):
+    """A script needs public data that are not at hand."""
+
+
+def public_data(needed: str, page: str) -> Path:
+    """The folder that EPIFIELD_DATA names, if it holds the `needed` one."""
+    folder = os.environ.get("EPIFIELD_DATA")
+    if not folder or not Path(folder, needed).is_dir():
+        raise MissingDataError(f"EPIFIELD_DATA must name a folder that holds {needed}/: see {page}.")
+    return Path(folder)
 
 
 def panels(
