@@ -1,5 +1,6 @@
 """What the time steppers and the steady-state solver ask of a system u' = A u + f(t, u)."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
@@ -10,7 +11,24 @@ LOCAL_SHARE = 0.3
 #: A value must be this many times `Dynamics.smallest` for its error to be told from underflow.
 UNDERFLOW_MARGIN = 1e10
 
+#: Times that differ by less than this share of themselves are one time, written in two ways.
+SAME_TIME = 1e-12
+
 Rates = Callable[[float, np.ndarray], np.ndarray]
+
+
+class Options(NamedTuple):
+    """Of one run. With `order` below 1 the derivative is Caputo's."""
+
+    horizon: float
+    tolerance: float
+    order: float = 1.0
+    #: The earliest time of interest.
+    first_output: float = math.inf
+
+    @property
+    def has_memory(self) -> bool:
+        return self.order < 1
 
 
 class LinearSolver(Protocol):
@@ -72,6 +90,10 @@ class Trial(NamedTuple):
     def of(cls, state: np.ndarray, error: np.ndarray) -> "Trial":
         return cls(state, np.abs(error).max(axis=1), state.min(axis=1), state.max(axis=1))
 
+    @property
+    def size(self) -> np.ndarray:
+        return np.maximum(self.high, -self.low)
+
 
 class FusedSteps(Protocol):
     """Whole steps in compiled code."""
@@ -84,6 +106,27 @@ class FusedSteps(Protocol):
     def chebyshev(
         self, times: np.ndarray, state: np.ndarray, slope: np.ndarray, weights: np.ndarray
     ) -> np.ndarray: ...
+
+
+class Switches(Protocol):
+    """The conditions on the state at which rates jump."""
+
+    def common_levels(self, t: float, state: np.ndarray) -> np.ndarray:
+        """For each switch, the difference that it tests. NaN unless that is one number of either sign."""
+
+    def sizes(self, t: float, state: np.ndarray) -> np.ndarray:
+        """For each switch, the size of the two sides of that difference."""
+
+    def sliding_sizes(
+        self, t: float, state: np.ndarray, h: float, time_scale: float, has_memory: bool
+    ) -> np.ndarray:
+        """For each switch along which sliding would begin within the time `h`, the size of what it compares.
+
+        That size includes what flows in the `time_scale`. It is 0 for the other switches.
+        """
+
+    def positions(self, t: float, state: np.ndarray) -> np.ndarray:
+        """For each layer and cell: from 0 to 1 within the layer, and less or more on either side."""
 
 
 class Dynamics(Protocol):
@@ -110,26 +153,12 @@ class Dynamics(Protocol):
         """Values below this may be lost to underflow."""
 
     @property
+    def switches(self) -> Switches: ...
+
+    @property
     def regularisation(self) -> Regularisation: ...
 
-    def switch_levels(self, t: float, state: np.ndarray) -> np.ndarray:
-        """For each switch, the difference that it tests. NaN unless that is one number of either sign."""
-
-    def switch_sizes(self, t: float, state: np.ndarray) -> np.ndarray:
-        """For each switch, the size of the two sides of that difference."""
-
-    def sliding_sizes(
-        self, t: float, state: np.ndarray, h: float, scale: float, has_memory: bool
-    ) -> np.ndarray:
-        """For each switch that would stop the trajectory within the time `h`, the size of what it compares.
-
-        That size includes what flows in the time `scale`. It is 0 for the other switches.
-        """
-
     def regularised(self, regularisation: Regularisation) -> "Dynamics": ...
-
-    def layer_positions(self, t: float, state: np.ndarray) -> np.ndarray:
-        """For each layer and cell: from 0 to 1 within the layer, and less or more on either side."""
 
     def emptied(self, t: float, state: np.ndarray, speed: float) -> np.ndarray:
         """The state with 0 for each row that a layer drains faster than `speed`. The same object if none."""
@@ -138,9 +167,7 @@ class Dynamics(Protocol):
         """For each amplifying row, how fast the reactions would amplify it where it has underflowed."""
 
     def growth_bound(self, t: float, state: np.ndarray, row: int) -> float:
-        """How fast the amplifying sets of an amplifying row can grow while they are faint, with their
-        movement.
-        """
+        """How fast the amplifying sets that hold this row can grow while faint, with their movement."""
 
     def describe(self, row: int, cell: int) -> str: ...
 
@@ -188,11 +215,16 @@ class Stepper(Protocol):
 
     order: int
     estimate_order: int
+    #: Whether steps of one length share a factorisation, or other work.
+    prefers_equal_steps: bool = False
 
     def local_tolerance(self, tolerance: float) -> float:
         """The error allowed in one step, for about this error in the result."""
+        return LOCAL_SHARE * tolerance
 
-    def longest_step(self, stiffness: float, advection: float = 0.0) -> float: ...
+    def longest_step(self, stiffness: float, advection: float = 0.0) -> float:
+        """The longest that is stable."""
+        return math.inf
 
     def attempt(self, t: float, state: np.ndarray, h: float, stiffness: float, norm: "Norm") -> Trial | None:
         """Try a step, or give None if it is too long to take at all.

@@ -48,9 +48,7 @@ def looking_back(system: System, look: Callable[[str, float, float], np.ndarray]
     """The system whose delayed compartments are `look(name, t, lag)`."""
     model = system.model.rewritten(with_true_past)
     model = model.rewritten(lambda node: with_past(node, lambda lag: not system.lags[lag]))
-    looking = System(model, system.scope.with_past(look), system.refinement, system.is_signed)
-    looking.undelayed = system
-    return looking
+    return System(model, system.scope.with_past(look), system.refinement, system.is_signed, system)
 
 
 def with_history(

@@ -1,6 +1,5 @@
-"""A system as the solvers see it. One belongs to one run, and holds what that run has settled on."""
+"""A system as the solvers see it. One belongs to one run, and holds the choices made for that run."""
 
-import copy
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -14,7 +13,6 @@ from .algebra.linear import ShiftedSolver, method_for, sparse_work
 from .positivity import without_negatives
 from .sliding import Switches
 from .system import System
-from .terms import Reactions
 from .values.stops import switches_only
 
 if TYPE_CHECKING:
@@ -39,11 +37,11 @@ class SystemDynamics:
         self.compiled: CompiledRates | None = None
         self._span = (-np.inf, np.inf)
         self._unresolved: set[str] = set()
-        self._switches = Switches(system.scope, regularisation)
+        self.switches = Switches(system, self._inside, regularisation)
+        self.regularisation = self.switches.regularisation
         if regularisation is not None:
-            rates = regularised(system.model, self._switches.all, regularisation.widths.tolist()).net_rates()
-            self.system = copy.copy(system)
-            self.system.terms = [Reactions(system.scope, rates, is_signed=True), *system.terms[1:]]
+            rates = regularised(system.model, self.switches.all, regularisation.widths.tolist()).net_rates()
+            self.system = system.with_reactions(rates)
 
     @cached_property
     def feeds_amplifying(self) -> np.ndarray:
@@ -113,14 +111,16 @@ class SystemDynamics:
         return scales.slowest_flow(self.system)
 
     def spectral_estimates(self, t: float, state: np.ndarray) -> SpectralEstimates:
-        found = scales.spectral_estimates(self.written, self._inside(t), state, self.rates, self.smallest)
-        if self.written.undelayed is None:
-            return found
+        t, system = self._inside(t), self.written
         # Seeds grow through the delayed terms too, and those can cancel a fast rate only in the long run.
-        whole = scales.spectral_estimates(
-            self.written.undelayed, self._inside(t), state, self.rates, self.smallest
-        )
-        return whole._replace(speed=max(found.speed, whole.speed))
+        found = scales.spectral_estimates(system.undelayed, t, state, self.rates, self.smallest)
+        speed = found.speed
+        if system.undelayed is not system:
+            speed = max(speed, scales.spectral_estimates(system, t, state, self.rates, self.smallest).speed)
+        for term in system.further_terms:
+            jacobian = term.linearised(t, state)
+            speed += scales.reaction_speed(jacobian.lumped()) + sum(law.bound for law in jacobian.laws if law)
+        return found._replace(speed=speed)
 
     def inspect(self, t: float, state: np.ndarray) -> None:
         for name, warning in self.system.fluxes.unresolved(self._inside(t), state).items():
@@ -129,12 +129,10 @@ class SystemDynamics:
                 warn(warning)
 
     def regrowth_rates(self, t: float, state: np.ndarray) -> np.ndarray:
-        return scales.regrowth_rates(
-            self.written.undelayed or self.written, self._inside(t), state, self.smallest
-        )
+        return scales.regrowth_rates(self.written.undelayed, self._inside(t), state, self.smallest)
 
     def growth_bound(self, t: float, state: np.ndarray, row: int) -> float:
-        return scales.growth_bound(self.written.undelayed or self.written, self._inside(t), state, row)
+        return scales.growth_bound(self.written.undelayed, self._inside(t), state, row)
 
     def describe(self, row: int, cell: int) -> str:
         return self.names[row] + self.system.space.at(cell)
@@ -159,7 +157,7 @@ class SystemDynamics:
     def has_cheap_solves(self) -> bool:
         """Whether a factorisation costs no more than a few dozen evaluations of the rates."""
         system = self.system
-        if len(system.space.labels) > 1 and system.space.size >= _CHEAP_CELLS:
+        if system.space.dimension > 1 and system.space.size >= _CHEAP_CELLS:
             return False
         method = method_for(jacobian := system.jacobian(self._inside(0.0), system.initial))
         if system.space.is_network and sparse_work(jacobian, 1) >= _CHEAP_CELLS**1.5:
@@ -167,10 +165,8 @@ class SystemDynamics:
         return method in ("cells", "sparse") or (method == "dense" and system.initial.size <= _CHEAP_DENSE)
 
     def diagonal_form(self, t: float, state: np.ndarray) -> DiagonalForm | None:
-        if self.system.fluxes or (
-            any(mover and mover.has_time for mover in self.system.movement.movers)
-            and not self._is_piecewise_constant
-        ):
+        has_time = any(mover and mover.has_time for mover in self.system.movement.movers)
+        if self.system.fluxes or (has_time and not self._is_piecewise_constant):
             return None
         form = {}
         for row, law in enumerate(self.system.laws(self._inside(t))):
@@ -191,45 +187,14 @@ class SystemDynamics:
     def without_negatives(self, t: float, state: np.ndarray) -> np.ndarray | None:
         return without_negatives(self.system, self._inside(t), state, self.rates)
 
-    @property
-    def regularisation(self) -> Regularisation:
-        return self._switches.regularisation
-
     def regularised(self, regularisation: Regularisation) -> "SystemDynamics":
         """It is never compiled: linear solves take the time in a layer, not the rates."""
         layered = SystemDynamics(self.written, regularisation)
         layered._span, layered._unresolved = self._span, self._unresolved
         return layered
 
-    def switch_levels(self, t: float, state: np.ndarray) -> np.ndarray:
-        return self._switches.common_levels(self._inside(t), state)
-
-    def switch_sizes(self, t: float, state: np.ndarray) -> np.ndarray:
-        return self._switches.sizes(self._inside(t), state, np.abs(state)).max(axis=1)
-
-    @cached_property
-    def _written_switches(self) -> Switches:
-        return Switches(self.written.scope)
-
-    def sliding_sizes(
-        self, t: float, state: np.ndarray, h: float, scale: float, has_memory: bool
-    ) -> np.ndarray:
-        if self.is_signed or not self._switches.all:
-            return np.zeros(len(self._switches.all))
-        return self._written_switches.sliding_sizes(
-            lambda t, state: self.written.rates(self._inside(t), state),
-            self._inside(t),
-            state,
-            h,
-            scale,
-            has_memory,
-        )
-
-    def layer_positions(self, t: float, state: np.ndarray) -> np.ndarray:
-        return self._switches.positions(self._inside(t), state)
-
     def emptied(self, t: float, state: np.ndarray, speed: float) -> np.ndarray:
-        candidates = self.system.rows(self._switches.nearly_empty(self._inside(t), state))
+        candidates = self.system.rows(self.switches.nearly_empty(t, state))
         if rows := [row for row in candidates if state[row].any()]:
             rates = self.rates(t, state)
             rows = [row for row in rows if rates[row].sum() < -speed * state[row].sum()]

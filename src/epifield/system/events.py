@@ -10,12 +10,11 @@ from ..errors import InputError, quietly, warn
 from ..model.event_schema import comparisons
 from ..model.formulas.expression import TIME, Node, build, number, rewrite, verbatim, walk
 from ..model.model import Event
+from ..solvers.dynamics import SAME_TIME
 from .system import System
 from .values.program import Program, Value
 from .values.scope import Scope
 
-#: Times that differ by less than this share of themselves are one time, written in two ways.
-SAME_TIME = 1e-12
 # Each firing restarts the steps.
 _MOST_FIRINGS = 200_000
 # What is overdrawn or left by less than this share of a density is round-off.
@@ -80,11 +79,10 @@ def with_settings(system: System, epochs: Sequence[Epoch]) -> System:
             return value
 
         model = system.model.rewritten(lambda node: rewrite(node, as_then))
-        changed = System(model, system.scope.with_settings(settings), system.refinement, system.is_signed)
-        changed.initial, changed.undelayed = (
-            system.initial,
-            system.undelayed and with_settings(system.undelayed, epochs),
-        )
+        undelayed = None if system.undelayed is system else with_settings(system.undelayed, epochs)
+        scope = system.scope.with_settings(settings)
+        changed = System(model, scope, system.refinement, system.is_signed, undelayed)
+        changed.initial = system.initial
         for name in model.kernels:
             if (changed.scope.kernel(name) is None) != (system.scope.kernel(name) is None):
                 raise InputError(

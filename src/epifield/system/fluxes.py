@@ -1,7 +1,7 @@
 """The movement that no linear operator holds: fluxes that depend on the state, and what the edge supplies."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -41,7 +41,15 @@ class Spread(NamedTuple):
 class Fluxes:
     """A term that is false if it has nothing to add."""
 
-    def __init__(self, scope: Scope, movement: LinearMovement, is_signed: bool) -> None:
+    def __init__(
+        self,
+        scope: Scope,
+        movement: LinearMovement,
+        seen: Callable[[np.ndarray], np.ndarray],
+        is_signed: bool,
+    ) -> None:
+        """`seen` gives a state as formulas see it."""
+        self._seen = seen
         self._scope, self._movement, self._is_signed = scope, movement, is_signed
         movers = [mover for mover in movement.movers if mover]
         self.nonlinear = [mover.flux for mover in movers if mover.flux and mover.is_nonlinear]
@@ -55,9 +63,6 @@ class Fluxes:
 
     def __bool__(self) -> bool:
         return bool(self.nonlinear or self._fed)
-
-    def _seen(self, densities: np.ndarray) -> np.ndarray:
-        return densities if self._is_signed else np.maximum(densities, 0)
 
     def add_rates(self, t: float, state: np.ndarray, out: np.ndarray) -> None:
         for flux in self._fed:
@@ -118,7 +123,9 @@ class Fluxes:
         reach = np.abs(rates) ** 2 / np.maximum(rates.real, 0.1 * np.abs(rates) + 1e-300)
         shortest_wave = sum(4 / step**2 for step in frozen[0].grid.spacing)
         bound = _MARGIN * max(float(reach.max()) * shortest_wave, *(each.bound for each in frozen)) + beside
-        advection = max(advection, *(each.advection for each in frozen), bound / 2 * bool(rates.imag.any()))
+        advection = max(advection, *(each.advection for each in frozen))
+        if rates.imag.any():
+            advection = max(advection, bound / 2)
         return Spread(bound, advection)
 
     def finite(self, t: float, densities: np.ndarray, when: str) -> list[Transport]:
@@ -179,9 +186,8 @@ class Fluxes:
         for flux in (mover.flux for mover in self._movement.movers if mover and mover.flux):
             number, cell = known.get(flux) or flux.at(t).transport.peclet
             if number > _RESOLVED:
-                found[flux.name] = _too_coarse(
-                    flux, number, self._scope.space.at(cell) + f" at t = {t:.4g}" * (t > _START)
-                )
+                when = f" at t = {t:.4g}" if t > _START else ""
+                found[flux.name] = _too_coarse(flux, number, self._scope.space.at(cell) + when)
         return found
 
 
@@ -189,8 +195,9 @@ def _diffusivity(flux: Flux, name: str) -> Node:
     """The coefficient of one compartment's gradient in a flux."""
     move, density, other = flux.movement, state(flux.name), state(name)
     rate = build("mul", move.rate, move.response) if diffusion_of(move) else ZERO
-    own = [rate] * (name == flux.name)
-    own += [build("times", density, partial(rate, other))] * (flux.diffusion == "inside")
+    own = [rate] if name == flux.name else []
+    if flux.diffusion == "inside":
+        own.append(build("times", density, partial(rate, other)))
     crossing = [build("times", d, partial(of, other)) for d, of in move.cross]
     seeking = [build("times", build("mul", c, density), partial(of, other)) for c, of in move.taxis]
     return build("sub", total(own + crossing), total(seeking))
@@ -204,7 +211,7 @@ def _too_coarse(flux: Flux, peclet: float, where: str) -> str:
             f"{head}: with next to no diffusion beside it, the grid smears {flux.name} as a diffusion of "
             "speed × cell width / 2 would, and results converge at first order only. Check with more cells."
         )
-    warning = " If a finer grid only piles it higher, the solution blows up." * bool(flux.movement.taxis)
+    warning = " If a finer grid only piles it higher, the solution blows up." if flux.movement.taxis else ""
     return (
         f"{head}: a cell's Péclet number is {peclet:.3g}, so the grid smears {flux.name}. "
         f"Use {math.ceil(peclet / _RESOLVED)} times as many cells along each axis, or more.{warning}"

@@ -13,8 +13,8 @@ from .values.program import Program, is_fixed
 from .values.scope import Scope
 
 _RATIONAL = ("add", "sub", "neg", "mul", "div", "ratio", "quotient", "limit", "kernel", "integral", "mean")
-# A sum vanishes if it is below this share of its terms.
-_ROUND_OFF = 1e-13
+#: A sum vanishes if it is below this share of its terms.
+ROUND_OFF = 1e-13
 # A term may show only where people are many, or few. These are multiples of the usual density.
 _SCALES = (1.0, 1e-6, 1e6)
 
@@ -46,7 +46,7 @@ class RandomStates:
         for scale in _SCALES:
             terms = weights[weights != 0, None] * self.draw(scale)[weights != 0]
             net, gross = np.bincount(labels, terms.sum(axis=0)), np.bincount(labels, abs(terms).sum(axis=0))
-            if not (np.abs(net) <= _ROUND_OFF * gross).all():
+            if not (np.abs(net) <= ROUND_OFF * gross).all():
                 return False
         return True
 
@@ -64,7 +64,7 @@ class RandomStates:
             shares = np.linalg.lstsq(totals[:, free] / sizes[free], -totals[:, index], rcond=1e-10)[0]
             members = np.arange(len(parts)) == index
             members[free] = np.abs(shares / sizes[free] - 1) < 1e-4
-            is_near = np.abs(totals @ members).max() <= _ROUND_OFF * (sizes @ members)
+            is_near = np.abs(totals @ members).max() <= ROUND_OFF * (sizes @ members)
             if is_near and self.cancel(members @ parts):
                 found.append(members)
                 free &= ~members

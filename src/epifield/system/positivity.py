@@ -39,7 +39,7 @@ def _refuse_draining(
                 f"it when it is empty. Let the coefficient under cross vanish with {name}, or use taxis."
             )
         remedy = f"Make every flow out of {name} vanish with it."
-        if system.undelayed is not None and name in emptied_by_delays(system.undelayed.model):
+        if name in emptied_by_delays(system.undelayed.model):
             remedy += " If it counts people in transit, [initial] must hold all who entered in [history]."
         raise ComputationError(
             f"{name} turns negative near t = {t:.6g}{where}: "

@@ -19,7 +19,7 @@ from ..model.delays import delayed, emptied_by_delays, loss_rate, losses, with_t
 from ..model.formulas.expression import TIME, ZERO, Node, build, leaves, rewrite, state, verbatim
 from ..model.formulas.terms import summed
 from ..model.model import Flow
-from ..solvers.dynamics import Dynamics
+from ..solvers.dynamics import Dynamics, Options
 from ..solvers.ode.history import History
 from ..solvers.ode.integrator import Integrator
 from .dynamics import SystemDynamics
@@ -71,8 +71,8 @@ class _Balance:
     def advance(self, pair: np.ndarray, times: Sequence[float], look: Look, tolerance: float) -> np.ndarray:
         """Both compartments, from the first of the times to the last. The sources may jump at each."""
         self._look = look
-        dynamics = SystemDynamics(self._system)
-        run = Integrator(dynamics, pair, times[-1], tolerance, times, first_output=times[-1] - times[0])
+        options = Options(times[-1], tolerance, first_output=times[-1] - times[0])
+        run = Integrator(SystemDynamics(self._system), pair, options, (times, ()))
         run.jump(times[0], pair)
         with quietly():
             run.advance(times[-1])
@@ -256,7 +256,7 @@ class Stocks:
             stock.begin(history, t, state, change[stock.row])
 
     def projected(self, history: History, t: float, state: np.ndarray, dynamics: Dynamics) -> np.ndarray:
-        assert isinstance(dynamics, SystemDynamics) and dynamics.written.undelayed is not None
+        assert isinstance(dynamics, SystemDynamics)
         if (system := dynamics.written.undelayed) is not self._system:
             self._system = system
             for stock in self._stocks:

@@ -1,5 +1,6 @@
 """A model on its space: the sum of its terms."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
@@ -15,8 +16,9 @@ from .algebra.delayed import DelayedJacobian, delayed_jacobian
 from .algebra.jacobian import Jacobian
 from .domain import build_scope
 from .fluxes import Fluxes
+from .identities import ROUND_OFF
 from .movement import LinearMovement
-from .terms import Reactions, Term
+from .terms import FURTHER_TERMS, FirstOrder, Reactions, Term
 from .values.checks import check_delays, check_flows, check_heat_kernels
 from .values.data import Data
 from .values.program import Program, is_fixed
@@ -51,7 +53,14 @@ def build_system(model: Model, data: Data, refinement: float = 1.0, dilation: in
 class System:
     """A state has a row for each name, and a column for each cell. Only a linearised one `is_signed`."""
 
-    def __init__(self, model: Model, scope: Scope, refinement: float, is_signed: bool = False) -> None:
+    def __init__(
+        self,
+        model: Model,
+        scope: Scope,
+        refinement: float,
+        is_signed: bool = False,
+        undelayed: "System | None" = None,
+    ) -> None:
         self.model, self.scope = model, scope.for_model(model)
         self.space, self.grid = scope.space, scope.grid
         self.names, self.refinement, self.is_signed = model.compartments, refinement, is_signed
@@ -62,12 +71,33 @@ class System:
         self.is_amplifying = np.isin(
             range(len(self.names)), [row for rows in self.amplifying_sets for row in rows]
         )
-        self.reactions = Reactions(self.scope, model.net_rates(), is_signed)
+        self.reactions = self._acting_reactions = Reactions(self.scope, model.net_rates(), is_signed)
         self.movement = LinearMovement(self.scope)
-        #: Where delays look at a past: the system in which they count for nothing.
-        self.undelayed: System | None = None
-        self.fluxes = Fluxes(self.scope, self.movement, is_signed)
-        self.terms: list[Term] = [self.reactions, self.movement, *[self.fluxes] * bool(self.fluxes)]
+        self.fluxes = Fluxes(self.scope, self.movement, self.reactions.seen, is_signed)
+        self.further_terms = [term for make in FURTHER_TERMS if (term := make(self.scope))]
+        if is_signed:
+            self.further_terms = [FirstOrder(term, self.rows(model.infected)) for term in self.further_terms]
+        self._undelayed = undelayed
+
+    @property
+    def terms(self) -> list[Term]:
+        return [self._acting_reactions, *self._beside_reactions]
+
+    @cached_property
+    def _beside_reactions(self) -> list[Term]:
+        fluxes = [self.fluxes] if self.fluxes else []
+        return [self.movement, *fluxes, *self.further_terms]
+
+    @property
+    def undelayed(self) -> "System":
+        """The system in which delays count for nothing. That is this one, unless it looks at a past."""
+        return self._undelayed or self
+
+    def with_reactions(self, rates: Sequence[Node]) -> "System":
+        """A copy whose `terms` have these net rates. Its `reactions`, which give scales, stay as written."""
+        other = copy.copy(self)
+        other._acting_reactions = Reactions(self.scope, rates, is_signed=True)
+        return other
 
     def variant(self, model: Model, is_signed: bool = False) -> "System":
         """Another model with the same parameters, on the same space."""
@@ -136,10 +166,9 @@ class System:
 
     def delayed_jacobian(self, state: np.ndarray) -> DelayedJacobian:
         """At a steady state. Without delays it has only the part for the present."""
-        reactions, *others = self.terms
-        assert isinstance(reactions, Reactions)
+        reactions = self._acting_reactions
         found = delayed_jacobian(self.scope, reactions.formulas, self.names, self.lags, reactions.seen(state))
-        parts = (term.linearised(0.0, state) for term in others)
+        parts = (term.linearised(0.0, state) for term in self._beside_reactions)
         return found._replace(present=reduce(lambda a, b: a.plus(b, 1.0), parts, found.present))
 
     @cached_property
@@ -159,9 +188,18 @@ class System:
     def groups(self) -> list[conservation.Group]:
         """The totals that are conserved."""
         movers = dict(zip(self.names, self.movement.movers, strict=True))
-        return conservation.conserved(
-            self.scope, self.active_flows, movers, self.initial.max(initial=0) or 1.0
-        )
+        groups = conservation.conserved(self.scope, self.active_flows, movers, self.typical_density)
+        return [group for group in groups if all(self._keeps(term, group) for term in self.further_terms)]
+
+    def _keeps(self, term: Term, group: conservation.Group) -> bool:
+        state = self.typical_density * np.random.default_rng(0).uniform(0.1, 1, self.shape)
+        rates = np.zeros(self.shape)
+        term.add_rates(0.0, state, rates)
+        return bool((np.abs(group.totals(rates)) <= ROUND_OFF * group.totals(np.abs(rates))).all())
+
+    @cached_property
+    def typical_density(self) -> float:
+        return float(self.initial.max(initial=0)) or 1.0
 
     def with_totals_of(self, reference: np.ndarray, state: np.ndarray) -> np.ndarray:
         return state if self.is_signed else conservation.rescaled(self.groups, reference, state)

@@ -1,6 +1,6 @@
 """The terms of D^α u = Σ terms(u, x, t)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Protocol
 
@@ -15,7 +15,33 @@ from .values.scope import Scope
 class Term(Protocol):
     def add_rates(self, t: float, state: np.ndarray, out: np.ndarray) -> None: ...
 
-    def linearised(self, t: float, state: np.ndarray) -> Jacobian: ...
+    def linearised(self, t: float, state: np.ndarray) -> Jacobian:
+        """The exact derivative of those rates."""
+
+
+#: What a system may have beside reactions and movement. Each gives its term, or None if the model has none.
+#: It is asked for every model that an analysis derives, so it must find its compartments by name.
+FURTHER_TERMS: list[Callable[[Scope], Term | None]] = []
+
+
+class FirstOrder:
+    """A term as a linearised system has it: to first order in the infected, who act on nobody else."""
+
+    def __init__(self, term: Term, infected: list[int]) -> None:
+        self._term, self._infected = term, infected
+
+    def _without_infected(self, state: np.ndarray) -> np.ndarray:
+        healthy = state.copy()
+        healthy[self._infected] = 0
+        return healthy
+
+    def add_rates(self, t: float, state: np.ndarray, out: np.ndarray) -> None:
+        healthy = self._without_infected(state)
+        self._term.add_rates(t, healthy, out)
+        out[self._infected] += self.linearised(t, state).apply(state - healthy)[self._infected]
+
+    def linearised(self, t: float, state: np.ndarray) -> Jacobian:
+        return self._term.linearised(t, self._without_infected(state))
 
 
 class Reactions:

@@ -73,7 +73,7 @@ class PoincareMap(ABC):
                 # Or each past would keep all those before it alive.
                 held.clear()
             self.steps += run.steps
-            took, high = took + span, np.maximum(high, run.checkpoint()["peak"])
+            took, high = took + span, np.maximum(high, run.peak)
             point = Point(np.maximum(state, 0), _past_of(run, span), took, high)
         return point
 
@@ -146,7 +146,6 @@ class ReturnMap(PoincareMap):
 
     def _turn(self, start: Point, tolerance: float) -> tuple[Run, np.ndarray, float]:
         run = integrator(self.system, start.state, [self._horizon], tolerance, past=start.past)
-        assert hasattr(run, "bookmark")
         has_fallen = False
         while run.steps < _LONGEST_TURN and run.time < self._horizon:
             t, before, go_back = run.time, self._height(run.state), run.bookmark()

@@ -9,9 +9,10 @@ import numpy as np
 from ...errors import ComputationError, InfiniteR0Error, InputError, warn
 from ...model.delays import delayed
 from ...model.variants import linearised, without_disease
+from ...solvers.dynamics import SAME_TIME
 from ...solvers.krylov import arnoldi
 from ...system import scales
-from ...system.events import SAME_TIME, timetable
+from ...system.events import timetable
 from ...system.system import System
 from ...system.values.program import Program
 from ..periodic.orbits import ANDERSON_DEPTH, anderson_leap
@@ -155,13 +156,8 @@ def scaled_period(run: Run, first: int, end: float, on_scaling: Callable[[float]
         done = run.advance(end, budget=run.steps + 20)
         size = float(np.abs(run.state[first:]).max())
         if size and not 1e-8 < size < 1e8:
-            saved = {name: value.copy() for name, value in run.checkpoint().items()}
-            saved["state"][first:] /= size
-            saved["peak"][first:] = np.abs(saved["state"][first:]).max(axis=1)
-            if "past" in saved:
-                saved["past"][:, first:] /= size
             on_scaling(size)
-            run.resume(saved)
+            run.rescale(first, size)
             logarithm += math.log(size)
     return logarithm
 

@@ -7,6 +7,7 @@ import numpy as np
 from ... import limits
 from ...errors import InputError, warn
 from ...model.delays import with_true_past
+from ...solvers.dynamics import Options
 from ...solvers.ode.integrator import Integrator
 from ...system.delays import Past, history_stops, with_history, written_past
 from ...system.dynamics import SystemDynamics
@@ -16,7 +17,7 @@ from ...system.values.stops import Stops, check_series, find_stops
 from .events import EventDriver
 
 #: What carries a state through time.
-Run = Integrator | EventDriver
+Run = Integrator
 
 
 def integrator(
@@ -38,18 +39,16 @@ def integrator(
         if past is None:
             past, early = written_past(system, state), history_stops(system)
         system, history = with_history(system, past, tolerance, is_given)
-    dynamics, stops = _prepared(system, end, early)
     gaps = np.diff(times, prepend=0.0)
-    run = Integrator(
-        dynamics, state, end, tolerance, *stops, order, float(gaps[gaps > 0].min(initial=np.inf)), history
-    )
-    if not system.model.events:
-        return run
-    return EventDriver(system, run, end, tolerance, lambda changed: _prepared(changed, end, early))
+    options = Options(end, tolerance, order, first_output=float(gaps[gaps > 0].min(initial=np.inf)))
+    if system.model.events:
+        return EventDriver(system, lambda changed: _prepared(changed, end, early), state, options, history)
+    dynamics, stops = _prepared(system, end, early)
+    return Integrator(dynamics, state, options, stops, history)
 
 
 def _prepared(system: System, end: float, early: Stops) -> tuple[SystemDynamics, Stops]:
-    model = (system.undelayed or system).model
+    model = system.undelayed.model
     formulas = [*map(with_true_past, model.dynamics()), *(event.when for event in model.events if event.when)]
     has_stops = end and any(node.has_time for node in formulas)
     stops = find_stops(system.scope, formulas, end) if has_stops else Stops([], [])

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..dynamics import LOCAL_SHARE, Dynamics, Norm, Trial
+from ..dynamics import LOCAL_SHARE, Dynamics, Norm, Stepper, Trial
 
 # The authors' damping, which keeps the stability polynomial below 0.95 and costs 2% of the interval.
 _DAMPING = 2 / 13
@@ -47,7 +47,7 @@ def _recurrence(stages: int) -> tuple[np.ndarray, np.ndarray]:
     return (b * slope * w1)[:-1], weights
 
 
-class Chebyshev:
+class Chebyshev(Stepper):
     order, estimate_order = 2, 3
 
     def __init__(self, dynamics: Dynamics) -> None:

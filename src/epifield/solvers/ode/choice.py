@@ -3,12 +3,12 @@
 The choice counts work, never seconds, so a run can be repeated exactly. Work is in evaluations of the rates.
 """
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..dynamics import Dynamics, Stepper
+from ..dynamics import Dynamics, Options, Stepper
 from .chebyshev import Chebyshev, stage_count
 from .explicit import Explicit
 from .exponential import Exponential
@@ -39,6 +39,21 @@ _SECOND_ORDER_STEP = 0.3
 _ORDER_GAIN = 0.6
 # The steps for which a sign must last. Exponential steps are left for good, so they take more.
 _EVIDENCE, _STIFF_EVIDENCE, _CRAWLING_EVIDENCE = 3, 10, 100
+# The error of each order of method on y' = y is about this times h^(order + 1).
+_ERROR_CONSTANTS = {2: 0.07, 4: 3e-3, 5: 6e-4}
+# Errors at a front are taken to add up over at most this many powers of e: thirty orders of magnitude.
+_MOST_GROWTH = 70
+
+
+def acting_time(rate: float, order: float) -> float:
+    """The time in which a rate acts under a derivative of this order, kept within the range of floats."""
+    return math.exp(min(max(-math.log(rate) / order, -200), 200)) if rate > 0 else math.inf
+
+
+def seed_limit(stepper: Stepper, rate: float, options: Options) -> float:
+    """A seed far below its row's largest value escapes the error test, so keep its change resolved."""
+    allowed = stepper.local_tolerance(options.tolerance) / _ERROR_CONSTANTS[stepper.order]
+    return allowed ** (1 / (stepper.order + 1)) * acting_time(rate, options.order)
 
 
 class StepEstimate(NamedTuple):
@@ -49,12 +64,13 @@ class StepEstimate(NamedTuple):
     #: Bounds on the spectral radius of the whole Jacobian, and of the reactions alone.
     stiffness: float
     speed: float
-    #: The time left until the rates jump or the run ends.
+    advection: float
+    #: How fast a seed changes that the error test does not see.
+    seed_rate: float
+    #: The time left until the rates jump or the run ends, and the time between two targets.
     span: float
+    gap: float
     is_growing: bool
-    #: The longest step that accuracy could allow another method.
-    ceiling: Callable[[Stepper], float]
-    advection: float = 0.0
 
     def limit(self, pair: Pair) -> float:
         return pair.limit(self.stiffness, self.advection)
@@ -115,10 +131,10 @@ class Chooser:
 
     def _stiffer(self, pair: Pair, estimate: StepEstimate) -> Stepper | None:
         """A method that would do better than this pair at its stability limit, if there is one."""
-        dynamics, (h, stiffness, _, span, _, ceiling, _) = self._dynamics, estimate
-        if span * stiffness <= _LEAST_EXPLICIT_STEPS * estimate.limit(pair) or not self._convinced(
-            True, self._patience
-        ):
+        dynamics, h, stiffness, span = self._dynamics, estimate.h, estimate.stiffness, estimate.span
+        if span * stiffness <= _LEAST_EXPLICIT_STEPS * estimate.limit(pair):
+            return None
+        if not self._convinced(True, self._patience):
             return None
         candidates: list[Stepper] = [ESDIRK(dynamics)]
         if not dynamics.has_cheap_solves:
@@ -128,10 +144,21 @@ class Chooser:
         if (pair is STABILISED or not is_thin) and h * stiffness > _FAR_BEYOND_LIMIT * estimate.limit(pair):
             candidates.append(ESDIRK(dynamics))
         for other in candidates:
-            expected = min(ceiling(other), span, _SECOND_ORDER_STEP * h if other.order == 2 else span)
-            if self._pays(other, expected, estimate, pair):
+            if self._pays(other, self._expected_step(other, estimate), estimate, pair):
                 return other
         return None
+
+    def _expected_step(self, other: Stepper, estimate: StepEstimate) -> float:
+        """The longest that accuracy could allow another method. At a front, errors add up over the span."""
+        h, growth = min(estimate.span, estimate.gap), estimate.seed_rate
+        if other.order == 2:
+            h = min(h, _SECOND_ORDER_STEP * estimate.h)
+        if growth > 0:
+            folds = min(max(growth * estimate.span, 1), _MOST_GROWTH)
+            h = min(
+                h, (self._tolerance / _ERROR_CONSTANTS[other.order] / folds) ** (1 / other.order) / growth
+            )
+        return h
 
     def _pays(self, stepper: Stepper, h: float, estimate: StepEstimate, pair: Pair) -> bool:
         """Whether a step this long costs less than the pair's steps at their limit."""

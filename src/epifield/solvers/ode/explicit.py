@@ -5,19 +5,16 @@ The pairs are "first same as last": a step's last slope is the next step's first
 
 import numpy as np
 
-from ..dynamics import LOCAL_SHARE, Dynamics, Norm, Trial
+from ..dynamics import Dynamics, Norm, Stepper, Trial
 from .pairs import ACCURATE, Pair
 
 
-class Explicit:
+class Explicit(Stepper):
     def __init__(self, dynamics: Dynamics, pair: Pair = ACCURATE) -> None:
         self._dynamics, self.pair = dynamics, pair
         self.order = self.estimate_order = pair.order
         self._nodes = pair.tableau.sum(axis=1)
         self._slope: tuple[np.ndarray, np.ndarray] | None = None
-
-    def local_tolerance(self, tolerance: float) -> float:
-        return LOCAL_SHARE * tolerance
 
     def longest_step(self, stiffness: float, advection: float = 0.0) -> float:
         return self.pair.limit(stiffness, advection) / stiffness if stiffness else np.inf

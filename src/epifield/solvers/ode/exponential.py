@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ...threads import in_threads
-from ..dynamics import LOCAL_SHARE, DiagonalForm, Dynamics, Norm, Trial
+from ..dynamics import DiagonalForm, Dynamics, Norm, Stepper, Trial
 from .truncation import Truncation, corner
 
 # Below this |z| the recurrence for φ cancels three digits, and nine terms of its series are exact.
@@ -133,8 +133,9 @@ class _Row:
         self._modes, self._first = self._result, self._latest
 
 
-class Exponential:
+class Exponential(Stepper):
     order, estimate_order = 4, 4
+    prefers_equal_steps = True
 
     def __init__(self, dynamics: Dynamics, form: DiagonalForm, cells: int, tolerance: float = 0.0) -> None:
         """With a `tolerance`, modes that are negligible beside it are left out."""
@@ -147,12 +148,6 @@ class Exponential:
         self._may_truncate = bool(tolerance) and cells > _TRUNCATED_CELLS and offers
         self._count: int | None = None
         self._fewest = 0
-
-    def local_tolerance(self, tolerance: float) -> float:
-        return LOCAL_SHARE * tolerance
-
-    def longest_step(self, stiffness: float, advection: float = 0.0) -> float:
-        return np.inf
 
     def attempt(self, t: float, state: np.ndarray, h: float, stiffness: float, norm: Norm) -> Trial:
         if self._state is not state:

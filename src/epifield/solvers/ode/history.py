@@ -16,7 +16,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..dynamics import Dynamics, Norm, Trial
+from ..dynamics import SAME_TIME, Dynamics, Norm, Trial
 
 # With this many points, a polynomial allows about the step that a method of order 5 does.
 _POINTS = 7
@@ -37,8 +37,8 @@ _SETTLED, _MOST_REPEATS = 0.2, 5
 _OVERLAP_PAYS = 3
 # After a step whose repeats settled at once, the longest step grows by this factor.
 _REACH_GROWTH = 1.3
-# Times within this share of each other are one, and a relative change below the second is no jump.
-_SAME_TIME, _NO_JUMP = 1e-12, 1e-11
+# A relative change below this is no jump.
+_NO_JUMP = 1e-11
 # The tolerances, of its peak, by which a compartment that empties by a delayed flow may be overdrawn.
 _OVERDRAFT = 30
 
@@ -92,8 +92,8 @@ class History:
         self._jumps: list[float] = []
         self._kinks: list[float] = []
         self._reach, self._overdrawn = math.inf, np.zeros(len(emptied_by_delays))
-        #: The rows that the last step took below 0.
-        self.is_overdrawn = np.zeros(len(emptied_by_delays), dtype=bool)
+        # The rows that the last step took below 0.
+        self._is_overdrawn = np.zeros(len(emptied_by_delays), dtype=bool)
         self._latest = math.nan, np.zeros(0)
         self._ahead: tuple[float, np.ndarray] | None = None
         self._pieces: dict[float, tuple[list[float], np.ndarray]] = {}
@@ -149,7 +149,7 @@ class History:
         value, earlier = state[self.rows], self._values[-1] if self._times else self(0.0)
         jumps = np.abs(value - earlier).max(axis=1) > _NO_JUMP * np.abs(value).max(axis=1)
         has_jumped = jumps.any()
-        is_echo = any(abs(t - jump) <= _SAME_TIME * t for jump in self._jumps)
+        is_echo = any(abs(t - jump) <= SAME_TIME * t for jump in self._jumps)
         if has_jumped or not self._times:
             self._append(t, value, True)
         self._is_kink[-1] = True
@@ -157,10 +157,11 @@ class History:
             change = np.zeros(state.shape)
             change[self.rows] = (value - earlier) * jumps[:, None]
             self._invariants.begin(self, t, state, change)
-        for lag in self.lags if has_jumped else ():
-            insort(self._jumps, t + lag)
+        if has_jumped:
+            for lag in self.lags:
+                insort(self._jumps, t + lag)
         echoes = {t}
-        for _ in range(_ECHOES - is_echo):
+        for _ in range(_ECHOES - 1 if is_echo else _ECHOES):
             echoes = {echo + lag for echo in echoes for lag in self.lags}
             if len(echoes) <= max(_MOST_ECHOES, len(self.lags)):
                 self._kinks = sorted({*self._kinks, *echoes})
@@ -171,24 +172,24 @@ class History:
     def next_kink(self, t: float, stop: float) -> float:
         """Infinite if there is none clearly before the `stop`."""
         kink = self._next(self._kinks, t)
-        return kink if kink < stop * (1 - _SAME_TIME) else math.inf
+        return kink if kink < stop * (1 - SAME_TIME) else math.inf
 
     @staticmethod
     def _next(times: list[float], t: float) -> float:
-        index = bisect_right(times, t * (1 + _SAME_TIME))
+        index = bisect_right(times, t * (1 + SAME_TIME))
         return times[index] if index < len(times) else math.inf
 
     def longest_step(self, t: float, wanted: float) -> float:
         h, shortest, times = min(wanted, self._reach), self.lags[0], self._times
         for lag in self.lags:
-            if (index := bisect_right(times, t - lag + _SAME_TIME * t) + _MOST_PIECES) < len(times):
+            if (index := bisect_right(times, t - lag + SAME_TIME * t) + _MOST_PIECES) < len(times):
                 h = min(h, times[index] + lag - t)
         return h if h > _OVERLAP_PAYS * shortest else min(h, shortest)
 
     def attempt(self, step: Callable[[], Trial | None], t: float, h: float, norm: Norm) -> Trial | None:
         """A step that is longer than a delay needs its own result, so it is taken until that settles."""
         trial = step()
-        if h <= self.lags[0] * (1 + _SAME_TIME):
+        if h <= self.lags[0] * (1 + SAME_TIME):
             self._reach *= _REACH_GROWTH
             return trial
         last = math.inf
@@ -199,7 +200,7 @@ class History:
             trial, self._ahead = step(), None
             if trial is None:
                 break
-            change = norm(np.abs(trial.state - earlier).max(axis=1), np.maximum(trial.high, -trial.low))
+            change = norm(np.abs(trial.state - earlier).max(axis=1), trial.size)
             if change <= _SETTLED:
                 self._reach *= _REACH_GROWTH if repeat < 2 else 1
                 return trial
@@ -217,9 +218,9 @@ class History:
         Without one, the question is whether the last point could be spared.
         """
         without_last = slope is None
-        last = len(self._times) - 1 - without_last
+        last = len(self._times) - (2 if without_last else 1)
         h, end = t - self._times[last], trial.state[self.rows]
-        if h <= _SAME_TIME * t:
+        if h <= SAME_TIME * t:
             return 0.0
         nodes, values = self._piece(last, t, end)
         if len(nodes) > 2:
@@ -234,22 +235,22 @@ class History:
             term = (end - values[1] - h * slope()[self.rows]) / 4
         errors = np.zeros(len(trial.state))
         errors[self.rows] = _ESTIMATE_SHARE * np.abs(term).max(axis=1)
-        ratio = norm(errors, np.maximum(trial.high, -trial.low)) / (_SPARE if without_last else 1)
+        ratio = norm(errors, trial.size) / (_SPARE if without_last else 1)
         return ratio ** (1 / max(len(nodes) - 1, 2))
 
     def accept(self, t: float, trial: Trial, norm: Norm, widest: float) -> None:
         """Add a step's end. Where stability keeps the steps short, a piece spans several, up to `widest`."""
-        times, index = self._times, bisect_left(self._kinks, t * (1 - _SAME_TIME))
-        is_kink = index < len(self._kinks) and self._kinks[index] <= t * (1 + _SAME_TIME)
+        times, index = self._times, bisect_left(self._kinks, t * (1 - SAME_TIME))
+        is_kink = index < len(self._kinks) and self._kinks[index] <= t * (1 + SAME_TIME)
         is_spare = not self._is_kink[-1] and t - times[-2] < min(widest, self.lags[0] / 2)
         if is_spare and self.interpolation_error(t, trial, norm, None) <= 1:
             self._pieces.pop(times[-1], None)
             del times[-1], self._values[-1], self._is_kink[-1]
         if t > times[-1]:
             self._append(t, trial.state[self.rows], is_kink)
-        del self._kinks[:index], self._jumps[: bisect_left(self._jumps, t * (1 - _SAME_TIME))]
+        del self._kinks[:index], self._jumps[: bisect_left(self._jumps, t * (1 - SAME_TIME))]
         # The oldest step that a delay can reach, and then the points of its polynomial.
-        oldest = bisect_left(times, (t - self.lags[-1]) - _SAME_TIME * t) - 1
+        oldest = bisect_left(times, (t - self.lags[-1]) - SAME_TIME * t) - 1
         if oldest > 0:
             spent = max(
                 min(self._stencil(oldest, times[oldest + 1] - times[oldest])[-1], oldest - _POINTS), 0
@@ -276,12 +277,21 @@ class History:
         """
         debts = self._overdrawn + np.maximum(-trial.low, 0)
         rows = self._has_delayed_exit & (trial.low < 0) & (debts <= _OVERDRAFT * tolerance * peak)
-        self.is_overdrawn = rows
+        self._is_overdrawn = rows
         if not rows.any():
             return trial
         self._overdrawn[rows] = debts[rows]
         state = np.where(rows[:, None], np.maximum(trial.state, 0), trial.state)
         return trial._replace(state=state, low=np.where(rows, 0.0, trial.low))
+
+    def drained(self, state: np.ndarray) -> list[int]:
+        """The rows that are empty since a delayed flow has overdrawn them."""
+        return [row for row in np.flatnonzero(self._is_overdrawn).tolist() if not state[row].any()]
+
+    def rescale(self, first: int, divisor: float) -> None:
+        """Divide the kept rows from `first` on."""
+        self._values = [np.vstack([value[:first], value[first:] / divisor]) for value in self._values]
+        self._pieces, self._latest = {}, (math.nan, np.zeros(0))
 
     @property
     def times(self) -> list[float]:

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from ...errors import ComputationError
-from ..dynamics import LOCAL_SHARE, Dynamics, LinearSolver, Norm, Trial
+from ..dynamics import LOCAL_SHARE, Dynamics, LinearSolver, Norm, Stepper, Trial
 from .memory import Memory
 
 TABLEAU = np.array(
@@ -86,10 +86,11 @@ def _sides(positions: np.ndarray) -> np.ndarray:
     return (positions >= 1).astype(int) - (positions < 0)
 
 
-class ESDIRK:
+class ESDIRK(Stepper):
     """A factorisation of 1/κ − J is kept from step to step, and renewed once before a step is given up."""
 
     order, estimate_order = 4, 4
+    prefers_equal_steps = True
 
     def __init__(self, dynamics: Dynamics, memory: Memory | None = None) -> None:
         self._dynamics, self._memory = dynamics, memory
@@ -101,9 +102,6 @@ class ESDIRK:
 
     def local_tolerance(self, tolerance: float) -> float:
         return LOCAL_SHARE * tolerance / (1 if self._memory is None else _MEMORY_CAUTION)
-
-    def longest_step(self, stiffness: float, advection: float = 0.0) -> float:
-        return np.inf
 
     def attempt(self, t: float, state: np.ndarray, h: float, stiffness: float, norm: Norm) -> Trial | None:
         # First same as last: a step that was accepted has left its final slope.
@@ -132,7 +130,7 @@ class ESDIRK:
         self._solver = self._dynamics.shifted_solver(t, state, 1 / kappa, stepping=True)
         self._kappa, self._is_slow = kappa, False
         if self._has_layers:
-            self._sides = _sides(self._dynamics.layer_positions(t, state))
+            self._sides = _sides(self._dynamics.switches.positions(t, state))
 
     def _correction(self, residual: np.ndarray) -> np.ndarray:
         return self._solver.solve(residual / self._kappa, _LINEAR_TOLERANCE)
@@ -183,7 +181,7 @@ class ESDIRK:
         One from within a layer makes every correction look small, so none counts that changes a side.
         """
         dynamics, last = self._dynamics, math.inf
-        positions = dynamics.layer_positions(t, value)
+        positions = dynamics.switches.positions(t, value)
         is_stale = (_sides(positions) != self._sides).any()
         for _ in range(_MOST_ITERATIONS + _MOST_SIDE_CHANGES):
             if is_stale:
@@ -207,13 +205,13 @@ class ESDIRK:
         """The corrected value and its positions. A cell that would leap over a layer, only to leap back,
         stops in its middle.
         """
-        ahead = self._dynamics.layer_positions(t, value + change)
+        ahead = self._dynamics.switches.positions(t, value + change)
         leaps = _sides(positions) * _sides(ahead) < 0
         if not leaps.any():
             return value + change, ahead
         share = np.where(leaps, (0.5 - positions) / (ahead - positions), 1).min(axis=0)
         value = value + share * change
-        return value, self._dynamics.layer_positions(t, value)
+        return value, self._dynamics.switches.positions(t, value)
 
     def accept(self) -> None:
         state, slopes = self._next

@@ -5,6 +5,7 @@ u = u(0) + Σ z, where each z' = c F − γ z is an ordinary equation: the kerne
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -66,3 +67,11 @@ class Memory:
     def advance(self, slopes: np.ndarray) -> None:
         self.terms *= self._step[:, :1]
         self.terms += self._step[:, 1:] @ slopes
+
+    def bookmark(self) -> Callable[[], None]:
+        """A function that puts it back to this moment."""
+        terms = self.terms.copy()
+        return lambda: np.copyto(self.terms, terms)
+
+    def checkpoint(self) -> dict[str, np.ndarray]:
+        return {"weights": self.weights, "rates": self.rates, "terms": self.terms}

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...errors import warn
-from ..dynamics import UNDERFLOW_MARGIN, Dynamics
+from ..dynamics import UNDERFLOW_MARGIN, Dynamics, Options
 
 # The steps between two eigenvalue problems.
 _CONFIRMING_GAP = 50
@@ -14,9 +14,9 @@ _CONFIRMING_GAP = 50
 class TroughWatch:
     """`lost_at` holds the time at which each row underflowed: infinite if it has not, NaN once reported."""
 
-    def __init__(self, rows: int, horizon: float, tolerance: float) -> None:
+    def __init__(self, rows: int, options: Options) -> None:
         self.lost_at = np.full(rows, np.inf)
-        self._horizon, self._tolerance = horizon, tolerance
+        self._horizon, self._tolerance = options.horizon, options.tolerance
         self._looks = 0
 
     def check(

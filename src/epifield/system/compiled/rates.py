@@ -48,7 +48,9 @@ class _Sweeper:
         parts = max(1, min(cores(), self.layout.slabs // 16))
         self.cuts = np.linspace(0, self.layout.slabs, parts + 1).astype(np.int64)
         count, width = len(system.names), self.layout.width
-        room = loops.scratch.py_func(count, len(inputs), width) + 7 * count * width * bool(self.varying)
+        room = loops.scratch.py_func(count, len(inputs), width)
+        if self.varying:
+            room += 7 * count * width
         self._spare = [padded(room, fill=0.0) for _ in range(parts)]
         self.spares = np.array([address(array) for array in self._spare])
 
@@ -146,7 +148,9 @@ class CompiledRates:
             (row, mover) for row, mover in enumerate(movers) if mover and not (box and mover.is_local)
         ]
         self._edges = [flux.at_edge for flux in (box.varying if box else ()) if flux.at_edge]
-        is_whole = box is not None and not (box.needs_state or self._others or self._edges)
+        is_whole = box is not None and not (
+            box.needs_state or self._others or self._edges or system.further_terms
+        )
         self.loops = FusedSteps(box, inside) if box and is_whole else None
 
     @cached_property
@@ -154,7 +158,7 @@ class CompiledRates:
         return _Sweeper(self._system, as_box=False)
 
     def reactions(self, t: float, state: np.ndarray) -> np.ndarray:
-        return self._cells.slopes(t, state)
+        return self._with_further_terms(t, state, self._cells.slopes(t, state))
 
     def rates(self, t: float, state: np.ndarray) -> np.ndarray:
         result = (self._box or self._cells).slopes(t, state)
@@ -163,7 +167,12 @@ class CompiledRates:
         seen = self._system.reactions.seen(state) if self._edges else state
         for flux in self._edges:
             result[flux.row] += flux.rates(t, state, seen)
-        return result
+        return self._with_further_terms(t, state, result)
+
+    def _with_further_terms(self, t: float, state: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        for term in self._system.further_terms:
+            term.add_rates(t, state, rates)
+        return rates
 
 
 class FusedSteps:

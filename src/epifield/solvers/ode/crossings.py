@@ -5,8 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...solvers.ode.integrator import Integrator
-from ...system.events import SAME_TIME, Conditions
+from ..dynamics import SAME_TIME
+from .integrator import Integrator, Watch
+
+#: From a time and a state, a column for each comparison: its truth and its two sides.
+Comparisons = Callable[[float, np.ndarray], np.ndarray]
 
 # A crossing is located to this share of the tolerance, times the step that it lies in.
 _SHARPNESS = 1e-2
@@ -37,18 +40,18 @@ class _PossibleCrossing(Exception):
 class CrossingSearch:
     """The trajectory is taken again from the start of the step, so a crossing is as accurate as any state."""
 
-    def __init__(self, run: Integrator, conditions: Conditions, tolerance: float) -> None:
-        self._run, self._conditions, self._tolerance = run, conditions, tolerance
+    def __init__(self, run: Integrator, comparisons: Comparisons) -> None:
+        self._run, self._comparisons, self._tolerance = run, comparisons, run.options.tolerance
         self._before: _Point | None = None
         self._last = self._here()
 
     def _here(self) -> _Point:
         run = self._run
-        truth, left, right = self._conditions(run.time, run.state)[1].clip(-_MOST, _MOST)
+        truth, left, right = self._comparisons(run.time, run.state).clip(-_MOST, _MOST)
         margins = np.where(truth, 1, -1) * np.maximum(np.abs(left - right), _LEAST)
         return _Point(run.time, margins, np.maximum(np.abs(left), np.abs(right)), run.bookmark())
 
-    def advance(self, target: float, watch: Callable[[float], None] | None, budget: float) -> bool | None:
+    def advance(self, target: float, watch: Watch | None, budget: float) -> bool | None:
         """As the integrator's, but None if it has stopped just past a crossing. `watch` sees no such step."""
 
         def judge(t: float) -> None:
@@ -64,7 +67,7 @@ class CrossingSearch:
             stops.append(first)
         while stops:
             try:
-                if not self._run.advance(stops[-1], judge, budget):
+                if not self._run.integrate(stops[-1], judge, budget):
                     return False
                 stops.pop()
             except _PossibleCrossing:
@@ -102,7 +105,7 @@ class CrossingSearch:
             point = start if t == start.time else end
             if start.time < t < end.time:
                 start.go_back()
-                self._run.advance(t)
+                self._run.integrate(t)
                 point = self._here()
             least = float((point.margins * units).min())
             if not self._has_crossed(point):
