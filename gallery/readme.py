@@ -3,6 +3,8 @@
 import contextlib
 import re
 
+from PIL import Image
+
 from .common import DOCS
 
 PICTURE = "risk.png"
@@ -13,3 +15,5 @@ def main() -> None:
     (code,) = (block for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL) if PICTURE in block)
     with contextlib.chdir(DOCS / "pictures"):
         exec(code, {})
+        # A page needs a third of the resolution for print.
+        Image.open(PICTURE).convert("RGB").reduce(3).save(PICTURE, optimize=True)

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Generic, TypeVar
@@ -56,6 +56,12 @@ def version(path: Path) -> Hashable:
     """Changes whenever the file does, or a file that belongs to it."""
     found = [os.stat(part) for part in parts_of(path) if os.path.exists(part)]
     return os.path.abspath(path), *((s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for s in found)
+
+
+def source_key(source: Mapping[str, object], folder: Path) -> Hashable:
+    """Changes whenever the keys of a source do, or its raster or table."""
+    files = [version(data_file(source[key], folder)) for key in ("raster", "table") if key in source]
+    return repr(source), *files
 
 
 class Cache(Generic[Result]):

@@ -3,21 +3,18 @@
 import datetime
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..errors import InputError, quietly
 from ..model.model import Travel
 from ..space.grid import Grid
+from ..space.kernels.links import Links
 from ..space.patches import Patches
 from ..space.space import Space
 from ..system.values.tabulated import Tabulated
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
-    from ..space.kernels.links import Links
 
 
 class FileData:
@@ -36,7 +33,7 @@ class FileData:
 
         return read_patches(source, self._folder)
 
-    def links(self, travel: Travel, patches: Patches) -> "Links":
+    def links(self, travel: Travel, patches: Patches) -> Links:
         from .networks.travel import read_links
 
         return read_links(travel, patches, self._folder)
@@ -55,7 +52,7 @@ class FileData:
 
         return read_series(source, space, self._folder, start)
 
-    def region_shares(self, sources: list[Mapping[str, Any]], space: Space) -> "csr_array":
+    def region_shares(self, sources: list[Mapping[str, Any]], space: Space) -> csr_array:
         from .sources import region_shares, sample
 
         if not isinstance(space, Grid):

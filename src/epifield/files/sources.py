@@ -4,15 +4,16 @@ import hashlib
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array, diags_array
 
 from ..errors import InputError, warn
-from ..model.schema import check_keys, choice
+from ..model.keys import check_keys, choice, require_keys
 from ..space.grid import Grid
 from ..space.patches import Patches
-from .cache import Cache, data_file, version
+from .cache import Cache, data_file, source_key
 from .geography.places import COORDINATE_KEYS, sample_places, seed_at_point
 from .geography.placing import Sample, people_text
 from .geography.rasters import RASTER_KEYS, sample_raster
@@ -20,20 +21,8 @@ from .geography.regions import sample_regions, seed_in_region
 from .networks.placing import gathered
 from .tabular.tables import TABLE_KEYS
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
-__all__ = ["Sample", "region_shares", "sample"]
-
 _REGION_KEYS = (*TABLE_KEYS, "region", "value", "kind", "missing")
-_PLACE_KEYS = (
-    *(key for key in TABLE_KEYS if key != "aliases"),
-    *COORDINATE_KEYS,
-    "value",
-    "kind",
-    "crs",
-    "reach",
-)
+_PLACE_KEYS = (*(k for k in TABLE_KEYS if k != "aliases"), *COORDINATE_KEYS, "value", "kind", "crs", "reach")
 _SEED_KEYS = (*COORDINATE_KEYS, "count", "crs", "reach")
 _SAMPLES: Cache[Sample] = Cache(32)
 
@@ -41,31 +30,23 @@ _SAMPLES: Cache[Sample] = Cache(32)
 def sample(source: Mapping[str, Any], grid: Grid | Patches, folder: Path) -> Sample:
     """A source's field on the grid. A repeat is instant, and repeats the warnings."""
     read = _reader(source, folder)
-    files = [version(data_file(source[key], folder)) for key in ("raster", "table") if key in source]
+    key = source_key(source, folder)
     if isinstance(grid, Patches):
-        return _SAMPLES.get(
-            (repr(sorted(source.items())), *files, grid),
-            lambda notes: (
-                read(grid, notes)
-                if "region" in source
-                else gathered(source, grid, lambda fine: read(fine, notes))
-            ),
-        )
+        if "region" in source:
+            return _SAMPLES.get((key, grid), lambda notes: read(grid, notes))
+        return _SAMPLES.get((key, grid), lambda notes: gathered(source, grid, lambda fine: read(fine, notes)))
     whole = grid
     if grid.geography is not None and grid.geography.whole is not None:
         whole = replace(grid, mask=grid.geography.whole.mask, geography=grid.geography.whole)
-    key = (repr(sorted(source.items())), *files, _identity(whole))
-    result = _SAMPLES.get(key, lambda notes: read(whole, notes))
+    result = _SAMPLES.get((key, _identity(whole)), lambda notes: read(whole, notes))
     return result if whole is grid else _part(result, source, whole, grid)
 
 
-def region_shares(grid: Grid, samples: Iterable[Sample]) -> "csr_array":
+def region_shares(grid: Grid, samples: Iterable[Sample]) -> csr_array:
     """Regions x cells, with columns that sum to 1: each cell split by the people of the largest count.
 
     So each region gets its own population back, however coarse the cells. Empty cells are split by area.
     """
-    from scipy.sparse import csr_array, diags_array
-
     if grid.geography is None:
         return csr_array((0, grid.size))
     counts = [item.people for item in samples if item.people is not None]
@@ -116,8 +97,9 @@ def _reader(source: Mapping[str, Any], folder: Path) -> Callable[[Any, list[str]
         raise InputError(
             "a table takes no key 'count'", 'Name its column with value = "...", and add kind = "count".'
         )
-    check_keys(source, source, ("value",))
-    if source.get("repeated", how := "sum" if count else "mean") != how:
+    require_keys(source, "value")
+    how = "sum" if count else "mean"
+    if source.get("repeated", how) != how:
         raise InputError(
             f"repeated {kind}s can only be combined by their {how}",
             f'Write repeated = "{how}", or check kind.',
@@ -160,7 +142,7 @@ def _part(result: Sample, source: Mapping[str, Any], whole: Grid, grid: Grid) ->
             raise InputError(
                 "all these people are on cells that [domain] inside drops", "Move them, or loosen it."
             )
-        if left := np.delete(result.values, cells).sum() * grid.cell_volume:
+        if left := float(grid.integrate(np.delete(result.values, cells))):
             name = Path(source.get("raster") or source.get("table") or "The seed").name
             warn(f"{name}: left out {people_text(left)} on the cells that [domain] inside drops.")
     if people is not None:

@@ -3,23 +3,20 @@
 import datetime
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .. import limits
 from ..errors import InputError
-from ..model.keys import check_keys, choice
+from ..model.keys import check_keys, choice, number_key
 from ..space.space import Space
 from ..system.values.tabulated import Tabulated
-from .cache import Cache, data_file, version
+from .cache import Cache, source_key
 from .cases.case_tables import row_times, with_time
-from .geography.placing import number_key
 from .tabular.spelling import counted, listing
 from .tabular.tables import TABLE_KEYS, Table, column_name, first_repeat, read_table
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 _KEYS = (*TABLE_KEYS, "date", "time", "value", "region", "steps", "missing", "period")
 _SERIES: Cache[Tabulated] = Cache(16)
@@ -30,8 +27,8 @@ def read_series(
 ) -> Tabulated:
     """A repeat is instant, and repeats the warnings."""
     _check(source, space, start)
-    place = (space.regions if space.is_network else space.earth) if "region" in source else None
-    key = (repr(sorted(source.items())), version(data_file(source["table"], folder)), place, start)
+    place = (space.geography or space.regions) if "region" in source else None
+    key = source_key(source, folder), place, start
     return _SERIES.get(key, lambda notes: _read(source, space, folder, start, notes))
 
 
@@ -92,11 +89,13 @@ def _read(
         index, numbers = np.tile(index, 3), np.tile(numbers, 3)
     knots, values, span = _on_common_times(times, index, numbers, len(regions), source)
     if span[0] > 0:
+        where = " in some region" if by else ""
         notes.append(
-            f"{table.name} begins at t = {span[0]:g}{' in some region' * bool(by)}. "
-            "Its first value stands for the time before."
+            f"{table.name} begins at t = {span[0]:g}{where}. Its first value stands for the time before."
         )
-    span, shares = (-np.inf, np.inf) if period else span, _shares(space) if by else None
+    if period:
+        span = -np.inf, np.inf
+    shares = csr_array(space.shares.T) if by else None
     return Tabulated(table.name, knots, values, source.get("steps", False), span, shares, period)
 
 
@@ -124,11 +123,3 @@ def _regions_of(table: Table, column: str, regions: Sequence[str], notes: list[s
             f"{table.name}: left out {counted(strays, 'row')} matching no region: {table.strays(found)}"
         )
     return found.index
-
-
-def _shares(space: Space) -> "csr_array":
-    from scipy.sparse import csr_array, eye_array
-
-    return csr_array(
-        eye_array(space.size) if space.is_network or space.earth is None else space.earth.shares.T
-    )

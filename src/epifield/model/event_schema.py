@@ -1,42 +1,30 @@
 """The keys of [[events]], and their checks."""
 
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import AbstractContextManager
-from typing import Any, Protocol
+from typing import Any
 
-from ..errors import InputError, at, suggestion
+from ..errors import InputError, suggestion
+from ..graphs import reached
 from .formulas.expression import COMPARISONS, ONE, Node, has_place, leaves, walk
-from .formulas.names import Names, own_name, stand_ins
-from .keys import check_keys
-from .model import Event, Flow, Kernel, Model
+from .formulas.names import own_name, stand_ins
+from .keys import check_keys, is_array
+from .model import Event, Kernel, Model
+from .reader import Reader
 
 _KEYS = ("at", "every", "when", "flows", "set")
 _LOGIC = ("and", "or", "not")
 
 
-class Reader(Protocol):
-    """What reads the rest of the scenario."""
-
-    names: Names
-    tables: Mapping[str, Any]
-
-    def entry(self, text: str) -> AbstractContextManager[None]: ...
-
-    def formula(self, value: Any, entry: str, time: bool = ..., state: bool = ...) -> Node: ...
-
-    def flow(self, text: str, table: str = ...) -> Flow: ...
-
-
-def event_tables(tables: Mapping[str, Any], origin: str) -> dict[str, Mapping[str, Any]]:
+def event_tables(reader: Reader) -> dict[str, Mapping[str, Any]]:
     """Each event's table by its entry, with its keys checked."""
-    listed = tables.get("events", [])
+    listed = reader.tables.get("events", [])
     if not isinstance(listed, list):
         raise InputError(
-            "events must be a list of tables", "Head each with [[events]], in double brackets.", origin
+            "events must be a list of tables", "Head each with [[events]], in double brackets.", reader.origin
         )
     found = {f"[[events]] {number}": table for number, table in enumerate(listed, 1)}
     for entry, table in found.items():
-        with at(f"{origin}: {entry}"):
+        with reader.entry(entry):
             check_keys(table, _KEYS)
             if ("when" in table) == ("at" in table or "every" in table):
                 raise InputError(
@@ -53,11 +41,13 @@ def event_tables(tables: Mapping[str, Any], origin: str) -> dict[str, Mapping[st
     return found
 
 
-def settable(events: Mapping[str, Mapping[str, Any]], parameters: Collection[str], origin: str) -> set[str]:
+def settable(
+    reader: Reader, events: Mapping[str, Mapping[str, Any]], parameters: Collection[str]
+) -> set[str]:
     """The parameters that some event sets."""
     names = set()
     for entry, table in events.items():
-        with at(f"{origin}: {entry}, set"):
+        with reader.entry(f"{entry}, set"):
             for name in map(own_name, table.get("set", {})):
                 if name not in parameters:
                     raise InputError(
@@ -71,14 +61,14 @@ def settable(events: Mapping[str, Mapping[str, Any]], parameters: Collection[str
 
 def read_event(reader: Reader, entry: str, table: Mapping[str, Any]) -> Event:
     times = table.get("at", [])
-    times = times if isinstance(times, list | range) or getattr(times, "ndim", 0) > 0 else [times]
+    times = times if isinstance(times, list | range) or is_array(times) else [times]
     if "at" in table and len(times) == 0:
         with reader.entry(f"{entry}, at"):
             raise InputError("the list is empty", "Give a time or a date, or remove the event.")
     return Event(
         entry,
         tuple(reader.formula(time, f"{entry}, at") for time in times),
-        reader.formula(table["every"], f"{entry}, every") if "every" in table else None,
+        reader.optional(table, "every", f"{entry}, "),
         _condition(reader, f"{entry}, when", table["when"]) if "when" in table else None,
         tuple(reader.flow(text, f"{entry},") for text in table.get("flows", [])),
         dict(_changes(reader, entry, table.get("set", {}))),
@@ -121,6 +111,8 @@ def _condition(reader: Reader, entry: str, text: object) -> Node:
 
 def check_settings(model: Model, delayed_kernels: Collection[str]) -> None:
     """Refuse to set a parameter on which something depends that is settled before the run."""
+    if not any(event.changes for event in model.events):
+        return
     domain = model.domain
     settled = {
         "[domain]": [*sum(domain.extent, ()), *domain.cells, domain.inside, domain.cell_size],
@@ -132,10 +124,9 @@ def check_settings(model: Model, delayed_kernels: Collection[str]) -> None:
         ],
         **{f"the time of {event.entry}": [*event.at, event.every] for event in model.events},
     }
-    for what, formulas in settled.items() if any(event.changes for event in model.events) else ():
-        needed = {name for node in formulas if node for name in leaves(node, "constant")}
-        for name, formula in reversed(list(model.constants.items())):
-            needed.update(leaves(formula, "constant") if name in needed else ())
+    for what, formulas in settled.items():
+        named = [name for node in formulas if node for name in leaves(node, "constant")]
+        needed = reached(named, lambda name: leaves(model.constants[name], "constant"))
         for event in model.events:
             if fixed := sorted(needed.intersection(event.changes)):
                 raise InputError(

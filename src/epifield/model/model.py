@@ -9,7 +9,7 @@ from typing import Any
 from ..errors import InputError, suggestion
 from ..graphs import reached
 from .amplifying import amplifying_sets
-from .formulas.expression import ZERO, Node, build, leaves, state, substitute, total
+from .formulas.expression import ZERO, Node, build, leaves, state, substitute, total, walk
 from .formulas.parser import parse_route
 from .movement import Movement
 
@@ -66,7 +66,7 @@ class Domain:
     @property
     def dimension(self) -> int:
         """That of its grid, or 0."""
-        return 0 if self.patches is not None else 2 if self.map is not None else len(self.extent)
+        return len(self.extent) if self.map is None else 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,19 +116,17 @@ class Event:
     def rewritten(self, change: Callable[[Node], Node]) -> "Event":
         return replace(
             self,
-            when=self.when and change(self.when),
+            when=change(self.when) if self.when else None,
             flows=_rewritten(self.flows, change),
             changes={name: change(value) for name, value in self.changes.items()},
         )
 
 
 def _rewritten(flows: Sequence[Flow], change: Callable[[Node], Node]) -> tuple[Flow, ...]:
-    changed = (
-        replace(
-            flow, rate=change(flow.rate), parts=flow.parts and (change(flow.parts[0]), change(flow.parts[1]))
-        )
-        for flow in flows
-    )
+    changed = []
+    for flow in flows:
+        parts = (change(flow.parts[0]), change(flow.parts[1])) if flow.parts else None
+        changed.append(replace(flow, rate=change(flow.rate), parts=parts))
     return tuple(flow for flow in changed if flow.rate is not ZERO)
 
 
@@ -234,6 +232,11 @@ class Model:
             formulas += [event.when or ZERO, *event.changes.values(), *(flow.rate for flow in event.flows)]
             formulas += [share for *_, share in event.counters]
         return formulas
+
+    def kernels_used(self, *more: Node) -> list[str]:
+        """The names of those in the formulas of a run, in its laws, and in any more formulas."""
+        used = {node.label for node in walk([*self.followed(), *more]) if node.op == "kernel"}
+        return sorted(used.union(*(move.kernels.values() for move in self.movement.values())))
 
     def rewritten(self, change: Callable[[Node], Node]) -> "Model":
         """The model with each rate and measure changed. Flows that vanish are dropped."""

@@ -1,30 +1,20 @@
 """The tables [movement] and [edges]."""
 
 from collections.abc import Collection, Mapping
-from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 from ..errors import InputError
 from .formulas.expression import ONE, ZERO, Node, build, state, walk
 from .formulas.names import own_name
-from .keys import check_keys, choice, is_list
+from .keys import check_keys, choice, is_list, require_keys
 from .model import Domain
 from .movement import ABSORBING, FREE, REFLECTING, Edge, Gradient, Movement, nonzero
+from .reader import Reader
 
 _NAMED_EDGES = {"reflecting": REFLECTING, "absorbing": ABSORBING, "free": FREE}
-_TERMS = ("drift", "taxis", "cross")
-
-
-class Reader(Protocol):
-    tables: Mapping[str, Any]
-    kernels: dict[str, Any]
-
-    def entry(self, text: str) -> AbstractContextManager[None]: ...
-
-    def compartment(self, name: object) -> str: ...
-
-    def formula(self, value: Any, entry: str, time: bool = False, state: bool = False) -> Node: ...
+#: What moves a compartment beside its law.
+TERMS = ("drift", "taxis", "cross")
 
 
 def read_movement(reader: Reader, domain: Domain) -> dict[str, Movement]:
@@ -62,7 +52,7 @@ def _movement(reader: Reader, entry: str, table: Any, axes: str) -> Movement:
 
     # Keys of other laws may stay, so that --set and sweeps can switch the law alone.
     known = dict.fromkeys(key for law in LAWS.values() for key in law.keys)
-    check_keys(table, ("law", "rate", *known, *_TERMS))
+    check_keys(table, ("law", "rate", *known, *TERMS))
     terms = Movement(
         None,
         ZERO,
@@ -72,11 +62,11 @@ def _movement(reader: Reader, entry: str, table: Any, axes: str) -> Movement:
         taxis=_gradients(reader, f"{entry}.taxis", table.get("taxis", {})),
         cross=_gradients(reader, f"{entry}.cross", table.get("cross", {})),
     )
-    if table and all(key in _TERMS for key in table):
+    if table and all(key in TERMS for key in table):
         return terms
-    check_keys(table, table, ("law", "rate"))
+    require_keys(table, "law", "rate")
     law = LAWS[choice(table["law"], LAWS, "law")]
-    check_keys(table, table, law.keys)
+    require_keys(table, *law.keys)
     kernels = {key: choice(own_name(table[key]), reader.kernels, "kernel") for key in law.kernels}
     if any(_is_heat(reader.kernels[kernel]) for kernel in kernels.values()):
         raise InputError(
@@ -90,11 +80,8 @@ def _movement(reader: Reader, entry: str, table: Any, axes: str) -> Movement:
                 f"under the law '{table['law']}' this cannot depend on a compartment",
                 "Use parameters only, or the law 'fick' or 'fokker-planck'.",
             )
-    numbers = {
-        key: reader.formula(table[key], f"{entry}.{key}")
-        for key in dict.fromkeys(key for other in LAWS.values() for key in other.numbers)
-        if key in table
-    }
+    keys = [key for key in known if key in table and any(key in other.numbers for other in LAWS.values())]
+    numbers = {key: reader.formula(table[key], f"{entry}.{key}") for key in keys}
     own = {key: numbers[key] for key in law.numbers}
     return replace(terms, law=table["law"], rate=rate, response=response, numbers=own, kernels=kernels)
 
@@ -134,7 +121,7 @@ def _drift(reader: Reader, entry: str, value: Any, axes: str) -> tuple[Node, ...
         with reader.entry(entry):
             wanted = "v" if len(axes) == 1 else f"[{', '.join('v' + axis for axis in axes)}]"
             raise InputError(
-                f"the drift has {len(components)} component{'s' * (len(components) != 1)}, "
+                f"the drift has {len(components)} {'component' if len(components) == 1 else 'components'}, "
                 f"and the domain has {len(axes)} {'axis' if len(axes) == 1 else 'axes'}",
                 f"Write drift = {wanted}. Each may be a formula, or a parameter that holds a field.",
             )
@@ -151,14 +138,12 @@ def _gradients(reader: Reader, entry: str, table: Any) -> tuple[Gradient, ...]:
                 f"expected a table, not {table!r:.60}",
                 "Give a coefficient for each compartment or parameter whose slope counts: { I = -0.5 }.",
             )
-    return nonzero(
-        *(
-            Gradient(
-                *(reader.formula(part, f"{entry}.{key}", time=True, state=True) for part in (value, key))
-            )
-            for key, value in table.items()
-        )
-    )
+    gradients = []
+    for key, value in table.items():
+        coefficient = reader.formula(value, f"{entry}.{key}", time=True, state=True)
+        potential = reader.formula(key, f"{entry}.{key}", time=True, state=True)
+        gradients.append(Gradient(coefficient, potential))
+    return nonzero(*gradients)
 
 
 def _sides(axes: str) -> list[str]:
@@ -166,10 +151,10 @@ def _sides(axes: str) -> list[str]:
 
 
 def _edges(reader: Reader, entry: str, table: Any, axes: str) -> dict[str, Edge]:
+    if isinstance(table, str):
+        table = {"all": table}
     edges = {}
-    for side, given in check_keys(
-        {"all": table} if isinstance(table, str) else table, (*_sides(axes), "all")
-    ).items():
+    for side, given in check_keys(table, (*_sides(axes), "all")).items():
         with reader.entry(f"{entry}.{side}"):
             if not isinstance(given, Mapping):
                 if not isinstance(given, str):
@@ -193,7 +178,9 @@ def _require_possible(move: Movement, sides: Collection[str], has_outline: bool)
 
     if move.law is None or LAWS[move.law].diffusion:
         return
-    used = {move.edge(side) for side in [*sides, *["all"] * has_outline]}
+    used = {move.edge(side) for side in sides}
+    if has_outline:
+        used.add(move.edge("all"))
     if used - {REFLECTING, FREE, ABSORBING}:
         raise InputError(
             f"the law '{move.law}' reaches over the edge, so it can have no density or flux given there",

@@ -20,7 +20,9 @@ def in_keys(tables: dict[str, Any], origin: str) -> dict[str, Any]:
         domain["patches"] = _patches(domain["patches"])
     fields = dict.fromkeys(("parameters", "initial", "history"), _field)
     for title, convert in ({"kernels": _kernel} | fields).items():
-        for name, value in tables[title].items() if isinstance(tables.get(title), dict) else ():
+        if not isinstance(tables.get(title), dict):
+            continue
+        for name, value in tables[title].items():
             with at(f"{origin}: [{title}] {name}"):
                 tables[title][name] = convert(value)
     return tables
@@ -52,12 +54,11 @@ def _texts(names: Iterable[object]) -> list[str]:
 def _columns(table: Mapping[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
     """The columns of a pandas table that these keys name."""
     frame = table["table"]
-    for key in table.keys() & {"select", "repeated", "sheet", "encoding", "decimal", "date_format"}:
-        raise InputError(f"the key '{key}' is for files", "Do that with pandas, and remove it.")
-    for key in (key for key in keys if key in table and table[key] not in frame.columns):
-        raise InputError(
-            f"the table has no column '{table[key]}'", suggestion(str(table[key]), _texts(frame.columns))
-        )
+    for key in table:
+        if key in ("select", "repeated", "sheet", "encoding", "decimal", "date_format"):
+            raise InputError(f"the key '{key}' is for files", "Do that with pandas, and remove it.")
+    if absent := [str(table[key]) for key in keys if key in table and table[key] not in frame.columns]:
+        raise InputError(f"the table has no column '{absent[0]}'", suggestion(absent[0], frame.columns))
     return {key: frame[table[key]].to_numpy() for key in keys if key in table}
 
 
@@ -151,7 +152,9 @@ def _graph(graph: Any, attribute: str | None) -> dict[str, np.ndarray]:
         )
     totals: dict[tuple[str, str], Any] = {(str(node),) * 2: 0 for node, n in graph.degree if not n}
     for start, end, weight in edges:
-        for pair in dict.fromkeys([(start, end), (end, start)][: 2 - graph.is_directed()]):
+        is_one_way = graph.is_directed() or start == end
+        pairs = [(start, end)] if is_one_way else [(start, end), (end, start)]
+        for pair in pairs:
             key, value = (str(pair[0]), str(pair[1])), 1 if weight is None else weight
             totals[key] = totals[key] + value if key in totals else value
     origins, destinations = np.array(list(totals), dtype=str).reshape(-1, 2).T

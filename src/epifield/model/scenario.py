@@ -2,14 +2,16 @@
 
 import os
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, at, suggestion
 from .formulas.parser import normalise
+from .keys import is_array
 from .model import Model
 from .objects import as_lists, in_keys
-from .schema import FORMAT, TABLES, is_array, read_model
+from .schema import FORMAT, TABLES, read_model
 
 PATH_KEYS = ("map", "table", "raster")
 _PLAIN = (int, float, str)
@@ -81,8 +83,10 @@ class Scenario:
         for names, value in settings.items():
             with at(f"{origin}: setting {names}"):
                 entries = entries_of(tables, names)
-            # An event that is removed renumbers those after it.
-            for name in reversed(entries) if value is None else entries:
+            if value is None:
+                # An event that is removed renumbers those after it.
+                entries.reverse()
+            for name in entries:
                 path = [part.strip() for part in name.split(".")]
                 if len(path) == 1 and (name in existing or not _is_top_level(name, value)):
                     path = ["parameters", path[0]]
@@ -119,9 +123,7 @@ class Scenario:
                 return {"values": value.transpose(*sorted(value.dims)).values.tolist(), **axes}
             if is_array(value) and key not in ("save", "at", "cells", "drift", "values", "x", "y", "z"):
                 return {"values": value.tolist()}
-            return (
-                value.item() if getattr(value, "ndim", 1) == 0 else getattr(value, "tolist", lambda: value)()
-            )
+            return value.tolist() if hasattr(value, "tolist") else value
 
         tables = {"format": FORMAT, **self._tables}
         tables = plain("", {k: as_lists(v) if k == "kernels" else v for k, v in tables.items()})
@@ -179,12 +181,11 @@ def _is_top_level(name: str, value: Any) -> bool:
 
 
 def _path_from(path: Path, folder: str | os.PathLike[str] | None) -> str:
-    try:
-        return Path(
-            os.path.relpath(path.resolve(), Path(folder).resolve()) if folder else path.resolve()
-        ).as_posix()
-    except ValueError:  # On Windows no relative path leads to another drive.
-        return path.resolve().as_posix()
+    path = path.resolve()
+    if folder:
+        with suppress(ValueError):  # On Windows no relative path leads to another drive.
+            path = Path(os.path.relpath(path, Path(folder).resolve()))
+    return path.as_posix()
 
 
 def _copy(value: Any) -> Any:

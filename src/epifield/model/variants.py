@@ -61,9 +61,7 @@ def split_infections(model: Model) -> tuple[Model, Model]:
 
 
 def linearised(model: Model, share: float) -> Model:
-    """`without_disease`, followed by the infected compartments to first order, with `share` of new
-    infections.
-    """
+    """`without_disease`, and then the infected to first order, with `share` of the new infections."""
     healthy = without_disease(model)
     small = {state(name): state(f"small {name}") for name in model.infected}
     at_zero = dict.fromkeys(small, ZERO) | {change: original for original, change in small.items()}

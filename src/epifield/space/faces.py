@@ -11,9 +11,7 @@ from .space import Field
 
 
 class Border(NamedTuple):
-    """The faces on the edge that look one `way` along an axis: on the box's side, or else on a mask's
-    outline.
-    """
+    """The faces on the edge that look one `way` along an axis: on the box's side, or on a mask's outline."""
 
     axis: int
     way: int
@@ -51,8 +49,7 @@ def borders(grid: Grid) -> dict[Border, np.ndarray]:
 
 
 class Faces:
-    """First those between two cells, `left` and `right`. Then, as `outer`, those of the borders that are
-    open.
+    """First those between two cells, `left` and `right`. Then, as `outer`, those of the open borders.
 
     An outer face points out of the domain, and its cell stands as both. `length` is from centre to centre, or
     to the edge. Values on the box's sides are extrapolated. On an outline's staircase that would gain

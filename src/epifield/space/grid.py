@@ -29,10 +29,6 @@ class Grid(Space):
     mask: np.ndarray | None = None
     geography: Geography | None = None
 
-    @property
-    def earth(self) -> Geography | None:
-        return self.geography
-
     @cached_property
     def labels(self) -> dict[str, np.ndarray]:
         """GIS tools want rows before columns."""
@@ -70,6 +66,16 @@ class Grid(Space):
     @cached_property
     def cell_volume(self) -> float:
         return float(math.prod(self.spacing))
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """Those of the box's sides."""
+        return np.multiply(self.shape, self.spacing)
+
+    @property
+    def laplacian_bound(self) -> float:
+        """No eigenvalue of minus the Laplacian is greater."""
+        return sum(4 / step**2 for step in self.spacing)
 
     @cached_property
     def kept(self) -> np.ndarray:

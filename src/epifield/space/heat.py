@@ -9,7 +9,7 @@ from scipy import special
 
 from .grid import Grid
 from .laws.diffusion import Diffusion
-from .operator import Coupling
+from .operator import Coupling, as_matrix
 from .transform import drop_noise, transform_of
 
 # Up to this many cells along each axis, or in all of a mask, a product with the matrix is fastest.
@@ -79,11 +79,8 @@ class Heat(Coupling):
     @cached_property
     def _series(self) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
         """exp(a (X − 1)) = e^−a (I₀(a) + 2 Σ Iₖ(a) Tₖ(X)), where X has its spectrum within ±1."""
-        from scipy.sparse import csr_array
-
-        laplacian, size = Diffusion(self.grid, 1.0), self.grid.size
-        rows, columns, values = laplacian.entries
-        scaled = csr_array((values * 2 / laplacian.bound, (rows, columns)), shape=(size, size))
+        laplacian = Diffusion(self.grid, 1.0)
+        scaled = as_matrix(laplacian.entries, self.grid.size) * (2 / laplacian.bound)
         a = self._time * laplacian.bound / 2
         weights = special.ive(np.arange(_reach(a) + 1), a)
         weights[1:] *= 2

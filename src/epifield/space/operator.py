@@ -9,12 +9,25 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from .space import Field, Space
 from .transform import Transform
 
 #: The rows, columns and values of a sparse matrix. Repeated places add up.
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
+#: A rate of diffusion that varies by more than this factor is too far from its mean for that to precondition.
+UNIFORM_ENOUGH = 30
+
+
+def as_matrix(entries: Entries, size: int) -> sparse.csr_array:
+    rows, columns, values = entries
+    return sparse.csr_array((values, (rows, columns)), shape=(size, size))
+
+
+def entries_of(matrix: sparse.sparray) -> Entries:
+    listed = matrix.tocoo()
+    return listed.row.astype(np.intp), listed.col.astype(np.intp), listed.data
 
 
 class Coupling(ABC):
@@ -108,12 +121,10 @@ class Operator(ABC):
     """Movement A, non-negative off its diagonal. Its columns sum to −`loss`."""
 
     space: Space
-    #: The eigenvalues lie in an ellipse that reaches from -bound to 0, and to ±swirl along the imaginary
-    #: axis.
+    #: The eigenvalues lie in an ellipse from -bound to 0, whose imaginary parts reach ±imaginary_bound.
     bound: float
     imaginary_bound: float = 0.0
-    #: By how many powers of e drift can tilt a mode across the domain. Eigenvalues are ill-conditioned by
-    #: that.
+    #: By how many powers of e drift can skew a mode across the domain, and so ill-condition the eigenvalues.
     domain_peclet: float = 0.0
     #: Whether `entries` is cheap.
     is_sparse: bool = False
@@ -145,7 +156,7 @@ class Operator(ABC):
 
     @property
     def advection(self) -> float:
-        """swirl² / (bound / 2), which adds up over operators. It is v² / 2d for drift beside diffusion."""
+        """It adds up over operators, and is v² / 2d for drift beside diffusion."""
         return 2 * self.imaginary_bound**2 / self.bound if self.imaginary_bound else 0.0
 
     @property

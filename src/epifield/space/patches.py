@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 
 #: The name of their dimension in results.
 PATCH = "patch"
-# In km: the mean radius of the IUGG.
-_EARTH_RADIUS = 6371.0088
+#: In km: the mean radius of the IUGG.
+EARTH_RADIUS = 6371.0088
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,10 +40,6 @@ class Patches(Space):
 
     def describe(self, cell: int) -> str:
         return f"the patch '{self.names[cell]}'"
-
-    @property
-    def earth(self) -> Geography | None:
-        return self.geography
 
     @property
     def regions(self) -> tuple[str, ...]:
@@ -78,7 +74,7 @@ def on_sphere(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
 
 def great_circle(chord: np.ndarray) -> np.ndarray:
     """The distance in km between points of the unit sphere that are this far apart in a straight line."""
-    return 2 * _EARTH_RADIUS * np.arcsin(np.minimum(chord / 2, 1))
+    return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / 2, 1))
 
 
 def unbroken(lon: np.ndarray) -> np.ndarray:

@@ -22,6 +22,8 @@ class Space(ABC):
     is_mixed = False
     #: Whether its cells lie in no order, so that only links say which are neighbours.
     is_network = False
+    #: Where it lies on the Earth, if it does.
+    geography: Geography | None = None
 
     @property
     @abstractmethod
@@ -58,18 +60,17 @@ class Space(ABC):
 
     @property
     def earth(self) -> Geography | None:
-        """Where it lies on the Earth, if it does."""
-        return None
+        return self.geography
 
     @property
     def regions(self) -> tuple[str, ...]:
-        return () if self.earth is None else self.earth.regions
+        return () if self.geography is None else self.geography.regions
 
     @property
     def shares(self) -> "csr_array":
         """Regions x cells: each region's share of a cell's land."""
-        assert self.earth is not None
-        return self.earth.shares
+        assert self.geography is not None
+        return self.geography.shares
 
     @property
     @abstractmethod

@@ -24,10 +24,8 @@ def joined(partitions: list[np.ndarray]) -> np.ndarray:
 class Sum(Operator):
     def __init__(self, first: Operator, second: Operator) -> None:
         self._first, self._second, self.space = first, second, first.space
-        self.bound, self.domain_peclet = (
-            first.bound + second.bound,
-            first.domain_peclet + second.domain_peclet,
-        )
+        self.bound = first.bound + second.bound
+        self.domain_peclet = first.domain_peclet + second.domain_peclet
         self.imaginary_bound = math.sqrt((first.advection + second.advection) * self.bound / 2)
         self.is_sparse = first.is_sparse and second.is_sparse
         self.most_cells = min(first.most_cells, second.most_cells)
@@ -71,4 +69,5 @@ class Sum(Operator):
 
     @property
     def modes(self) -> Modes | None:
-        return self._first.modes and self._first.modes._replace(is_exact=False, is_close=False)
+        modes = self._first.modes
+        return None if modes is None else modes._replace(is_exact=False, is_close=False)

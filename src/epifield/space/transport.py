@@ -15,7 +15,7 @@ from scipy import sparse
 from ..graphs import connected
 from .faces import Faces, borders, faces_of
 from .grid import Grid, with_edge
-from .operator import Coupling, Entries, Modes, Operator, Stencil, Symmetric
+from .operator import UNIFORM_ENOUGH, Coupling, Entries, Modes, Operator, Stencil, Symmetric, entries_of
 from .space import Field
 from .transform import transform_of
 
@@ -23,8 +23,8 @@ from .transform import transform_of
 UPWIND = 700.0
 # Below this one the slope of Bernoulli's function cancels, and two terms of its series are exact.
 _SERIES = 1e-4
-# The mean rate of diffusion preconditions one that varies by less than this factor, and a tilt below this.
-_UNIFORM_ENOUGH, _LEVEL_ENOUGH = 30, 10
+# Diffusion alone preconditions drift while the domain's Péclet number is below this.
+_WEAK_DRIFT = 10
 # A matrix that differs by less than this share from a multiple of the Laplacian counts as one.
 _ROUND_OFF = 1e-10
 
@@ -130,13 +130,8 @@ class Transport(Operator):
         return np.append(np.ones(self.faces.outer.start), self._share)
 
     def slopes(self, field: np.ndarray, extra: np.ndarray | None) -> Slopes:
-        faces, edge, outer, peclet, fitted = (
-            self.faces,
-            self._edge,
-            self.faces.outer,
-            self._peclet,
-            self._bernoulli,
-        )
+        faces, edge, outer = self.faces, self._edge, self.faces.outer
+        peclet, fitted = self._peclet, self._bernoulli
         here, there = field[faces.left], field[faces.right]
         arriving = self._out * here[outer] + edge.inflow + (0 if extra is None else extra[outer])
         there[outer] = np.where(edge.is_fixed, edge.value, arriving * self._resistance)
@@ -158,9 +153,8 @@ class Transport(Operator):
 
     def _at_edge(self, fluxes: np.ndarray) -> np.ndarray:
         faces = self.faces
-        return np.bincount(faces.left[faces.outer], fluxes / faces.width[faces.outer], self.grid.size).astype(
-            float
-        )
+        sums = np.bincount(faces.left[faces.outer], fluxes / faces.width[faces.outer], self.grid.size)
+        return sums.astype(float)
 
     @cached_property
     def diagonal(self) -> np.ndarray:
@@ -190,9 +184,8 @@ class Transport(Operator):
     @cached_property
     def domain_peclet(self) -> float:  # type: ignore[override]
         faces = self.faces
-        sums, counts = (
-            np.bincount(faces.axis, weights, self.grid.dimension) for weights in (self._peclet, None)
-        )
+        sums = np.bincount(faces.axis, self._peclet, self.grid.dimension)
+        counts = np.bincount(faces.axis, minlength=self.grid.dimension)
         return float(np.dot(self.grid.shape, sums / np.maximum(counts, 1))) / 2
 
     @cached_property
@@ -235,11 +228,9 @@ class Transport(Operator):
 
     @cached_property
     def slowest(self) -> float:
-        crossing = (
-            np.abs(self._velocity) / (faces := self.faces).width / np.array(self.grid.shape)[faces.axis]
-        )
-        longest = max(np.multiply(self.grid.shape, self.grid.spacing))
-        return float(_mean(self._least) * (math.pi / longest) ** 2 + _mean(crossing))
+        faces = self.faces
+        crossing = np.abs(self._velocity) / self.grid.lengths[faces.axis]
+        return float(_mean(self._least) * (math.pi / self.grid.lengths.max()) ** 2 + _mean(crossing))
 
     @property
     def _is_symmetric(self) -> bool:
@@ -264,7 +255,7 @@ class Transport(Operator):
             transform,
             -transform.laplacian * _mean(rates),
             is_exact=is_plain and high - low <= _ROUND_OFF * high,
-            is_close=high <= _UNIFORM_ENOUGH * low and self.domain_peclet < _LEVEL_ENOUGH and not is_cut,
+            is_close=high <= UNIFORM_ENOUGH * low and self.domain_peclet < _WEAK_DRIFT and not is_cut,
         )
 
 
@@ -273,9 +264,7 @@ def _mean(values: np.ndarray) -> float:
 
 
 class Divergence(Coupling):
-    """What a small change of a coefficient or a potential does to a density, through the fluxes that it
-    alters.
-    """
+    """What a small change of a coefficient or a potential does to a density, through the fluxes."""
 
     is_sparse, band = True, 2
 
@@ -299,8 +288,7 @@ class Divergence(Coupling):
 
     @cached_property
     def entries(self) -> Entries:
-        triples = self._matrix.tocoo()
-        return triples.row.astype(np.intp), triples.col.astype(np.intp), triples.data
+        return entries_of(self._matrix)
 
     @cached_property
     def _laplacian(self) -> sparse.csr_array:
@@ -315,9 +303,8 @@ class Divergence(Coupling):
     def is_diagonal(self) -> bool:  # type: ignore[override]
         if self._grid.mask is not None or self._grid.edge == "absorbing":
             return False
-        return bool(
-            abs(self._matrix - self._rate * self._laplacian).max() <= _ROUND_OFF * abs(self._matrix).max()
-        )
+        gap = abs(self._matrix - self._rate * self._laplacian).max()
+        return bool(gap <= _ROUND_OFF * abs(self._matrix).max())
 
     @property
     def symbol(self) -> Field:

@@ -61,7 +61,7 @@ _box = lru_cache(maxsize=4)(Grid)
 @lru_cache(maxsize=4)
 def _part(grid: Grid, packed: bytes) -> Grid:
     keep = np.unpackbits(np.frombuffer(packed, np.uint8), count=grid.size).astype(bool)
-    geography = grid.geography and grid.geography.restricted(np.flatnonzero(keep))
+    geography = grid.geography.restricted(np.flatnonzero(keep)) if grid.geography else None
     return replace(grid, mask=grid.to_box(keep, fill=False), geography=geography)
 
 
@@ -81,8 +81,7 @@ def _admit(model: Model, cells: float) -> None:
     remedy = "Raise cell_size." if is_map else "Lower cells."
     with at(model.place("[domain] cell_size" if is_map else "[domain] cells")):
         if cells > limits.CELLS:
-            dimension = len(model.domain.extent) or 2
-            side = int(limits.CELLS ** (1 / dimension))
+            side = int(limits.CELLS ** (1 / model.domain.dimension))
             raise InputError(
                 f"the grid would have {cells:.3g} cells, and the limit is {limits.CELLS:,}",
                 f"{remedy} At most {side:,} along each axis would fit.",

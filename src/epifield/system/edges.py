@@ -17,12 +17,13 @@ _KEYS = ("value", "loss", "inflow")
 def open_faces(scope: Scope, name: str, grid: Grid) -> Faces:
     """The faces through which the compartment may move."""
     movement = scope.model.movement[name]
-    for side in movement.edges.keys() - {"all", *(border.side for border in borders(grid))}:
+    sides = {"all", *(border.side for border in borders(grid))}
+    if absent := [side for side in movement.edges if side not in sides]:
         raise InputError(
             "no cell of the domain lies on this side of its box",
             "The outline of a mask or a map is 'all'. A formula in x and "
             "y can single out a part of it, as a loss.",
-            scope.model.place(f"[edges] {name}.{side}"),
+            scope.model.place(f"[edges] {name}.{absent[0]}"),
         )
     return faces_of(grid, tuple(b for b in borders(grid) if movement.edge(b.side) != REFLECTING))
 
@@ -42,7 +43,8 @@ class EdgeConditions:
     def at(self, t: float) -> EdgeRule:
         if self._latest is not None and not self._has_time:
             return self._latest
-        faces, when = self._faces, f" at t = {t:.6g}" * self._has_time
+        faces = self._faces
+        when = f" at t = {t:.6g}" if self._has_time else ""
         kinds, numbers = np.zeros((2, faces.size), dtype=bool), np.zeros((len(_KEYS), faces.size))
         for border, part in faces.borders.items():
             kinds[:, part] = [[self._edges[border].kind == kind] for kind in ("value", "free")]

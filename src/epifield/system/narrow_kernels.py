@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..model.formulas.expression import ONE, ZERO, Node, build, number, rewrite, state, walk
+from ..model.formulas.expression import ONE, ZERO, Node, build, number, rewrite, state
 from ..model.model import Flow
 from .system import System
 from .values.kernels import crossing_shares
@@ -20,11 +20,8 @@ _ROUND_OFF = 1e-14
 def narrow_kernels(system: System) -> dict[str, tuple[float, float]]:
     """Those in use on a grid, with their `crossing_shares`."""
     model, scope = system.model, system.scope
-    used = {
-        node.label for node in walk([*model.followed(), *model.constants.values()]) if node.op == "kernel"
-    }
-    used |= {name for move in model.movement.values() for name in move.kernels.values()}
-    shares = {name: crossing_shares(scope, name) for name in sorted(used) if scope.kernel(name) is not None}
+    used = model.kernels_used(*model.constants.values())
+    shares = {name: crossing_shares(scope, name) for name in used if scope.kernel(name) is not None}
     return {name: pair for name, pair in shares.items() if 0 < pair[1] < _NARROW}
 
 

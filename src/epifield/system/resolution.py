@@ -103,11 +103,8 @@ def _entries(model: Model) -> Iterator[tuple[str, Node, str]]:
     yield from ((flow.entry, flow.rate, "amount") for flow in model.all_flows)
     for event in model.events:
         yield from ((event.entry, node, "amount") for node in (event.when or ZERO, *event.changes.values()))
-    for table, formulas in (
-        ("initial", model.initial),
-        ("history", model.history),
-        ("measures", model.measures),
-    ):
+    tables = {"initial": model.initial, "history": model.history, "measures": model.measures}
+    for table, formulas in tables.items():
         yield from ((f"[{table}] {name}", formula, "amount") for name, formula in formulas.items())
 
 

@@ -7,9 +7,8 @@ import numpy as np
 from scipy.special import hyp0f1
 
 from ...space.grid import Grid
-from ...space.kernels.profiles import Profile, named_profile
 from ...space.kernels.weights import radial_weights
-from ...system.values.profiles import at_radius, in_numbers
+from ...system.values.profiles import radial_kernel
 from ...system.values.scope import Scope
 
 # A profile that ends above the second value was cut off. One that fades is followed down to the first.
@@ -25,15 +24,9 @@ class Reach:
     """A kernel in open space."""
 
     def __init__(self, scope: Scope, name: str, dimension: int) -> None:
-        kernel, entry = scope.model.kernels[name], f"[kernels] {name}"
-        self.scale = scope.number(kernel.scale, f"{entry}.scale")
+        kernel = radial_kernel(scope, name)
+        self.scale, self._profile = kernel.scale, kernel.profile(dimension)
         self._shape = "gaussian" if kernel.shape == "heat" else kernel.shape
-        if kernel.profile is None:
-            tail = scope.number(kernel.tail, f"{entry}.tail") if kernel.tail else 0.0
-            self._profile = named_profile(self._shape, tail, dimension)
-        else:
-            formula = in_numbers(scope, kernel.profile)
-            self._profile = Profile(lambda r: at_radius(formula, r), dimension)
         self._weights: dict[Grid, np.ndarray] = {}
 
     @cached_property

@@ -33,10 +33,11 @@ def query_backlog(reports: Reports, window: Window, gaps: Gaps, notes: list[str]
     # Where each wait is already taken as one report's period, as from Monday to Thursday, nothing is lost.
     if not closed.any() or (reports.step > 1 and np.diff(reports.times).max() <= 1.5 * reports.step):
         return
+    instead = " in place of missing" if gaps == "zero" else ""
     notes.append(
         f"Reports are lacking or 0 on {_weekdays(reports, closed)}, and the next count was taken "
         "for its own day alone. If it holds the cases of the gap, add backlog = true"
-        f"{' in place of missing' * (gaps == 'zero')}; backlog = false says that it does not."
+        f"{instead}; backlog = false says that it does not."
     )
 
 

@@ -132,8 +132,8 @@ def _open(
     parts = [column_name({"date": part}, "date") for part in spec["date"]] if several else []
     if several and not 1 <= len(parts) <= 3:
         raise InputError(f"date lists {len(parts)} columns", 'Write date = ["year", "week"], say.')
-    keys = ["region", "time", *["date"] * (not several), *["count"] * (not is_line_list(spec))]
-    columns = {key: column_name(spec, key) for key in keys if key in spec}
+    names_column = {"region": True, "time": True, "date": not several, "count": not is_line_list(spec)}
+    columns = {key: column_name(spec, key) for key in names_column if names_column[key] and key in spec}
     try:
         table = read_table(spec, folder, [*columns.values(), *parts], regions)
     except InputError as error:
@@ -158,9 +158,10 @@ def _with_date(table: Table, parts: list[str]) -> tuple[Table, str]:
     form = table.date_format
     if form is None:
         # The headings tell which part is which.
-        for part in (part for part, key in zip(parts, keys, strict=True) if _OTHER_SPANS.search(key)):
+        if odd := [part for part, key in zip(parts, keys, strict=True) if _OTHER_SPANS.search(key)]:
             raise InputError(
-                f"{table.name}: the column '{part}' seems to count neither weeks, months nor days of a month",
+                f"{table.name}: the column '{odd[0]}' seems to count neither weeks, months "
+                "nor days of a month",
                 "Give a column with each period's last day, or say what the parts are with date_format.",
             )
         if set(keys) <= set(_PARTS):

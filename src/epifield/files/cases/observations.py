@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...model.schema import check_keys, choice
-from ..geography.placing import number_key
+from ...model.keys import check_keys, choice, number_key
 from ..tabular.spelling import counted, listing
 from ..tabular.tables import TABLE_KEYS
 from .backlog import query_backlog, without_closed_days
@@ -80,10 +79,9 @@ def read_observations(
     counts, slack = counts + excess, slack - excess
     _review(reports, edges, counts, slack, notes)
     if np.isnan(counts).all():
-        raise InputError(
-            f"{reports.file} gives no complete count for any period",
-            " ".join([*notes, "If no row means no cases, add missing = 0." * (not cumulative)]).strip(),
-        )
+        if not cumulative:
+            notes.append("If no row means no cases, add missing = 0.")
+        raise InputError(f"{reports.file} gives no complete count for any period", " ".join(notes))
     slack[np.isnan(counts)] = 0
     edges.flags.writeable = counts.flags.writeable = slack.flags.writeable = False
     return Observations(
@@ -145,15 +143,14 @@ def _meaning(spec: Mapping[str, Any]) -> tuple[bool, str, Gaps]:
         raise InputError("missing can only be 0, and only for counts that are not cumulative", "Remove it.")
     if backlog and missing is not None:
         raise InputError("with backlog a gap has cases, and with missing = 0 it has none", "Remove one.")
-    return cumulative, stamp, "backlog" if backlog else "missing" if missing is None else "zero"
+    if backlog:
+        return cumulative, stamp, "backlog"
+    return cumulative, stamp, "missing" if missing is None else "zero"
 
 
 def _window(spec: Mapping[str, Any], start: datetime.datetime | None) -> Window:
-    first, last, every = (
-        _moment(spec, "from", start),
-        _moment(spec, "until", start),
-        number_key(spec, "every"),
-    )
+    first, last = _moment(spec, "from", start), _moment(spec, "until", start)
+    every = number_key(spec, "every")
     if every is not None and every <= 0:
         raise InputError(
             f"every must be above 0, not {every:g}", "Give the length of a period: every = 7, say."

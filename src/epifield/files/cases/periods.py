@@ -15,9 +15,9 @@ from ..tabular.spelling import counted
 # A longer wait than this many usual steps between reports means that some are missing.
 _GAP = 1.5
 
-# What a time without a report means: nothing is known, there were no cases, or the next report has them.
 A_DAY_LATER = "The model starts on a period's first day, so each period ends as the next day begins."
 
+# What a time without a report means: nothing is known, there were no cases, or the next report has them.
 Gaps = Literal["missing", "zero", "backlog"]
 
 
@@ -132,7 +132,8 @@ def from_counts(reports: Reports, window: Window, stamp: str, gaps: Gaps, notes:
     sums = np.full((*pieces.shape[:2], len(edges) - 1), np.nan)
     for period in np.flatnonzero((at[:-1] >= 0) & (at[1:] > at[:-1])):
         first, last = at[period : period + 2]
-        needed = [last - 1, *[first - 1] * int(first > 0)] if gaps == "backlog" else slice(first, last)
+        two_ends = [end - 1 for end in (first, last) if end > 0]
+        needed = two_ends if gaps == "backlog" else slice(first, last)
         whole = ~lacking[:, needed].any(axis=1)
         sums[:, whole, period] = np.nansum(pieces[:, whole, first:last], axis=2)
     if corrections := int((reports.counts[:, (begins >= edges[0]) & (ends <= edges[-1])] < 0).sum()):

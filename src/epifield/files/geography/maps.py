@@ -1,10 +1,12 @@
 """From a polygon file to a grid of square cells in km."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ...errors import require
 from ...space.geography import Geography
@@ -38,8 +40,6 @@ def map_grid(
 
 
 def lay_out(polygons: Polygons, box: Grid) -> Grid:
-    from scipy.sparse import csr_array
-
     shapely = require("shapely", "maps")
     covers = [_cover(outline, box) for outline in polygons.outlines]
     cells, cover = _cover(polygons.land, box) if polygons.regions else covers[0]
@@ -51,17 +51,14 @@ def lay_out(polygons: Polygons, box: Grid) -> Grid:
         if not keep[cells].any():
             keep[cells[cover.argmax()]] = True
     mask = keep.reshape(box.shape)
-    grid = Grid(box.shape, box.low, box.spacing, box.edge, mask)
+    grid = replace(box, mask=mask)
 
     shares = csr_array((0, grid.size))
     if polygons.regions:
         rows = np.repeat(np.arange(len(covers)), [len(cells) for cells, _ in covers])
         cells, cover = (np.concatenate(part) for part in zip(*covers, strict=True))
-        rows, columns, cover = (
-            rows[keep[cells]],
-            grid.numbering.ravel()[cells[keep[cells]]],
-            cover[keep[cells]],
-        )
+        is_kept = keep[cells]
+        rows, columns, cover = rows[is_kept], grid.numbering.ravel()[cells[is_kept]], cover[is_kept]
         share = cover / np.bincount(columns, cover)[columns]
         shares = csr_array((share, (rows, columns)), shape=(len(covers), grid.size))
 
@@ -76,7 +73,7 @@ def lay_out(polygons: Polygons, box: Grid) -> Grid:
     geography = Geography(
         polygons.crs, lon, lat, polygons.regions, shares, borders, polygons.outlines, polygons.land, mask
     )
-    return Grid(box.shape, box.low, box.spacing, box.edge, mask, geography)
+    return replace(grid, geography=geography)
 
 
 def _rings(shapes: Any) -> np.ndarray:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ...model.keys import number_key
 from ...space.grid import AXES, Grid
 from ..tabular.spelling import counted, listing
 from ..tabular.tables import Table, column_name, first_repeat, read_table
-from .placing import Sample, Tally, cells_at, centres_of, number_key, people_text, tree_of
+from .placing import Sample, Tally, cells_at, centres_of, people_text, tree_of
 from .projection import LON_LAT, coordinate_system, describe_extent, projection
 
 COORDINATE_KEYS = ("lon", "lat", *AXES)
@@ -58,7 +59,7 @@ def sample_places(
         lost = f", with {people_text(np.nansum(values[~whole]))}," if count else ""
         notes.append(
             f"{table.name}: left out {counted(len(lines), 'row')}{lost} for want of a position or a number: "
-            f"row {', '.join(lines[:12])}{', ...' * (len(lines) > 12)}."
+            f"row {', '.join(lines[:12])}{', ...' if len(lines) > 12 else ''}."
         )
         table, given, values = table.where(whole), given[whole], values[whole]
     if "repeated" not in source:
@@ -156,7 +157,7 @@ def _project(name: str, given: np.ndarray, source: Mapping[str, Any], grid: Grid
 
 def _miss(name: str, points: np.ndarray, grid: Grid) -> InputError:
     if grid.geography is None:
-        ends = zip(grid.axes, grid.low, np.add(grid.low, np.multiply(grid.shape, grid.spacing)), strict=True)
+        ends = zip(grid.axes, grid.low, grid.low + grid.lengths, strict=True)
         box = ", ".join(f"{axis} from {low:g} to {high:g}" for axis, low, high in ends)
         return InputError(f"{name} lies outside the domain", f"The box has {box}.")
     own = describe_extent(*projection(grid.geography.crs, LON_LAT)(*points.T))
@@ -177,15 +178,11 @@ def _place_counts(
         tally = Tally(grid, reach)
         tally.add(points[:, None], people)
         return tally.finish(name, notes, _SLACK)
-    length = np.multiply(grid.shape, grid.spacing)
+    length, steps = grid.lengths, np.array(grid.spacing)
     if grid.periodic:
         points = grid.low + (points - grid.low) % length
     # The far wall belongs to the box too.
-    points = np.where(
-        np.abs(points - grid.low - length) < 1e-8 * np.array(grid.spacing),
-        points - 1e-6 * np.array(grid.spacing),
-        points,
-    )
+    points = np.where(np.abs(points - grid.low - length) < 1e-8 * steps, points - 1e-6 * steps, points)
     cells = cells_at(grid, points)
     if (outside := cells < 0).any():
         distance, nearest = tree_of(centres_of(grid)).query(points[outside])
@@ -214,7 +211,7 @@ def _interpolate(
         field = np.full(grid.size, np.nan)
     cells, beyond = cells_at(grid, points), np.isnan(field)
     distance, nearest = tree_of(points).query(centres[beyond])
-    if beyond.all() and distance.min() > np.linalg.norm(np.multiply(grid.shape, grid.spacing)) / 4:
+    if beyond.all() and distance.min() > np.linalg.norm(grid.lengths) / 4:
         raise _miss(name, points, grid)
     field[beyond] = values[nearest]
     if (far := (distance > np.linalg.norm(grid.spacing)).sum() / grid.size) > 0.01:
@@ -247,12 +244,8 @@ def _profile(
         walls = grid.low[index] + side * np.arange(grid.shape[index] + 1)
         knots = np.union1d(at[(at > walls[0]) & (at < walls[-1])], walls)
         heights = np.interp(knots, at, values)
-        means = (
-            np.add.reduceat(
-                np.diff(knots) * (heights[1:] + heights[:-1]) / 2, np.searchsorted(knots, walls[:-1])
-            )
-            / side
-        )
+        areas = np.diff(knots) * (heights[1:] + heights[:-1]) / 2
+        means = np.add.reduceat(areas, np.searchsorted(knots, walls[:-1])) / side
         slab = np.searchsorted(walls, centres) - 1
         field = np.where((np.histogram(at, walls)[0] > 2)[slab], means[slab], field)
     return field

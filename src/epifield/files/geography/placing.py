@@ -1,25 +1,21 @@
 """Putting counted people on the cells of a map, and deciding what becomes of those outside it."""
 
 import itertools
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from ...errors import InputError, require
+from ...errors import require
 from ...space.grid import Grid
 from ..tabular.spelling import counted
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
 # In km. Outlines and rasters of one country disagree by about this much.
 _JUST_OFF = 2.0
-# In km. How far away an island may lie that the map leaves out.
-_FARTHEST = 100.0
+#: In km, unless the key reach says otherwise: how far off an island or a seed may lie, and still be taken in.
+REACH = 100.0
 # A source with a larger share of its people well outside the map covers more than the map.
 _STRAYS = 1e-3
 
@@ -29,29 +25,10 @@ class Sample:
     """A data source on a grid: a field, and for a count the people of each region in each cell."""
 
     values: np.ndarray
-    people: "csr_array | None" = None
+    people: csr_array | None = None
 
     def __post_init__(self) -> None:
         self.values.flags.writeable = False
-
-
-def number_key(source: Mapping[str, Any], key: str, least: float = -np.inf) -> float | None:
-    """The finite number under an optional key."""
-    if key not in source:
-        return None
-    value = source[key]
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or not -1e308 < float(value) < 1e308
-        or float(value) < least
-    ):
-        raise InputError(
-            f"{key} must be a number{f' of at least {least:g}' if least > -np.inf else ''}, not "
-            f"{value!r:.60}",
-            "Formulas go in a parameter of their own, which may use this one.",
-        )
-    return float(value)
 
 
 def cells_at(grid: Grid, points: np.ndarray) -> np.ndarray:
@@ -78,12 +55,10 @@ class Tally:
     """Adds up people on a map, batch by batch. Points are rows of x, y in km."""
 
     def __init__(self, grid: Grid, reach: float | None) -> None:
-        from scipy.sparse import csr_array
-
         assert grid.geography is not None
         self.grid, self.geography, self.reach = grid, grid.geography, reach
         self.just_off = min(_JUST_OFF, 0.05 * self.geography.land.area**0.5)
-        self.farthest = _FARTHEST if reach is None else reach
+        self.farthest = REACH if reach is None else reach
         self.people = csr_array((len(self.geography.outlines), grid.size))
         # On the land, but in a cell that is mostly sea; and too far away to look at.
         self.ashore = self.remote = 0.0
@@ -135,9 +110,7 @@ class Tally:
     def add_outside(self, rows: np.ndarray) -> None:
         """Add rows of x, y, people and radius that are known to miss the land."""
         low = np.array(self.grid.low)
-        beyond = np.maximum(
-            low - rows[:, :2], rows[:, :2] - low - np.multiply(self.grid.shape, self.grid.spacing)
-        )
+        beyond = np.maximum(low - rows[:, :2], rows[:, :2] - low - self.grid.lengths)
         close = beyond.max(axis=1) <= self.farthest + rows[:, 3]
         self.remote += rows[~close, 2].sum()
         rows = rows[close]
@@ -156,8 +129,6 @@ class Tally:
 
     def _deposit(self, rows: np.ndarray) -> float:
         """Put down rows of x, y, people, region, width and height. Returns how many missed every cell."""
-        from scipy.sparse import csr_array
-
         # A pixel is shared by area among the cells under it; by centres alone, stripes would appear.
         size = rows[:, 4:6] / self.grid.spacing
         low = (rows[:, :2] - self.grid.low) / self.grid.spacing - size / 2
@@ -192,7 +163,7 @@ class Tally:
         people = rows[:, 2]
         strays = self.remote + people[distance > slack * self.just_off].sum()
         if strays <= _STRAYS * (self.people.sum() + people.sum()):
-            return distance <= _FARTHEST
+            return distance <= REACH
         # The source covers more than the map. Where people go on beyond the outline, it is a land border.
         near = distance <= self.just_off
         if near.any():
@@ -227,8 +198,9 @@ class Tally:
         if who:
             notes.append(f"{name}: moved to the nearest cell {', and '.join(who)}.")
         if left:
+            amount = f"at least {people_text(left)}" if clipped else people_text(left)
             notes.append(
-                f"{name}: left out {'at least ' * clipped}{people_text(left)} outside the map, and kept "
+                f"{name}: left out {amount} outside the map, and kept "
                 f"{people_text(self.people.sum())}. The key reach (km) sets how far outside people "
                 "are taken in."
             )

@@ -12,13 +12,13 @@ from zipfile import BadZipFile
 import numpy as np
 
 from ...errors import InputError, require, suggestion
+from ...space.patches import EARTH_RADIUS
 from ..cache import data_file
 from ..tabular.spelling import counted, fold, listing, text_of
 from .layers import layers_of
 from .projection import LON_LAT, coordinate_system, equal_area, projection, system_of_file
 
 UNNAMED = "(unnamed)"
-_EARTH_RADIUS = 6371.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,7 +237,7 @@ def _middle_longitude(lon: np.ndarray) -> float:
 
 def _check_distortion(radius: float, file: str, notes: list[str]) -> None:
     # Lambert's projection shortens radial distances by this factor, and lengthens those across.
-    scale = np.sqrt(max(1 - (radius / (2 * _EARTH_RADIUS)) ** 2, 0))
+    scale = np.sqrt(max(1 - (radius / (2 * EARTH_RADIUS)) ** 2, 0))
     if scale < 0.7:
         raise InputError(
             f"{file} spans more than a hemisphere, and no flat grid keeps its distances",

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, require
+from ...model.keys import number_key
 from ...space.grid import Grid
 from ..tabular.spelling import counted
-from .placing import Sample, Tally, centres_of, number_key, tree_of
+from .placing import Sample, Tally, centres_of, tree_of
 from .projection import LON_LAT, describe_extent, projection, system_of_file
 
 RASTER_KEYS = ("raster", "kind", "band", "crs", "nodata", "missing", "reach")
@@ -82,8 +83,8 @@ class _Raster:
 
     def window(self, margin: float) -> tuple[range, range]:
         """The columns and rows within `margin` km of the grid's box."""
-        ends = zip(self.grid.low, self.grid.shape, self.grid.spacing, strict=True)
-        lattice = np.meshgrid(*(np.linspace(low - margin, low + n * h + margin, 201) for low, n, h in ends))
+        low = np.array(self.grid.low)
+        lattice = np.meshgrid(*np.linspace(low - margin, low + self.grid.lengths + margin, 201).T)
         spans = []
         for pixels, size in zip(
             self.pixels_at(*lattice), (self.dataset.width, self.dataset.height), strict=True
@@ -166,7 +167,7 @@ def _add_pixels(
         size = raster.pixel_size(column, row)
     size = np.where(size < 1e4, size, 0)  # Beyond the rim of the projection.
     radius = np.hypot(*size.T) / 2
-    half = np.multiply(grid.shape, grid.spacing) / 2
+    half = grid.lengths / 2
     near = (np.abs(centres - grid.low - half) <= half + radius[:, None]).all(axis=1)
     tally.add_outside(np.column_stack([centres, people, radius])[~near])
     if not near.any():

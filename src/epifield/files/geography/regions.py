@@ -6,14 +6,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array, diags_array
 
 from ...errors import InputError, suggestion
+from ...model.keys import number_key
 from ...space.space import Space
 from ..tabular.names import Match, match
 from ..tabular.spelling import counted, listing, text_of
 from ..tabular.tables import Table, column_name, first_repeat, read_table
 from .places import check_counts, repeat_error
-from .placing import Sample, number_key, people_text
+from .placing import Sample, people_text
 
 
 def sample_regions(
@@ -76,8 +78,6 @@ def _regions(space: Space) -> tuple[str, ...]:
 
 def _spread(totals: np.ndarray, space: Space) -> Sample:
     """Each region's people at one density over its cells."""
-    from scipy.sparse import csr_array, diags_array
-
     people = csr_array(diags_array(totals / space.shares.sum(axis=1)) @ space.shares)
     return Sample(people.sum(axis=0) / space.cell_volume, people)
 

@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.sparse import eye_array
 
 from ...errors import InputError, require
 from ...model.keys import check_keys
 from ...space.geography import Geography
 from ...space.patches import Patches, unbroken
-from ..cache import Cache, data_file, version
+from ..cache import Cache, source_key, version
 from ..geography.polygons import Polygons, map_files, read_polygons
 from ..geography.projection import LON_LAT, projection
 from ..tabular.spelling import listing
@@ -28,8 +29,7 @@ def read_patches(spec: Mapping[str, Any], folder: Path) -> Patches:
         versions = tuple((version(path), repr(keys)) for path, keys in sources)
         return _PATCHES.get(versions, lambda notes: _of_map(read_polygons(sources, notes)))
     if "table" in spec:
-        key = version(data_file(spec["table"], folder)), repr(spec)
-        return _PATCHES.get(key, lambda notes: _of_table(spec, folder))
+        return _PATCHES.get(source_key(spec, folder), lambda notes: _of_table(spec, folder))
     places = [np.array(spec[key]) for key in ("lon", "lat") if key in spec]
     return _PATCHES.get(
         tuple(spec.items()),
@@ -69,8 +69,6 @@ def _checked(names: Sequence[str], places: list[np.ndarray], rows: str, lines: S
 
 
 def _of_map(polygons: Polygons) -> Patches:
-    from scipy.sparse import eye_array
-
     shapely = require("shapely", "maps")
     middles = shapely.get_coordinates(shapely.centroid(polygons.outlines))
     lon, lat = projection(polygons.crs, LON_LAT)(*middles.T)
@@ -93,6 +91,5 @@ def borders(patches: Patches) -> tuple[np.ndarray, np.ndarray]:
     lon, lat = projection(geography.crs, LON_LAT)(*points.T)
     ends, owners = np.cumsum(np.bincount(ring)), patch[part[ring]]
     lon = lon - 360 * np.round((lon - geography.lon[owners]) / 360)
-    return np.insert(np.column_stack([lon, lat]), ends, np.nan, axis=0), np.insert(
-        owners, ends, owners[ends - 1]
-    )
+    points = np.insert(np.column_stack([lon, lat]), ends, np.nan, axis=0)
+    return points, np.insert(owners, ends, owners[ends - 1])

@@ -10,16 +10,16 @@ import numpy as np
 from scipy import sparse
 
 from ...errors import InputError
+from ...model.kernel_schema import LINK_KEYS
 from ...model.keys import check_keys, choice
 from ...model.model import Travel
 from ...space.kernels.links import Links
 from ...space.patches import Patches
-from ..cache import Cache, data_file, version
+from ..cache import Cache, source_key
 from ..tabular.names import Match, match, nearest, read_aliases
 from ..tabular.spelling import counted, listing, text_of
 from ..tabular.tables import TABLE_KEYS, column_name, read_table
 
-_LINK_KEYS = ("from", "to", "value")
 _LINKS: Cache[Links] = Cache(8)
 
 
@@ -27,22 +27,18 @@ def read_links(travel: Travel, patches: Patches, folder: Path) -> Links:
     """The same object for the same numbers, so that what is known of them outlives a change of parameters."""
     source, matrix = travel.source, travel.matrix
     if matrix is None:
-        is_long = any(key in source for key in _LINK_KEYS)
-        check_keys(source, (*TABLE_KEYS, *_LINK_KEYS, "unmatched"), _LINK_KEYS * is_long)
+        is_long = any(key in source for key in LINK_KEYS)
+        check_keys(source, (*TABLE_KEYS, *LINK_KEYS, "unmatched"), LINK_KEYS if is_long else ())
         read = _long_table if is_long else _square_table
-        key = patches, repr(source), version(data_file(source["table"], folder))
+        key = patches, source_key(source, folder)
         return _LINKS.get(key, lambda notes: read(source, patches, folder, notes))
     digest = hashlib.blake2b()
     for part in map(np.asarray, matrix.values() if isinstance(matrix, Mapping) else [matrix]):
         digest.update(repr((part.shape, part.dtype)).encode() + part.tobytes())
-    return _LINKS.get(
-        (patches, repr(source), digest.digest(), isinstance(matrix, Mapping) and tuple(matrix)),
-        lambda notes: (
-            _listed(matrix, source, patches, notes)
-            if isinstance(matrix, Mapping)
-            else _whole(matrix, patches)
-        ),
-    )
+    content = patches, repr(source), digest.digest()
+    if isinstance(matrix, Mapping):
+        return _LINKS.get((content, tuple(matrix)), lambda notes: _listed(matrix, source, patches, notes))
+    return _LINKS.get(content, lambda notes: _whole(matrix, patches))
 
 
 def _check_size(shape: tuple[Any, ...], patches: Patches) -> None:
@@ -78,7 +74,7 @@ def _listed(links: Mapping[str, Any], source: Mapping[str, Any], patches: Patche
 
 
 def _long_table(source: Mapping[str, Any], patches: Patches, folder: Path, notes: list[str]) -> Links:
-    start, end, value = (column_name(source, key) for key in _LINK_KEYS)
+    start, end, value = (column_name(source, key) for key in LINK_KEYS)
     table = read_table(source, folder, [start, end, value], patches.names)
     if table.index(start) == table.index(end):
         raise InputError(f"from and to both name the column '{start}'", "Name origins and destinations.")
@@ -165,7 +161,7 @@ def _absent(found: Match, origins: int, what: str, is_square: bool = False) -> l
 
     A list of links may well have a patch at one end only, unless a dropped name could be its other end.
     """
-    strays = list(dict.fromkeys(found.names[at] for at in np.flatnonzero(found.index < 0).tolist()))
+    strays = found.unmatched
     leaves, arrives = (np.isin(range(len(found.known)), side) for side in np.split(found.index, [origins]))
     lacking = {"to or from": ~leaves & ~arrives}
     if is_square or strays:
@@ -197,24 +193,21 @@ def _assembled(
         return f"{place(at) + ': ' if place else ''}the travel from '{names[0]}' to '{names[1]}'"
 
     kept = np.flatnonzero((origins >= 0) & (destinations >= 0))
-    for at in kept[~(np.isfinite(values[kept]) & (values[kept] >= 0))][:1]:
-        raise InputError(
-            f"{link(at)} is {'negative' if values[at] < 0 else 'not a finite number'} ({values[at]:g})",
-            "Give 0 or more."
-            + " Departures follow from the rest of a row, so the diagonal may be 0."
-            * int(origins[at] == destinations[at]),
-        )
+    if len(bad := kept[~(np.isfinite(values[kept]) & (values[kept] >= 0))]):
+        at, remedy = bad[0], "Give 0 or more."
+        if origins[at] == destinations[at]:
+            remedy += " Departures follow from the rest of a row, so the diagonal may be 0."
+        fault = "negative" if values[at] < 0 else "not a finite number"
+        raise InputError(f"{link(at)} is {fault} ({values[at]:g})", remedy)
     _, first, pair, counts = np.unique(
         origins[kept] * patches.size + destinations[kept],
         return_index=True,
         return_inverse=True,
         return_counts=True,
     )
-    how = (
-        choice(source["repeated"], ("sum", "mean"), "value of repeated")
-        if source and "repeated" in source
-        else None
-    )
+    how = None
+    if source and "repeated" in source:
+        how = choice(source["repeated"], ("sum", "mean"), "value of repeated")
     if how is None and len(first) < len(kept):
         raise InputError(
             f"{link(int(np.delete(kept, first)[0]))} is listed a second time",

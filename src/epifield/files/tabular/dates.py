@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable
 
 from ...errors import InputError
-from .spans import looks_like_span, month_span, names_span, read_spans
+from .spans import full_year, looks_like_span, month_span, names_span, read_spans
 from .spelling import fold, text_of
 
 _MONTHS = (
@@ -80,10 +80,6 @@ def _formatted(text: str, date_format: str) -> datetime.date | None:
     return None
 
 
-def _year(digits: str) -> int:
-    return int(digits) if len(digits) == 4 else datetime.datetime.strptime(digits.zfill(2), "%y").year
-
-
 def _month_called(name: str) -> int | None:
     return next(
         (at for at, month in enumerate(_MONTHS, 1) if len(name) >= 3 and month.startswith(name)), None
@@ -104,7 +100,7 @@ def _with_month_name(text: str) -> tuple[int, int, int] | None:
     name = next(word for word in words if not word.isdigit())
     month = _month_called(name)
     day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
-    return (_year(year), month, int(day)) if month and len(year) in (2, 4) and len(day) <= 2 else None
+    return (full_year(year), month, int(day)) if month and len(year) in (2, 4) and len(day) <= 2 else None
 
 
 def _unambiguous(text: str, first_day: bool) -> datetime.date | None:
@@ -118,7 +114,7 @@ def _unambiguous(text: str, first_day: bool) -> datetime.date | None:
 
 def _in_order(found: re.Match[str], order: str) -> datetime.date:
     parts = dict(zip(order, found.group(1, 3, 4), strict=True))
-    return datetime.date(_year(parts["y"]), int(parts["m"]), int(parts["d"]))
+    return datetime.date(full_year(parts["y"]), int(parts["m"]), int(parts["d"]))
 
 
 def _settle_order(cells: dict[object, re.Match[str]]) -> dict[object, datetime.date | None]:

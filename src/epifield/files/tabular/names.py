@@ -29,10 +29,13 @@ class Match:
     known: Sequence[str]
     index: np.ndarray
 
+    @property
+    def unmatched(self) -> list[str]:
+        return list(dict.fromkeys(self.names[at] for at in np.flatnonzero(self.index < 0).tolist()))
+
     def strays(self) -> str:
         """The end of a sentence: the names without a match, what each may mean, and the remedy."""
-        strays = list(dict.fromkeys(self.names[at] for at in np.flatnonzero(self.index < 0).tolist()))
-        taken = set(self.index.tolist())
+        strays, taken = self.unmatched, set(self.index.tolist())
         free = [name for at, name in enumerate(self.known) if at not in taken]
         guesses = {
             name: nearest(name, free) or nearest(name, self.known, 0.8) for name in strays[:_MOST_NAMED]

@@ -27,6 +27,10 @@ def looks_like_span(text: str) -> bool:
     return _found(text, (*_WEEKS, *_PAIRS)) is not None
 
 
+def full_year(digits: str) -> int:
+    return int(digits) if len(digits) == 4 else datetime.datetime.strptime(digits.zfill(2), "%y").year
+
+
 def month_span(year: int, month: int) -> Span:
     return datetime.date(year, month, 1), datetime.date(year, month, calendar.monthrange(year, month)[1])
 
@@ -48,7 +52,8 @@ def read_spans(
     spans = _formatted(texts, date_format, weeks, notes) if date_format and names_span(date_format) else {}
     rest = [text for text in texts if text not in spans]
     marked = {text: found for text in rest if (found := _found(text, _WEEKS))}
-    pairs = {text: found for text in rest if (found := _found(text, (*_PAIRS, *[_PACKED] * bool(weeks))))}
+    patterns = (*_PAIRS, _PACKED) if weeks else _PAIRS
+    pairs = {text: found for text in rest if (found := _found(text, patterns))}
     if pairs and not weeks and not marked and all(int(found["number"]) <= 12 for found in pairs.values()):
         notes.append(
             f"Took dates such as '{next(iter(pairs))}' as months. If they are weeks, add weeks = \"iso\" or "
@@ -102,8 +107,7 @@ def _formatted(
 
 
 def _week(found: re.Match[str], system: str) -> Span:
-    digits, number = found["year"], int(found["number"])
-    year = int(digits) if len(digits) == 4 else datetime.datetime.strptime(digits, "%y").year
+    year, number = full_year(found["year"]), int(found["number"])
     if not datetime.MINYEAR < year < datetime.MAXYEAR:
         raise InputError(f"'{found[0]}' is not a week of any year", "Correct it.")
     count = _weeks_in(year, system)

@@ -13,7 +13,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ...errors import InputError, suggestion
-from ...model.schema import choice
+from ...model.keys import choice
 from ..cache import data_file
 from .dates import looks_like_date, read_dates
 from .names import Match, match, read_aliases
@@ -97,7 +97,7 @@ class Table:
 
     def encoding_hint(self, found: Match) -> str:
         page = self.sheet.inferred_encoding
-        if page is None or all(found.names[at].isascii() for at in np.flatnonzero(found.index < 0).tolist()):
+        if page is None or all(map(str.isascii, found.unmatched)):
             return ""
         return f" The file was read as {page}; the key encoding chooses another code page."
 
@@ -288,8 +288,5 @@ def _inert(value: object) -> object:
     if isinstance(value, int | float):
         return value
     text = str(value)
-    return (
-        f"'{text}"
-        if text.lstrip().startswith(tuple("=+-@＝＋－＠")) or text.startswith(("\t", "\r"))
-        else text
-    )
+    is_formula = text.lstrip().startswith(tuple("=+-@＝＋－＠")) or text.startswith(("\t", "\r"))
+    return f"'{text}" if is_formula else text

@@ -62,6 +62,8 @@ def state(name: str) -> Node:
 
 
 ZERO, ONE, TIME = number(0), number(1), verbatim("time")
+#: The distance in a kernel's profile, in units of its scale.
+RADIUS = verbatim("coordinate", label="r")
 
 
 def lookup(entry: str) -> Node:

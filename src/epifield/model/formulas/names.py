@@ -51,8 +51,9 @@ def spelled_out(name: str) -> str:
     letters = []
     for letter in name.replace("_", ""):
         *kind, word = unicodedata.name(letter, "?").replace("LAMDA", "LAMBDA").split()
-        greek = kind[:1] == ["GREEK"]
-        letters.append((word.title() if "CAPITAL" in kind else word.lower()) if greek else letter)
+        if kind[:1] == ["GREEK"]:
+            letter = word.title() if "CAPITAL" in kind else word.lower()
+        letters.append(letter)
     return "".join(letters)
 
 
@@ -86,14 +87,10 @@ class Names:
 
     def define(self, parameters: Mapping[str, Node], origin: str) -> None:
         known = {*self.meaning, *parameters}
-        needs = {
-            name: [
-                found
-                for used in leaves(formula, "name")
-                if (found := _find(used, known)) and found in parameters
-            ]
-            for name, formula in parameters.items()
-        }
+        needs = {}
+        for name, formula in parameters.items():
+            meant = (_find(used, known) for used in leaves(formula, "name"))
+            needs[name] = [other for other in meant if other and other in parameters]
         try:
             order = list(graphlib.TopologicalSorter(needs).static_order())
         except graphlib.CycleError as error:
@@ -196,7 +193,8 @@ class Names:
                 "min": "Write min(a, b); the least value over the domain is inf(...).",
                 "max": "Write max(a, b); the greatest value over the domain is sup(...).",
             }.get(name, f"Write {name}(a), and decimals with a point.")
-            raise InputError(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(args)}", remedy)
+            noun = "argument" if wanted == 1 else "arguments"
+            raise InputError(f"{name} takes {wanted} {noun}, not {len(args)}", remedy)
         if name == "delay":
             if args[1].has_state or args[1].has_time:
                 raise InputError(

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import fft, sparse
 
 from ..grid import Grid
-from ..operator import Coupling, Entries
+from ..operator import Coupling, Entries, as_matrix
 from ..transform import Transform, drop_noise, fft_workers
 from .banded import Banded
-from .weights import gaussian_line
+from .weights import gaussian_line, total_mass
 
 # By dimension, the offsets up to which a kernel is a sparse matrix.
 _SPARSE_OFFSETS = {1: 129, 2: 25, 3: 27}
@@ -43,6 +43,10 @@ class Convolution(Coupling):
         weights = self.weights.copy()
         weights.flat[0] = 0
         return Convolution(self.grid, weights)
+
+    @property
+    def mass(self) -> float:
+        return total_mass(self.weights)
 
     @cached_property
     def coverage(self) -> np.ndarray:
@@ -77,9 +81,8 @@ class Convolution(Coupling):
         table[tuple(map(slice, self.weights.shape))] = self.weights
         for axis, index in enumerate(np.unravel_index(grid.kept, grid.shape)):
             if grid.periodic:
-                table = table + np.roll(np.flip(table, axis), 1, axis) * grid.along(
-                    axis, np.arange(grid.shape[axis]) > 0
-                )
+                is_off_centre = grid.along(axis, np.arange(grid.shape[axis]) > 0)
+                table = table + np.roll(np.flip(table, axis), 1, axis) * is_off_centre
             distances.append(np.abs(index[:, None] - index))
         return table[tuple(distances)]
 
@@ -89,8 +92,7 @@ class Convolution(Coupling):
         if grid.dimension == 1 and grid.shape[0] * self._full.size <= 2e7:
             return self._along_line
         if self.is_sparse:
-            rows, columns, values = self.entries
-            return sparse.csr_array((values, (rows, columns)), shape=(grid.size, grid.size)).dot
+            return as_matrix(self.entries, grid.size).dot
         return self._wide_method()
 
     def _wide_method(self) -> Callable[[np.ndarray], np.ndarray]:
@@ -141,9 +143,8 @@ class GaussianConvolution(Convolution):
             return super()._wide_method()
         passes: list[tuple[int, Banded]] = []
         returns: list[tuple[int, Banded]] = []
-        for axis, (cells, width, line) in enumerate(
-            zip(self.grid.shape, self._widths, self._lines, strict=True)
-        ):
+        for axis, cells in enumerate(self.grid.shape):
+            width, line = self._widths[axis], self._lines[axis]
             if width < 5:
                 offsets = np.arange(1 - len(line), len(line))
                 matrix = sparse.diags_array(

@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 from ... import limits
 from ...errors import InputError
 from ...graphs import component_labels
-from ..operator import Coupling, Entries
+from ..operator import Coupling, Entries, entries_of
 from ..patches import Patches, great_circle
 
 # A matrix that is fuller than this is applied and factorised faster as a dense one.
@@ -25,7 +25,7 @@ _BYTES_PER_LINK = 100
 _HUB = 8
 # Flows that balance to this share count as reversible.
 _BALANCED = 1e-10
-# The rise along a link with no way back is endless. This much makes a chain of a dozen count as tilted.
+# The rise along a link with no way back is endless. This much makes a chain of a dozen count as one-sided.
 _ONE_WAY = 2.0
 
 
@@ -63,8 +63,7 @@ class Links(Coupling):
 
     @cached_property
     def entries(self) -> Entries:
-        listed = self.matrix.tocoo()
-        return listed.col.astype(np.intp), listed.row.astype(np.intp), listed.data
+        return entries_of(self.matrix.T)
 
     @cached_property
     def reverse(self) -> "Links":
@@ -129,7 +128,7 @@ class Links(Coupling):
 
     @cached_property
     def domain_peclet(self) -> float:
-        """By about how many powers of e one-sided travel tilts a mode across the network."""
+        """By about how many powers of e one-sided travel skews a mode across the network."""
         return float(np.ptp(self._levels)) / 2
 
     @cached_property

@@ -1,7 +1,7 @@
 """A kernel's weights on the grid.
 
-Weights are uniform, so only offsets 0, 1, 2, ... are kept: a quadrant. They are non-negative and keep the
-kernel's mass and second moment, so a kernel narrower than a cell still moves people at the right rate.
+Weights are even in each offset, so only offsets 0, 1, 2, ... are kept: a quadrant. They are non-negative and
+keep the kernel's mass and second moment, so a kernel narrower than a cell still moves people at its rate.
 """
 
 import math
@@ -21,6 +21,10 @@ _SAMPLE_BUDGET = 100_000
 def multiplicity(shape: tuple[int, ...]) -> np.ndarray:
     """How many offsets each entry of a quadrant stands for."""
     return reduce(np.multiply.outer, [np.where(np.arange(length), 2.0, 1.0) for length in shape])
+
+
+def total_mass(quadrant: np.ndarray) -> float:
+    return float((quadrant * multiplicity(quadrant.shape)).sum())
 
 
 def gaussian_line(width: float, cells: int, periodic: bool) -> np.ndarray:
@@ -68,7 +72,7 @@ def radial_weights(profile: Profile, scale: float, grid: Grid) -> np.ndarray:
     weights.flat[0] = _mass_in_box(profile, steps)
     if complete or steps.max() > 0.25:
         mass = 1.0 if complete else _mass_in_box(profile, steps * (2 * np.array(shape) - 1))
-        weights *= mass / (weights * multiplicity(shape)).sum()
+        weights *= mass / total_mass(weights)
     window = math.inf if complete else float((steps * (np.array(shape) - 1)).min()) / 2.2
     _match_moment(weights, profile, steps, window)
     return _wrap(weights, grid.shape) if grid.periodic else weights[tuple(map(slice, grid.shape))].copy()
@@ -78,9 +82,8 @@ def _cell_masses(profile: Profile, steps: np.ndarray, shape: tuple[int, ...], sa
     """Integrals over cells: the centre alone for one sample, else two-point Gauss rules on sub-cells."""
     within = np.zeros(1)
     if samples > 1:
-        within = (
-            (np.arange(samples // 2)[:, None] + 0.5 + np.array([-1, 1]) / 12**0.5) * 2 / samples
-        ).ravel() - 0.5
+        nodes = np.arange(samples // 2)[:, None] + 0.5 + np.array([-1, 1]) / 12**0.5
+        within = nodes.ravel() * 2 / samples - 0.5
     squares = [
         ((np.arange(n)[:, None] + within).ravel() * step) ** 2 for n, step in zip(shape, steps, strict=True)
     ]
@@ -115,15 +118,10 @@ def _match_moment(weights: np.ndarray, profile: Profile, steps: np.ndarray, wind
         return np.exp(-((r / window) ** 4))
 
     wanted = profile.mean_of(lambda r: r * r * taper(r)) / len(steps)
-    offsets = np.meshgrid(
-        *[np.arange(n) * step for n, step in zip(weights.shape, steps, strict=True)],
-        indexing="ij",
-        sparse=True,
-    )
-    count = multiplicity(weights.shape)
-    tapered = weights * count * taper(np.sqrt(sum(offset**2 for offset in offsets)))
+    offsets = np.ix_(*(np.arange(n) * step for n, step in zip(weights.shape, steps, strict=True)))
+    tapered = weights * multiplicity(weights.shape) * taper(np.sqrt(sum(offset**2 for offset in offsets)))
     moments = np.array([(tapered * offset**2).sum() for offset in offsets])
-    mass = (weights * count).sum()
+    mass = total_mass(weights)
     shrink = wanted / moments.max() if moments.max() > wanted else 1.0
     weights *= shrink
     weights.flat[0] += mass * (1 - shrink)
@@ -137,17 +135,17 @@ def _match_moment(weights: np.ndarray, profile: Profile, steps: np.ndarray, wind
 
 def _wrap(weights: np.ndarray, cells: tuple[int, ...]) -> np.ndarray:
     """Fold weights onto a torus. The two offsets of half a period share their weight."""
-    missing = 1 - (weights * multiplicity(weights.shape)).sum()
-    even = missing > 1e-14
+    missing = 1 - total_mass(weights)
+    is_spread = missing > 1e-14
     for axis, period in enumerate(cells):
         weights = np.moveaxis(weights, axis, 0)
-        if len(weights) > period // 2 or even:
+        if len(weights) > period // 2 or is_spread:
             offsets = np.arange(1 - len(weights), len(weights))
             ring = np.zeros((period, *weights.shape[1:]))
             np.add.at(ring, offsets % period, weights[np.abs(offsets)])
             weights = ring[: period // 2 + 1]
         weights = np.moveaxis(weights, 0, axis)
-    weights = weights + even * missing / math.prod(cells)
+    weights = weights + is_spread * missing / math.prod(cells)
     for axis, period in enumerate(cells):
         if period % 2 == 0 and weights.shape[axis] > period // 2:
             np.moveaxis(weights, axis, 0)[period // 2] /= 2

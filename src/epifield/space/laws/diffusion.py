@@ -16,20 +16,13 @@ from ...notation import (
 )
 from ..faces import harmonic_mean
 from ..grid import Grid
-from ..operator import Entries, Modes, SelfAdjoint, Stencil
+from ..operator import UNIFORM_ENOUGH, Entries, Modes, SelfAdjoint, Stencil
 from ..space import Field
 from ..transform import transform_of
 from .law import Law, Written
 
 # Cells whose fluxes stay in cache.
 _BLOCK = 32_768
-# A rate that varies by more than this factor is too far from its mean for that to precondition it.
-_UNIFORM_ENOUGH = 30
-
-
-def fick(grid: Grid, rate: Field) -> "Diffusion":
-    """∇·(d ∇u)"""
-    return Diffusion(grid, rate)
 
 
 def fokker_planck(grid: Grid, rate: Field) -> "Diffusion":
@@ -52,8 +45,7 @@ class Diffusion(SelfAdjoint):
         uniform = np.ndim(conductivity) == 0 and grid.mask is None
         self.faces = [self._conductance(axis, uniform) for axis in range(grid.dimension)]
         self.leak = self._leak() if grid.edge == "absorbing" else None
-        widest = sum(4 / step**2 for step in grid.spacing)
-        self.bound = float(widest * np.max(conductivity) * np.max(weight))
+        self.bound = float(grid.laplacian_bound * np.max(conductivity) * np.max(weight))
 
     def _conductance(self, axis: int, uniform: bool) -> np.ndarray:
         grid = self.grid
@@ -121,26 +113,17 @@ class Diffusion(SelfAdjoint):
             -transform.laplacian * np.mean(conductivity),
             self.weight,
             is_exact=np.ndim(conductivity) == 0 and np.ndim(self.weight) == 0 and grid.mask is None,
-            is_close=bool(np.max(conductivity) <= _UNIFORM_ENOUGH * np.min(conductivity)) and not is_cut,
-        )
-
-    @cached_property
-    def _links(self) -> Entries:
-        grid = self.grid
-        ahead = np.concatenate([grid.neighbours(grid.step(axis)) for axis in range(grid.dimension)])
-        conductance = np.concatenate(
-            [grid.from_box(np.broadcast_to(face, grid.shape)) for face in self.faces]
-        )
-        open_face = conductance > 0
-        return (
-            np.tile(np.arange(grid.size), grid.dimension)[open_face],
-            ahead[open_face],
-            conductance[open_face],
+            is_close=bool(np.max(conductivity) <= UNIFORM_ENOUGH * np.min(conductivity)) and not is_cut,
         )
 
     @cached_property
     def entries(self) -> Entries:
-        here, ahead, conductance = self._links
+        grid = self.grid
+        here = np.tile(np.arange(grid.size), grid.dimension)
+        ahead = np.concatenate([grid.neighbours(grid.step(axis)) for axis in range(grid.dimension)])
+        conductance = np.concatenate([grid.from_box(np.broadcast_to(f, grid.shape)) for f in self.faces])
+        is_open = conductance > 0
+        here, ahead, conductance = here[is_open], ahead[is_open], conductance[is_open]
         cells, weight = np.arange(self.grid.size), np.broadcast_to(self.weight, self.grid.size)
         values = [conductance * weight[ahead], conductance * weight[here], self.diagonal]
         return (
@@ -157,22 +140,22 @@ class Diffusion(SelfAdjoint):
         return connected(self.grid.size, rows[values > 0], columns[values > 0])
 
 
-def _even_term(written: Written) -> Math:
+def _uniform_term(written: Written) -> Math:
     spread = Math(row(LAPLACIAN.markup, written.density.markup), is_wordy=written.density.is_wordy)
     return spread if written.number == 1 else product(written.rate, spread)
 
 
 def _fick_term(written: Written) -> tuple[str, Math]:
     if written.number is not None:
-        return "+", _even_term(written)
+        return "+", _uniform_term(written)
     return "+", divergence(product(written.rate, gradient(written.density)))
 
 
 def _fokker_planck_term(written: Written) -> tuple[str, Math]:
     if written.number is not None:
-        return "+", _even_term(written)
+        return "+", _uniform_term(written)
     return "+", Math(row(LAPLACIAN.markup, fenced(product(written.rate, written.density).markup)))
 
 
-FICK = Law(fick, _fick_term, diffusion="outside")
+FICK = Law(Diffusion, _fick_term, diffusion="outside")
 FOKKER_PLANCK = Law(fokker_planck, _fokker_planck_term, diffusion="inside")

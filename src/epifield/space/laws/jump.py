@@ -20,19 +20,14 @@ from ...notation import (
 from ..grid import Grid
 from ..kernels.convolution import Convolution
 from ..kernels.links import Links
-from ..kernels.weights import multiplicity
 from ..operator import Arrivals, Entries, Modes, Operator, SelfAdjoint
 from ..space import Field, Space
 from ..transform import transform_of
-from .law import Law, Written, uniform
+from .law import Law, OnExponential, Written, uniform
 from .migration import Migration
 
 # Above this rate, the round-off of arrivals less departures shows beside slow flows.
 _FAST = 1000.0
-
-
-def _mass(kernel: Convolution) -> float:
-    return float((kernel.weights * multiplicity(kernel.weights.shape)).sum())
 
 
 class Jump(SelfAdjoint):
@@ -45,10 +40,11 @@ class Jump(SelfAdjoint):
         self._lost: np.ndarray | None = None
         self.leaving = self.kernel.coverage
         if grid.edge == "absorbing":
-            moving = _mass(self.kernel)
+            moving = self.kernel.mass
             self._lost = (moving - self.leaving) * (moving - self.leaving > 1e-11 * moving)
             # What is left of the kernel's mass lies further away than the domain is wide.
-            self._lost += (1 - _mass(kernel)) * (1 - _mass(kernel) > 1e-13)
+            if (beyond := 1 - kernel.mass) > 1e-13:
+                self._lost += beyond
             self.leaving = self.leaving + self._lost
         self.is_sparse = self.kernel.is_sparse
         self.bound = self.rate * float(self.leaving.max() - min(0.0, self.kernel.symbol.min()))
@@ -62,7 +58,7 @@ class Jump(SelfAdjoint):
         return 0.0 if self._lost is None else self.rate * self._lost
 
     def apply_symmetric(self, field: np.ndarray) -> np.ndarray:
-        # An even part does not move, and leaving it out spares a fast rate its round-off.
+        # A uniform part does not move, and leaving it out spares a fast rate its round-off.
         level = float(field.min()) if self.bound > _FAST else 0.0
         nonuniform = field - level if level > 0 and level > 0.5 * field.max() else field
         result = self.kernel.apply(nonuniform)
@@ -78,7 +74,7 @@ class Jump(SelfAdjoint):
 
     @cached_property
     def modes(self) -> Modes:
-        mass = max(_mass(self.kernel), self.leaving.max())
+        mass = max(self.kernel.mass, self.leaving.max())
         symbol = self.rate * np.minimum(self.kernel.symbol - mass, 0)
         if self._lost is None:
             symbol.flat[0] = 0
@@ -127,4 +123,6 @@ def _build(space: Space, rate: Field, kernel: Convolution | Links) -> Operator:
     return Jump(space, rate, kernel)
 
 
-JUMP = Law(_build, _term, kernels=("kernel",))
+JUMP = Law(
+    _build, _term, kernels=("kernel",), on_exponential=lambda: OnExponential(kernel="kernel"), on_patches=True
+)

@@ -1,4 +1,4 @@
-"""What a movement law says of itself: its keys, its operator and its term in an equation."""
+"""What a movement law says of itself: its keys, its operator, its term in an equation, its fronts."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -28,6 +28,19 @@ class Written(NamedTuple):
     is_absorbing: bool
 
 
+class OnExponential(NamedTuple):
+    """What a law makes of exp(−λx), which sets a front's speed. One of the first three fields says it."""
+
+    #: The name of a law of diffusion that it equals. Those put the factor rate × λ² on it.
+    same_as: str | None = None
+    #: The key of a kernel with the moment generating function M. The factor is rate × (M(λ) − 1).
+    kernel: str | None = None
+    #: What messages call its moves, if their tail is so heavy that the factor is infinite.
+    heavy_tail: str | None = None
+    #: Without a kernel, it goes as this power of the Laplacian, which gives its scale of length.
+    power: float = 1.0
+
+
 @dataclass(frozen=True)
 class Law:
     """`build` takes a space, the rate, and each key by name. `typeset` gives a sign and a term."""
@@ -39,6 +52,9 @@ class Law:
     kernels: tuple[str, ...] = ()
     #: For a law of fluxes through the faces of cells: whether its rate stands outside the gradient or inside.
     diffusion: Literal["outside", "inside"] | None = None
+    #: For any other law, from its numbers by name. Without it the law has no speed.
+    on_exponential: Callable[..., OnExponential] | None = None
+    on_patches: bool = False
 
     @property
     def keys(self) -> tuple[str, ...]:

@@ -19,11 +19,11 @@ from ...notation import (
 )
 from ...threads import in_threads
 from ..grid import Grid
-from ..operator import Modes, Operator, SelfAdjoint, ShapeModes, Symmetric
+from ..operator import Modes, Operator, SelfAdjoint, ShapeModes, Symmetric, as_matrix
 from ..space import Field
 from ..transform import drop_noise, transform_of
 from .diffusion import Diffusion
-from .law import Law, Range, Written, uniform
+from .law import Law, OnExponential, Range, Written, uniform
 
 # Up to here all eigenvectors of a mask cost less than its shifted inverses.
 DENSE_CELLS = 1700
@@ -45,7 +45,7 @@ class Levy(SelfAdjoint):
     def __init__(self, grid: Grid, rate: float, power: float) -> None:
         self.space = self.grid = grid
         self._rate, self._power, self._transform = rate, power, transform_of(grid)
-        self.bound = (rate * sum(4 / step**2 for step in grid.spacing)) ** power
+        self.bound = (rate * grid.laplacian_bound) ** power
 
     @cached_property
     def symbol(self) -> np.ndarray:
@@ -135,12 +135,10 @@ class _ShiftedInverses:
     def __init__(self, grid: Grid) -> None:
         limits.require_memory(grid.size, 14_000, "cells under the law 'levy' on a mask", "Use fewer cells.")
         self._grid, self._diffusion = grid, Diffusion(grid, 1.0)
-        rows, columns, values = self._diffusion.entries
-        self._laplacian = sparse.csc_array((-values, (rows, columns)), shape=(grid.size, grid.size))
+        self._laplacian = -as_matrix(self._diffusion.entries, grid.size).tocsc()
         low, high = self._least_eigenvalue() / _SHIFT_MARGIN, self._diffusion.bound * _SHIFT_MARGIN
-        self._shifts = low * np.exp(
-            _SHIFT_STEP * np.arange(math.ceil(math.log(high / low) / _SHIFT_STEP) + 1)
-        )
+        count = math.ceil(math.log(high / low) / _SHIFT_STEP) + 1
+        self._shifts = low * np.exp(_SHIFT_STEP * np.arange(count))
         self._factors = in_threads(self._factor, self._shifts)
         #: Samples of the spectrum, apart from 0.
         self.eigenvalues = np.geomspace(low * _SHIFT_MARGIN / 2, self._diffusion.bound, 60)
@@ -163,13 +161,8 @@ class _ShiftedInverses:
     def terms(self, fields: np.ndarray) -> np.ndarray:
         """Each field's part in the null space, then the rest of it, then each shifted inverse of that."""
         nonuniform = np.array([_nonuniform_part(self._grid, field) for field in fields])
-        return np.array(
-            [
-                fields - nonuniform,
-                nonuniform,
-                *in_threads(lambda factor: factor.solve(nonuniform.T).T, self._factors),
-            ]
-        )
+        solved = in_threads(lambda factor: factor.solve(nonuniform.T).T, self._factors)
+        return np.array([fields - nonuniform, nonuniform, *solved])
 
     def fit(self, values: np.ndarray) -> np.ndarray:
         """The weights of `terms` for a function of the Laplacian, given at 0 and at `eigenvalues`."""
@@ -177,9 +170,8 @@ class _ShiftedInverses:
             [np.ones(len(self.eigenvalues)), self._shifts / (self.eigenvalues[:, None] + self._shifts)]
         )
         size = np.abs(values[1:]) + 1e-6 * np.abs(values[1:]).max() + 1e-300
-        weights = np.linalg.lstsq(
-            basis * (size.min() / size)[:, None], values[1:] * (size.min() / size), rcond=1e-13
-        )[0]
+        relative = size.min() / size
+        weights = np.linalg.lstsq(basis * relative[:, None], values[1:] * relative, rcond=1e-13)[0]
         return np.concatenate([values[:1], weights * np.append(1, self._shifts)])
 
     def power(self, s: float, field: np.ndarray) -> np.ndarray:
@@ -211,4 +203,10 @@ def _term(written: Written) -> tuple[str, Math]:
     )
 
 
-LEVY = Law(levy, _term, numbers={"power": Range(above=0, most=1)})
+def _on_exponential(power: float) -> OnExponential:
+    if power == 1:
+        return OnExponential(same_as="fick")
+    return OnExponential(heavy_tail="the Lévy flights", power=power)
+
+
+LEVY = Law(levy, _term, numbers={"power": Range(above=0, most=1)}, on_exponential=_on_exponential)

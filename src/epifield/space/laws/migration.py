@@ -21,11 +21,8 @@ class Migration(Operator):
         # ellipse would hold a slow one-way loop beside a fast link.
         radius = float(self._departures.max())
         self.bound, self.imaginary_bound = 2 * radius, 0.0 if self.links.is_reversible else radius
-        self.is_sparse, self.band, self.domain_peclet = (
-            self.links.is_sparse,
-            self.links.band,
-            self.links.domain_peclet,
-        )
+        self.is_sparse, self.band = self.links.is_sparse, self.links.band
+        self.domain_peclet = self.links.domain_peclet
 
     def apply(self, field: np.ndarray) -> np.ndarray:
         result = self.links.apply(self.rate * field)

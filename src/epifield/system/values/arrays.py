@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, suggestion
-from ...model.schema import check_keys
+from ...model.keys import check_keys
 from ...space.grid import Grid
 from ...space.patches import PATCH, Patches
 from ...space.space import Space
@@ -58,10 +58,10 @@ def _on_patches(table: Mapping[str, Any], patches: Patches) -> np.ndarray:
         raise InputError("the values are not a list of numbers", "Give one for each patch.") from None
     names = list(map(str, np.ravel(table.get(PATCH, patches.names))))
     position = {name: index for index, name in enumerate(names)}
-    for name in sorted(position.keys() - set(patches.names)):
-        raise InputError(f"there is no patch '{name}'", suggestion(name, patches.names))
-    for name in (name for name in patches.names if name not in position):
-        raise InputError(f"there is no value for the patch '{name}'", "Give one for each patch.")
+    if unknown := sorted(position.keys() - set(patches.names)):
+        raise InputError(f"there is no patch '{unknown[0]}'", suggestion(unknown[0], patches.names))
+    if absent := [name for name in patches.names if name not in position]:
+        raise InputError(f"there is no value for the patch '{absent[0]}'", "Give one for each patch.")
     if values.shape != (patches.size,) or len(names) != patches.size:
         raise InputError(
             f"there are {' × '.join(map(str, values.shape)) or 1} values for {patches.size:,} patches",

@@ -25,12 +25,8 @@ def check_flows(scope: Scope, t: float, state: np.ndarray) -> None:
         if any(node.op == "ratio" for node in walk([flow.rate])):
             plain = Program(scope, [rewrite(flow.rate, strict)])(t, state)[0]
             scope.checked(np.where(np.isinf(plain), plain, 0.0), entry, when=when)
-        if (
-            flow.source
-            and flow.target
-            and np.min(value) < 0
-            and _overdraws(scope, flow.rate, flow.target, t, state)
-        ):
+        runs_backwards = flow.source and np.min(value) < 0
+        if runs_backwards and flow.target and _overdraws(scope, flow.rate, flow.target, t, state):
             raise InputError(
                 f"the rate is negative ({np.min(value):.6g}){when}, even where {flow.target} is empty",
                 "Check the signs of its parameters, or turn the arrow round.",
@@ -64,8 +60,10 @@ def check_heat_kernels(model: Model) -> None:
     """Warn where one carries people of a compartment whose edge is not the domain's."""
     common = ABSORBING if model.domain.edge == "absorbing" else REFLECTING
     unlike = {name for name, move in model.movement.items() if set(move.edges.values()) != {common}}
+    if not unlike:
+        return
     carried: dict[str, set[str | None]] = {}
-    for flow in model.all_flows if unlike else ():
+    for flow in model.all_flows:
         for node in walk([flow.rate]):
             if node.op == "kernel" and model.kernels[node.label].shape == "heat":
                 carried.setdefault(node.label, set()).update(

@@ -2,22 +2,19 @@
 
 import datetime
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ...model.formulas.expression import Node
 from ...model.model import Travel
 from ...space.grid import Grid
+from ...space.kernels.links import Links
 from ...space.patches import Patches
 from ...space.space import Space
 from .program import Constants
 from .tabulated import Tabulated
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
-    from ...space.kernels.links import Links
 
 #: A table of the scenario that names a file or a place.
 Source = Mapping[str, object]
@@ -29,13 +26,13 @@ class Data(Protocol):
 
     def patches(self, source: Source) -> Patches: ...
 
-    def links(self, travel: Travel, patches: Patches) -> "Links": ...
+    def links(self, travel: Travel, patches: Patches) -> Links: ...
 
     def field(self, source: Source, space: Space) -> np.ndarray: ...
 
     def series(self, source: Source, space: Space, start: datetime.datetime | None) -> Tabulated: ...
 
-    def region_shares(self, sources: list[Source], space: Space) -> "csr_array":
+    def region_shares(self, sources: list[Source], space: Space) -> csr_array:
         """Regions x cells: each region's share of a cell, by the people that these sources place."""
 
 

@@ -8,7 +8,7 @@ from functools import reduce
 
 import numpy as np
 
-from ...model.formulas.expression import Node
+from ...model.formulas.expression import Node, walk
 from .program import OPERATIONS, Value
 
 Interval = tuple[Value, Value]
@@ -21,6 +21,13 @@ def evaluate(steps: Sequence[Node], known: Mapping[Node, Value]) -> dict[Node, V
         for node in steps:
             values[node] = OPERATIONS[node.op](*(values[arg] for arg in node.args))
     return values
+
+
+def value_of(formula: Node, known: Mapping[Node, Value]) -> Value:
+    """That of a formula whose other leaves are numbers."""
+    order = walk([formula])
+    numbers = {node: np.float64(node.label) for node in order if node.op == "number"}
+    return evaluate([node for node in order if node.args], {**numbers, **known})[formula]
 
 
 def enclose(steps: Sequence[Node], known: Mapping[Node, Interval]) -> dict[Node, Interval]:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.formulas.expression import ONE, Node, build, number, walk
-from ...space.grid import AXES, Grid
-from .intervals import enclose, evaluate
+from ...model.formulas.expression import ONE, Node, build, number, verbatim, walk
+from ...space.grid import Grid
+from .intervals import enclose, evaluate, value_of
 from .program import Value
-from .subcell import Coefficient, even_points
+from .subcell import Coefficient, uniform_points
 
 # A feature that fills three cells along each axis is wide, and its flanks reach this many cells further.
 _FLANK = 3
@@ -67,8 +67,8 @@ def _on_box(grid: Grid, formula: Node) -> Iterator[np.ndarray]:
     order = walk([formula])
     centres: dict[Node, Value] = {node: np.float64(node.label) for node in order if node.op == "number"}
     ranges = {node: (value, value) for node, value in centres.items()}
-    for node in (node for node in order if node.op == "coordinate"):
-        axis = AXES.index(node.label)
+    for axis, name in enumerate(grid.axes):
+        node = verbatim("coordinate", label=name)
         centres[node], half = grid.along(axis, grid.centres(axis)), 0.5001 * grid.spacing[axis]
         ranges[node] = centres[node] - half, centres[node] + half
     steps = [node for node in order if node.args]
@@ -83,6 +83,7 @@ class _Search:
     def __init__(self, grid: Grid, formula: Node, centre: np.ndarray, slight: float) -> None:
         self._grid, self._formula, self._centre, self._slight = grid, formula, centre, slight
         self._box = replace(grid, shape=centre.shape, mask=None, geography=None)
+        self._axes = [axis for axis, count in enumerate(centre.shape) if count > 1]
         #: The highest level that something wide reaches near each cell: a dilated opening.
         self._wide = self._filtered(np.fmax, self._filtered(np.fmin, centre, 1), 1 + _FLANK)
 
@@ -92,7 +93,7 @@ class _Search:
 
     def _filtered(self, extreme: np.ufunc, box: np.ndarray, reach: int) -> np.ndarray:
         """The extreme within so many cells. SciPy's filters take longer to import than these to run."""
-        for axis in (axis for axis, count in enumerate(box.shape) if count > 1):
+        for axis in self._axes:
             line = box.take(self._within(np.arange(-reach, box.shape[axis] + reach), axis), axis)
             line, covered = line.swapaxes(0, axis), 1
             while shift := min(covered, 2 * reach + 1 - covered):
@@ -118,17 +119,16 @@ class _Search:
 
     def worst(self, kind: str, bounds: np.ndarray, role: str, closed: float) -> Feature | None:
         """A barrier is `closed` from this resistance on."""
-        hopeful = self._is_narrow(bounds, self._wide, self._wide)
-        if not hopeful.any():
+        candidates = self._is_narrow(bounds, self._wide, self._wide)
+        if not candidates.any():
             return None
         is_wall = kind == "barrier" or (kind, role) == ("dip", "outline")
         floors = self._filtered(np.fmin, self._centre, _FLANK)
-        hopeful &= self._is_narrow(bounds, self._wide, floors) & self._counted(
-            is_wall and role != "open rate"
-        )
-        if hopeful.any() and np.squeeze(hopeful).ndim > 1:
-            hopeful &= ~self._tips(hopeful, bounds, role, is_wall)
-        cells = np.flatnonzero(hopeful)
+        candidates &= self._is_narrow(bounds, self._wide, floors)
+        candidates &= self._counted(is_wall and role != "open rate")
+        if candidates.any() and np.squeeze(candidates).ndim > 1:
+            candidates &= ~self._tips(candidates, bounds, role, is_wall)
+        cells = np.flatnonzero(candidates)
         if not len(cells):
             return None
         cells = cells[:: len(cells) // _SEARCHED | 1]
@@ -140,8 +140,8 @@ class _Search:
         # A closed barrier needs a centre beside it that resists as much as half the way across the box.
         beside = centre[self._around(cells, 1)][:, _beside(self._box.dimension)].max(axis=1)
         is_missed = np.where(is_closed, beside < _CLOSED * closed * max(self._box.shape) / 2, is_missed)
-        doubted = np.flatnonzero(is_narrow & (is_missed | ~is_closed))
-        order = doubted[np.lexsort((-peaks[doubted], ~is_missed[doubted]))]
+        suspects = np.flatnonzero(is_narrow & (is_missed | ~is_closed))
+        order = suspects[np.lexsort((-peaks[suspects], ~is_missed[suspects]))]
         for k in order[: _AVERAGED // 5**self._box.dimension]:
             shown, true = self._amounts(cells[k], floor[k])
             is_off = abs(shown - true) > max(_MISCOUNT * true, _NOTABLE * abs(floor[k]))
@@ -156,9 +156,7 @@ class _Search:
             return self._centre.ravel()
         if node.op == "coordinate":
             return self._box.coordinate(node.label)
-        order = walk([node])
-        numbers = {part: np.float64(part.label) for part in order if not part.args}
-        return evaluate([part for part in order if part.args], numbers)[node]
+        return value_of(node, {})
 
     def _counted(self, is_wall: bool) -> np.ndarray:
         """The cells of the domain. A wall along a closed side of the box divides nothing."""
@@ -168,7 +166,7 @@ class _Search:
         if grid.mask is not None:
             counted &= grid.mask.any(axis=unused, keepdims=True)
         if is_wall and not grid.periodic:
-            for axis in (axis for axis, count in enumerate(shape) if count > 1):
+            for axis in self._axes:
                 counted.swapaxes(0, axis)[:_SIDE] = counted.swapaxes(0, axis)[-_SIDE:] = False
         return counted
 
@@ -192,7 +190,7 @@ class _Search:
     def _amounts(self, cell: int, floor: float) -> tuple[float, float]:
         """Above the floor and within two cells: by the centres, and in truth."""
         cells = np.unique(self._around(np.array([cell]), 2))
-        means = self._inner.at(cells, even_points(_POINTS)).mean(axis=0)
+        means = self._inner.at(cells, uniform_points(_POINTS)).mean(axis=0)
         return float(np.sum(self._centre.ravel()[cells] - floor)), float(np.sum(means - floor))
 
     def _width(self, cell: int, place: np.ndarray, level: float) -> float:

@@ -125,8 +125,9 @@ class Program:
         order = walk(outputs, stop=lambda node: is_fixed(node) or node in given)
         slot = {node: index for index, node in enumerate(order)}
         self._start = [scope.fixed(node) if is_fixed(node) else None for node in order]
-        for node in (node for node in order if node.op == "empty"):
-            self._start[slot[node]] = np.float64(0)
+        for node in order:
+            if node.op == "empty":
+                self._start[slot[node]] = np.float64(0)
         self._outputs = [slot[node] for node in outputs]
         self._given = [(slot[node], index) for index, node in enumerate(given) if node in slot]
         self._time = [slot[node] for node in order if node.op == "time"]

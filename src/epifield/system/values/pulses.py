@@ -61,8 +61,10 @@ class PulseSearch:
     @np.errstate(all="ignore")
     def missed(self, stops: np.ndarray) -> list[float]:
         """More stops, such that every pulse shows at one of them or is as wide as the span between two."""
+        if self._is_gentle():
+            return []
         found: list[float] = []
-        for spans in () if self._is_gentle() else self._batches(stops):
+        for spans in self._batches(stops):
             while len(spans.cell):
                 # Just inside, where the rates are taken on either side of a switch.
                 inner = Spans(spans.cell, spans.start + self._instant, spans.end - self._instant)
@@ -117,10 +119,8 @@ class PulseSearch:
         slight, rise = _SLIGHT * self._largest, np.abs(last - first)
         busy = np.flatnonzero((high - low > slight) & (spans.end > spans.start))
         cut = np.full(len(low), np.nan)
-        spans, low, high, first, last, rise = (
-            spans.only(busy),
-            *(a[busy] for a in (low, high, first, last, rise)),
-        )
+        spans = spans.only(busy)
+        low, high, first, last, rise = (values[busy] for values in (low, high, first, last, rise))
         early, late = (self._value(spans.cell, spans.moment(share)) for share in _INSIDE)
         # A step notices a change between its ends, and a hump that fills most of it.
         hump = 0 if self.is_strict else 2 * np.minimum(np.abs(early - first), np.abs(late - last))

@@ -8,6 +8,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from ...errors import InputError, at
+from ...graphs import reached
 from ...model.formulas.expression import REDUCTIONS, Node, leaves, walk
 from ...model.model import Model
 from ...space.grid import AXES, Grid
@@ -21,6 +22,8 @@ from .tabulated import Tabulated
 
 # In cells. Round-off must not take a coordinate out of the domain, where sqrt(x) has no value.
 _TO_THE_FACE = 0.5 - 1e-9
+#: In cells from the centre: where a formula is sampled for a step, since one on the face costs nothing.
+JUST_INSIDE = 0.4999
 # The share of a time that is more than its round-off. Events keep 13 digits of theirs.
 _JUST_AFTER = 2e-12
 
@@ -63,12 +66,8 @@ class Scope:
     def with_settings(self, settings: Mapping[str, Value]) -> "Scope":
         """A scope in which some constants have these values, whatever their formulas."""
         scope = copy.copy(self)
-        scope._settings, scope._constants, scope._kernels, scope._pending = (
-            settings,
-            dict(settings),
-            {},
-            set(),
-        )
+        scope._settings, scope._constants = settings, dict(settings)
+        scope._kernels, scope._pending = {}, set()
         vars(scope).pop("_corners", None)
         return scope
 
@@ -130,7 +129,8 @@ class Scope:
 
     @cached_property
     def _corners(self) -> list["Scope"]:
-        sides = [(-0.4999 * step, 0.4999 * step) for step in (self.grid.spacing if self.grid else ())]
+        spacing = self.grid.spacing if self.grid else ()
+        sides = [(-JUST_INSIDE * step, JUST_INSIDE * step) for step in spacing]
         return [self.moved(corner) for corner in itertools.product(*sides)]
 
     def operation(self, node: Node) -> Callable[..., Value]:
@@ -161,13 +161,13 @@ class Scope:
 
     def _evaluate_constant(self, wanted: str) -> None:
         """In the model's order, since a long chain of definitions would overflow the stack."""
-        definitions, needed = self.model.constants, {wanted}
-        for name in reversed(list(definitions)):
-            if name in needed and name not in self._constants:
-                needed.update(leaves(definitions[name], "constant"))
+        definitions, known = self.model.constants, self._constants
+        needed = reached(
+            [wanted], lambda name: () if name in known else leaves(definitions[name], "constant")
+        )
         for name, formula in definitions.items():
-            if name in needed and name not in self._constants:
-                self._constants[name] = self.checked(self.fixed(formula), f"[parameters] {name}")
+            if name in needed and name not in known:
+                known[name] = self.checked(self.fixed(formula), f"[parameters] {name}")
 
     def _data(self, entry: str) -> np.ndarray:
         source = self.model.data[entry]

@@ -40,11 +40,9 @@ def switches_only(scope: Scope, formulas: Sequence[Node]) -> bool:
     def is_flat(node: Node) -> bool:
         if node.op == "then":
             return True
-        return (
-            scope.fixed(node.args[0]).has_steps
-            if node.op == "lookup"
-            else node.op in _JUMPS and uniform[node]
-        )
+        if node.op == "lookup":
+            return scope.fixed(node.args[0]).has_steps
+        return node.op in _JUMPS and uniform[node]
 
     outside = walk(formulas, lambda node: not node.has_time or is_flat(node))
     return not any(node.op == "time" for node in outside)
@@ -94,22 +92,26 @@ def _apart(peaks: list[float], rows: list[float]) -> list[float]:
     return tops[ends[np.searchsorted(ends, tops * (1 - 1e-9))] > tops * (1 + 1e-9)].tolist()
 
 
+def _followed_series(scope: Scope) -> Iterator[tuple[Tabulated, float]]:
+    return _lookups(scope, scope.model.followed() if scope.model.series else [])
+
+
 def check_series(scope: Scope, end: float) -> None:
     """Warn of each series that a run outlasts."""
-    model = scope.model
-    for series, first in _lookups(scope, model.followed()) if model.series else ():
+    for series, first in _followed_series(scope):
         if first < series.span[0] <= 0:
             warn(f"A delay looks back past the beginning of {series.name}, and takes its first value there.")
         if end + first > series.span[1] * (1 + 1e-12):
+            where = "" if series.shares is None else " in some region"
             warn(
-                f"The run goes beyond {series.name}, which ends at t = {series.span[1]:g}"
-                f"{' in some region' * (series.shares is not None)}. Its last value is kept from then on."
+                f"The run goes beyond {series.name}, which ends at t = {series.span[1]:g}{where}. "
+                "Its last value is kept from then on."
             )
 
 
 def read_ahead(scope: Scope, origin: float, end: float) -> list[str]:
     """The series of which a run to `end` reads rows that are later than `origin`."""
-    found = _lookups(scope, scope.model.followed()) if scope.model.series else ()
+    found = _followed_series(scope)
     names = (s.name for s, first in found if not s.period and min(s.times[-1], end + first) > origin)
     return list(dict.fromkeys(names))
 
@@ -147,7 +149,8 @@ def _pulsing(parts: list[Node]) -> list[Node]:
             # Its rows are stops, and it is straight between them.
             straight.add(node)
         elif not straight.issuperset(timed):
-            found += [] if is_multiple else [node]
+            if not is_multiple:
+                found.append(node)
         elif is_multiple or node.op in ("add", "sub"):
             straight.add(node)
     return found
@@ -164,10 +167,13 @@ def _sampled(scope: Scope, parts: list[Node], times: np.ndarray) -> tuple[list[f
     |t − 50| < 1e-6 is found however long the run.
     """
     switches, peaks = set[float](), set[float]()
-    for node in (part for part in parts if part.op not in ("lookup", "then")):
+    for node in parts:
+        if node.op in ("lookup", "then"):
+            continue
         shape, branch = _shape_and_branch(node)
         program = Program(scope, [shape, branch or ZERO])
-        for cell in _probes(scope, node) if any(map(np.ndim, program(0.0))) else [0]:
+        cells = _probes(scope, node) if any(map(np.ndim, program(0.0))) else [0]
+        for cell in cells:
             found = _extremes(_curve(program, 0, cell), times)
             peaks.update(found.tolist())
             times = np.union1d(times, found)

@@ -10,10 +10,8 @@ from ...model.formulas.expression import NONLOCAL, TIME, ZERO, Node, rewrite, su
 from ...space.grid import AXES, Grid
 from .intervals import enclose, evaluate
 from .program import Value, is_fixed, pick
-from .scope import Scope
+from .scope import JUST_INSIDE, Scope
 
-# In cells from the centre. Just inside, since a step on a face costs nothing.
-_REACH = 0.4999
 # A cell is rough if the fourth difference along a diagonal is this share of the range there.
 # For a sine that takes a wave of fewer than three cells.
 _ROUGH = 0.05
@@ -50,7 +48,7 @@ def rough_coefficients(scope: Scope) -> list[Roughness]:
     return list(found.values())
 
 
-def even_points(count: int) -> np.ndarray:
+def uniform_points(count: int) -> np.ndarray:
     """Offsets [axis, point, 1] in a cell. A Kronecker sequence spreads them evenly along every axis."""
     return np.sqrt([2, 3, 5])[:, None, None] * np.arange(1, count + 1)[:, None] % 1 - 0.5
 
@@ -109,7 +107,7 @@ class Coefficient:
 
     def highest(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The highest value that is found in each of these cells, and its offsets."""
-        points = np.pad(even_points(_POINTS)[: self.grid.dimension], [(0, 0), (1, 0), (0, 0)])
+        points = np.pad(uniform_points(_POINTS)[: self.grid.dimension], [(0, 0), (1, 0), (0, 0)])
         samples = np.nan_to_num(self.at(cells, points), nan=-np.inf)
         record, offsets = samples.max(axis=0), points[:, samples.argmax(axis=0), 0]
         self._seek(cells, 1, record, offsets)
@@ -130,7 +128,7 @@ class Coefficient:
         """Where the rough cells are highest, then where they are lowest."""
         dimension = self.grid.dimension
         diagonals = np.array([(1, *rest) for rest in itertools.product((1, -1), repeat=dimension - 1)])
-        points = diagonals.T[:, :, None] * np.linspace(-_REACH, _REACH, 5)
+        points = diagonals.T[:, :, None] * np.linspace(-JUST_INSIDE, JUST_INSIDE, 5)
         samples = self.at(cells, points[..., None])
         bend = np.abs(np.diff(samples, 4, axis=1)).max(axis=(0, 1))
         points, samples = points.reshape(dimension, -1), samples.reshape(-1, len(cells))
@@ -146,13 +144,13 @@ class Coefficient:
     def _seek(self, cells: np.ndarray, sign: int, record: np.ndarray, offsets: np.ndarray) -> None:
         """Halve each cell towards its higher bound, and note in `offsets` any point that beats `record`."""
         left = np.arange(len(cells))
-        low, high = (np.full(offsets.shape, side) for side in (-_REACH, _REACH))
+        low, high = (np.full(offsets.shape, side) for side in (-JUST_INSIDE, JUST_INSIDE))
         most = self._most(cells, low, high, sign)
         for axis in list(range(len(low))) * _HALVINGS:
-            hopeful = most > record[left]
-            if not hopeful.any():
+            is_open = most > record[left]
+            if not is_open.any():
                 return
-            left, low, high = left[hopeful], low[:, hopeful], high[:, hopeful]
+            left, low, high = left[is_open], low[:, is_open], high[:, is_open]
             lower_end, upper_start = high.copy(), low.copy()
             lower_end[axis] = upper_start[axis] = (low[axis] + high[axis]) / 2
             lower = self._most(cells[left], low, lower_end, sign)
@@ -180,6 +178,6 @@ class Coefficient:
         if grid.dimension == 1:
             return 0.5
         bias = np.zeros(grid.size)
-        bias[rough] = self.at(rough, even_points(_POINTS)).mean(axis=0) - centre[rough]
+        bias[rough] = self.at(rough, uniform_points(_POINTS)).mean(axis=0) - centre[rough]
         net = np.abs(ndimage.uniform_filter(grid.to_box(bias), _WINDOW)).sum() / (high - low).sum()
         return float(np.fmin(0.5, 2 * net + 1 / _POINTS))

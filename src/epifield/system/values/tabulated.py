@@ -3,12 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +21,7 @@ class Tabulated:
     values: np.ndarray
     has_steps: bool
     span: tuple[float, float]
-    shares: "csr_array | None" = None
+    shares: csr_array | None = None
     period: float | None = None
 
     @cached_property
@@ -84,9 +81,8 @@ class Tabulated:
         first, last = self(t[0], cell[0]), self(t[1], cell[0])
         is_wide = (self._passed(t[0]) < self._passed(t[1])) | (cell[0] != cell[1])
         least, most = self._range
-        return np.where(is_wide, least, np.minimum(first, last)), np.where(
-            is_wide, most, np.maximum(first, last)
-        )
+        low, high = np.minimum(first, last), np.maximum(first, last)
+        return np.where(is_wide, least, low), np.where(is_wide, most, high)
 
     @cached_property
     def _range(self) -> tuple[float, float]:

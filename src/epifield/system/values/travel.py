@@ -1,18 +1,16 @@
 """From an entry of [kernels] to links between patches."""
 
-from collections.abc import Callable
 from functools import lru_cache
 
-import numpy as np
 from scipy import sparse
 
 from ...errors import InputError, at
 from ...model.formulas.expression import Node
 from ...space.kernels.links import Links, by_distance
-from ...space.kernels.profiles import SHAPES, shape_function
+from ...space.kernels.profiles import SHAPES
 from ...space.patches import Patches
 from .data import Numbers
-from .profiles import at_radius, in_numbers
+from .profiles import RadialKernel, radial_kernel
 
 
 def build_links(scope: Numbers, name: str, patches: Patches) -> Links:
@@ -40,24 +38,17 @@ def _of_distance(scope: Numbers, name: str, nearest: Node | None, patches: Patch
     kernel, entry = scope.model.kernels[name], f"[kernels] {name}"
     if kernel.shape not in (None, *SHAPES):
         raise InputError(f"the shape '{kernel.shape}' needs a grid", f"On patches, use {', '.join(SHAPES)}.")
-    count = None if nearest is None else scope.number(nearest, f"{entry}.nearest", least=1)
-    if count is not None and count % 1:
-        raise InputError(f"nearest is {count:g}", "Give a whole number of patches.")
-    scale = scope.number(kernel.scale, f"{entry}.scale", least=0)
-    tail = scope.number(kernel.tail, f"{entry}.tail", above=0) if kernel.tail else 0.0
-    formula = kernel.profile and in_numbers(scope, kernel.profile)
-    return _radial(patches, kernel.shape, scale, tail, formula, count and int(count))
+    count = None
+    if nearest is not None:
+        given = scope.number(nearest, f"{entry}.nearest", least=1)
+        if (count := int(given)) != given:
+            raise InputError(f"nearest is {given:g}", "Give a whole number of patches.")
+    return _radial(patches, radial_kernel(scope, name), count)
 
 
 @lru_cache(maxsize=4)
-def _radial(
-    patches: Patches, shape: str | None, scale: float, tail: float, formula: Node | None, nearest: int | None
-) -> Links:
-    if scale == 0:
+def _radial(patches: Patches, kernel: RadialKernel, nearest: int | None) -> Links:
+    if kernel.scale == 0:
         return Links(patches.shares)
-    profile: Callable[[np.ndarray], np.ndarray] = (
-        shape_function(str(shape), tail, 2)
-        if formula is None
-        else lambda r: np.asarray(at_radius(formula, r))
-    )
-    return by_distance(patches, lambda km: profile(km / scale), nearest)
+    function = kernel.function(dimension=2)
+    return by_distance(patches, lambda km: function(km / kernel.scale), nearest)
