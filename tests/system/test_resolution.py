@@ -3,10 +3,13 @@
 import re
 import warnings
 
+import numpy as np
 import pytest
 from models import scenario
 
 import epifield as ef
+from epifield.analysis.setup import discretise
+from epifield.errors import collecting
 
 UNRESOLVED = "The grid does not resolve a narrow"
 
@@ -152,3 +155,24 @@ def test_a_barrier_that_closes_during_the_run(tables):
     model = scenario([], "I", cells=50, movement=movement, initial={"I": 1}, time={"end": 2}, **tables)
     with pytest.warns(ef.EpifieldWarning, match="narrow barrier"):
         ef.simulate(model)
+
+
+@pytest.mark.parametrize("radius", [2e-3, 1e-5, 2.6e-8])
+@pytest.mark.parametrize(
+    ("dimension", "seed"),
+    [
+        (2, "(x - {0})^2 + (y - {1})^2 < {r}^2"),
+        (2, "x/10 + ((x - {0})^2 + (y - {1})^2 < {r}^2)"),
+        (2, "(x - {0} + y - {1})^2 + (x - {0} - y + {1})^2/4 < 2*{r}^2"),
+        (3, "(x - {0})^2 + (y - {1})^2 + (z - {2})^2 < {r}^2"),
+    ],
+)
+def test_a_round_spot_is_found_wherever_it_lies_down_to_a_millionth_of_a_cell(dimension, seed, radius):
+    missed = []
+    for centre in [(0.784, 0.789, 0.3), *np.random.default_rng(0).uniform(0.1, 0.9, (12, 3)).tolist()]:
+        model = sis([20] * dimension, seed=seed.format(*centre, r=radius))._model
+        with collecting(caught := []):
+            discretise(model)
+        if UNRESOLVED not in " ".join(caught):
+            missed.append(centre)
+    assert missed == []

@@ -18,7 +18,9 @@ _ROUGH = 0.05
 # What varies by less than this share of a coefficient's size is ignored.
 _SLIGHT = 1e-7
 # Halvings of a cell in search of a spot: one a millionth as wide is found.
-_HALVINGS = 20
+_HALVINGS = 21
+# With this many boxes open in one cell, only the better half of each is followed.
+_MOST_BOXES = 32
 # Cells that are sampled at once, which bounds the memory.
 _BATCH = 32_768
 # The misplacement of an outline is averaged over this many cells each way, from this many points in each.
@@ -110,7 +112,7 @@ class Coefficient:
         points = np.pad(uniform_points(_POINTS)[: self.grid.dimension], [(0, 0), (1, 0), (0, 0)])
         samples = np.nan_to_num(self.at(cells, points), nan=-np.inf)
         record, offsets = samples.max(axis=0), points[:, samples.argmax(axis=0), 0]
-        self._seek(cells, 1, record, offsets)
+        self._seek(cells, 1, record, offsets, reach=0.5)
         return record, offsets
 
     def roughness(self) -> Roughness | None:
@@ -138,28 +140,43 @@ class Coefficient:
             best = (sign * samples).max(axis=0)
             moves = is_rough & (best > sign * self.centre[cells])
             offsets = points[:, (sign * samples).argmax(axis=0)] * moves
-            self._seek(cells, sign, best + spread / 2 + self._slight, offsets)
+            self._seek(cells, sign, best + spread / 2 + self._slight, offsets, JUST_INSIDE)
             yield offsets
 
-    def _seek(self, cells: np.ndarray, sign: int, record: np.ndarray, offsets: np.ndarray) -> None:
-        """Halve each cell towards its higher bound, and note in `offsets` any point that beats `record`."""
-        left = np.arange(len(cells))
-        low, high = (np.full(offsets.shape, side) for side in (-JUST_INSIDE, JUST_INSIDE))
+    def _seek(
+        self, cells: np.ndarray, sign: int, record: np.ndarray, offsets: np.ndarray, reach: float
+    ) -> None:
+        """Branch and bound: note in `offsets` any point within `reach` of a centre that beats its `record`.
+
+        The half with the higher bound leads to the top of a smooth peak. At a flat top it leads to the rim,
+        and may never land inside. So the other half is kept too, while most of the first gap is open there.
+        """
+        owner = np.arange(len(cells))
+        low, high = (np.full(offsets.shape, side) for side in (-reach, reach))
         most = self._most(cells, low, high, sign)
+        first_gap = most - record
+        used = {AXES.index(node.label) for node in filter(_is_axis, self._leaves)}
         for axis in list(range(len(low))) * _HALVINGS:
-            is_open = most > record[left]
+            is_open = most > record[owner]
             if not is_open.any():
                 return
-            left, low, high = left[is_open], low[:, is_open], high[:, is_open]
+            owner, low, high = owner[is_open], low[:, is_open], high[:, is_open]
             lower_end, upper_start = high.copy(), low.copy()
             lower_end[axis] = upper_start[axis] = (low[axis] + high[axis]) / 2
-            lower = self._most(cells[left], low, lower_end, sign)
-            upper = self._most(cells[left], upper_start, high, sign)
-            low, high = np.where(upper > lower, upper_start, low), np.where(upper > lower, high, lower_end)
-            most, middle = np.fmax(lower, upper), (low + high) / 2
-            value = sign * self.at(cells[left], middle)
-            better = (value > record[left]) & np.isfinite(value)
-            record[left[better]], offsets[:, left[better]] = value[better], middle[:, better]
+            lower = self._most(cells[owner], low, lower_end, sign)
+            upper = self._most(cells[owner], upper_start, high, sign)
+            keeps_both = np.minimum(lower, upper) - record[owner] > first_gap[owner] / 2
+            keeps_both &= (np.bincount(owner)[owner] < _MOST_BOXES) & (axis in used)
+            kept = np.append(keeps_both | ~(upper > lower), keeps_both | (upper > lower))
+            lower = np.where(np.isnan(lower), upper, lower)
+            owner, most = np.tile(owner, 2)[kept], np.append(lower, upper)[kept]
+            low, high = np.hstack([low, upper_start])[:, kept], np.hstack([lower_end, high])[:, kept]
+            middle = (low + high) / 2
+            value = sign * self.at(cells[owner], middle)
+            better = (value > record[owner]) & np.isfinite(value)
+            np.maximum.at(record, owner[better], value[better])
+            best = better & (value == record[owner])
+            offsets[:, owner[best]] = middle[:, best]
 
     def _weight(self, rough: np.ndarray, low: np.ndarray, high: np.ndarray) -> float:
         """A step lies within half a cell of where the grid has it, and along a curve that mostly cancels.
