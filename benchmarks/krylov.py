@@ -58,7 +58,7 @@ def compare_gmres(name, question):
         found.append((right.size, *(times * (statuses[0] == 0)), statuses[0] != 0))
         return solution
 
-    with patch("epifield.system.algebra.linear.gmres", both):
+    with patch("epifield.system.algebra.shifted.gmres", both):
         question()
     _, ours, theirs, failures = np.sum(found, axis=0)
     row(name, found[-1][0], len(found), ours, theirs, theirs / ours, int(failures))

@@ -6,11 +6,11 @@ from models import LAWS, centres, movement_matrix, moving, scenario, sir, sis
 from scipy.integrate import solve_ivp
 
 import epifield as ef
-from epifield.analysis.equilibrium import stability
-from epifield.system.algebra import linear, pencil
+from epifield.analysis.equilibrium import roots
+from epifield.system.algebra import methods, pencil
 
 
-@pytest.mark.parametrize("method", ["transform", "sparse"])
+@pytest.mark.parametrize("method", [methods.Iteration, methods.SparseLU])
 @pytest.mark.parametrize("stages", [1, 2])
 def test_a_proposal_of_a_lower_eigenvalue_is_refuted(stages, method, monkeypatch):
     flows = [*(["S -> I: beta*S*I"] if stages == 1 else ["S -> E: beta*S*I", "E -> I: 2*E"]), "I -> S: I"]
@@ -18,8 +18,8 @@ def test_a_proposal_of_a_lower_eigenvalue_is_refuted(stages, method, monkeypatch
     names = "S E I" if stages == 2 else "S I"
     tables = {"parameters": {"beta": beta}, "movement": {"I": {"law": "fick", "rate": 1e-6}}}
     model = scenario(flows, names, names[2:], 200, initial={"S": 1}, **tables)
-    for module in (linear, pencil):
-        monkeypatch.setattr(module, "method_for", lambda jacobian: method)
+    for module in (methods, pencil):
+        monkeypatch.setattr(module, "method_for", method)
     honest, calls = pencil.Pencil.matrix_free_root, []
     values, vectors = np.linalg.eig(
         np.linalg.solve(np.eye(200) - movement_matrix("fick", 1e-6, 200), np.diag(beta))
@@ -31,7 +31,7 @@ def test_a_proposal_of_a_lower_eigenvalue_is_refuted(stages, method, monkeypatch
         if len(calls) > 1:
             return honest(self, start)
         mode = np.abs(vectors[:, second].real) * (centres(200) < 0.5)
-        if stages == 1 and method == "transform":
+        if stages == 1 and method is methods.Iteration:
             return honest(self, mode)
         return values[second].real, np.tile(mode, stages), True
 
@@ -87,7 +87,7 @@ def test_a_stable_state_inside_a_cycle_is_not_said_to_be_reached():
 def test_the_dispersion_relation_gives_the_eigenvalues_of_the_whole_matrix(law, monkeypatch):
     model = sis(law, beta=2, cells=[8, 6], edge="periodic", settings={"initial.S": 1, "initial.I": 0.1})
     by_modes = ef.equilibrium(model).eigenvalues
-    monkeypatch.setattr(stability, "_by_mode", lambda jacobian: None)
+    monkeypatch.setattr(roots, "_by_mode", lambda jacobian: None)
     dense = ef.equilibrium(model)._solution.stability.eigenvalues
     assert by_modes[0] == pytest.approx(dense[0], rel=1e-7)
     assert all(np.abs(dense - value).min() < 1e-7 for value in by_modes)
@@ -95,7 +95,7 @@ def test_the_dispersion_relation_gives_the_eigenvalues_of_the_whole_matrix(law, 
 
 @pytest.mark.parametrize("rate", [1e-5, 1e-3])
 def test_every_eigenvalue_shown_of_a_crowded_spectrum_is_one(rate, monkeypatch):
-    monkeypatch.setattr(stability, "_DENSE_LAST", 0)
+    monkeypatch.setattr(roots, "_DENSE_LAST", 0)
     result = ef.equilibrium(sis("fick", rate, rate, beta="2 + sin(40*x)/2", cells=300))
     dense = np.linalg.eigvals(result._solution.system.jacobian(0.0, result._solution.state).dense)
     dense = dense[np.abs(dense) > 1e-10]

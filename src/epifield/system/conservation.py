@@ -8,7 +8,7 @@ import numpy as np
 from ..model.model import Flow
 from ..space.operator import Operator
 from ..space.sums import joined
-from .algebra.linear import Projection
+from .algebra.methods import Projection
 from .identities import RandomStates
 from .movement import Mover
 from .values.scope import Scope
@@ -65,6 +65,12 @@ def linked(names: Sequence[str], flows: Sequence[Flow]) -> list[set[str | None]]
         touched = [members for members in sets if members & (ends - {None})]
         sets = [members for members in sets if members not in touched] + [ends.union(*touched)]
     return sets
+
+
+def among(groups: Sequence[Group], rows: list[int]) -> list[Group]:
+    """The groups of a state that has only these rows."""
+    parts = (Group([rows.index(row) for row in group.rows if row in rows], group.pieces) for group in groups)
+    return [part for part in parts if part.rows]
 
 
 def common_pieces(laws: Sequence[Operator | None], size: int) -> np.ndarray | None:

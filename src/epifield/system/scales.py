@@ -4,9 +4,8 @@ import numpy as np
 
 from ..errors import ComputationError
 from ..solvers.dynamics import UNDERFLOW_MARGIN, Rates, SpectralEstimates
-from ..solvers.eigen.perron import perron_root
 from .algebra.jacobian import Blocks
-from .algebra.pencil import Pencil
+from .algebra.spectral_bound import spectral_bound
 from .system import System
 from .values.program import Program, pick
 
@@ -63,6 +62,11 @@ def fastest_reaction(system: System, state: np.ndarray) -> float:
 def fastest_rate(system: System, state: np.ndarray) -> float:
     """A positive rate by which to set times: the fastest reaction, or failing that the slowest movement."""
     return fastest_reaction(system, state) or system.movement.slowest() or 1.0
+
+
+def slowest_rate(system: System, speed: float) -> float:
+    """The slowest of the flows and of movement, or `speed` if that is less."""
+    return min(speed, slowest_flow(system), system.movement.slowest() or speed)
 
 
 def uniform_probe(system: System) -> np.ndarray:
@@ -136,12 +140,9 @@ def growth_bound(system: System, t: float, state: np.ndarray, row: int) -> float
     # Where the hosts have sunk with the infected, nobody is left to infect.
     people = state.sum(axis=0)
     jacobian = system.jacobian(t, state * (people > _LEAST_WEIGHT * people.max()))
-    block = jacobian.among(
-        sorted({other for rows in system.amplifying_sets if row in rows for other in rows})
-    )
-    shift = max(block.ceiling(), 0.0) + fastest_rate(system, state)
+    rows = sorted({other for rows in system.amplifying_sets if row in rows for other in rows})
     try:
-        return shift - 1 / perron_root(Pencil(block.identity(), block, shift)).bounds[1]
+        return spectral_bound(jacobian.among(rows), fastest_rate(system, state))[0].high
     except ComputationError:
         return np.inf
 

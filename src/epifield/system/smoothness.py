@@ -30,10 +30,8 @@ def nonsmooth_flows(system: System, state: np.ndarray, rising: np.ndarray) -> It
         corners = Program(system.scope, list(_corners(flow.rate)))(0.0, state)
         if any(np.any(value == 0) for value in corners):
             with np.errstate(all="ignore"):
-                cells = np.flatnonzero(
-                    _lacks_derivative(system, flow.rate, state, rising) & rising.any(axis=0)
-                )
-            if len(cells):
+                lacks = _lacks_derivative(system, flow.rate, state, rising)
+            if len(cells := np.flatnonzero(lacks & rising.any(axis=0))):
                 yield flow, int(cells[0])
 
 
@@ -53,7 +51,7 @@ def _corners(rate: Node) -> Iterator[Node]:
 def _lacks_derivative(system: System, rate: Node, state: np.ndarray, rising: np.ndarray) -> np.ndarray:
     rates = [rate] + [ZERO] * (len(state) - 1)
     jacobian = delayed_jacobian(system.scope, rates, system.names, system.lags, state)
-    lags, parts = (0.0, *jacobian.lags), (jacobian.present, *jacobian.delayed)
+    lags = (0.0, *jacobian.lags)
     formula = with_past(rate, lambda lag: not system.lags[lag])
 
     def value(change: np.ndarray) -> np.ndarray:
@@ -63,16 +61,13 @@ def _lacks_derivative(system: System, rate: Node, state: np.ndarray, rising: np.
         return np.asarray(Program(system.scope.with_past(look), [formula])(0.0, state + change[0])[0])
 
     def is_off(rays: np.ndarray) -> np.ndarray:
-        linear = np.array([part.apply(ray)[0] for part, ray in zip(parts, rays, strict=True)])
+        linear = np.array([part.apply(ray)[0] for part, ray in zip(jacobian.parts, rays, strict=True)])
         slope, nearer = value(FEW * rays) / FEW, value(FEW**2 * rays) / FEW**2
         is_ray = (value(0 * rays) == 0) & np.isclose(slope, nearer, rtol=_SAME_SLOPE, atol=0)
         size = np.abs(slope) + np.abs(linear).sum(axis=0)
         # Round-off in a kernel's tail is no slope.
-        return (
-            is_ray
-            & (np.abs(slope - linear.sum(axis=0)) > _SAME_SLOPE * size)
-            & (size > _SAME_SLOPE * size.max())
-        )
+        is_slope = is_ray & (size > _SAME_SLOPE * size.max())
+        return is_slope & (np.abs(slope - linear.sum(axis=0)) > _SAME_SLOPE * size)
 
     # A rate such as max(I, J) is linear on either side of its kink, and a ray's reciprocal lies on the other.
     powers = np.random.default_rng(0).uniform(-1, 1, (len(lags), len(state), 1))

@@ -12,15 +12,15 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ..errors import ComputationError, warn
-from ..model.delays import delayed, emptied_by_delays, loss_rate, with_true_past
+from ..model.delays import at_one_lag, delayed, emptied_by_delays, loss_rate, with_true_past
 from ..model.formulas.expression import ZERO
 from ..model.formulas.expression import total as summed
 from ..model.formulas.terms import terms
 from ..model.model import Flow
-from . import conservation, scales
-from .algebra.delayed import by_lag, held_at
-from .algebra.linear import ShiftedSolver
+from . import scales
+from .algebra.delayed import lags_in
 from .delays import Past, written_past
+from .solves import shifted_solver
 from .system import System
 from .values.program import Program
 
@@ -41,10 +41,14 @@ class Transit:
     """
 
     def __init__(self, system: System, state: np.ndarray, is_start: bool = False) -> None:
-        self._state, scope = state, held_at(system.scope, state)
-        rates = system.model.net_rates()
-        formulas = by_lag(list(map(with_true_past, rates)) if is_start else rates, system.lags)
-        self._programs = {lag: Program(scope, rates) for lag, rates in formulas.items() if lag}
+        self._state, rates = state, system.model.net_rates()
+        if is_start:
+            rates = list(map(with_true_past, rates))
+        scope = system.scope.with_past(lambda name, t, lag: state[system.names.index(name)])
+        self._programs = {
+            lag: Program(scope, [at_one_lag(rate, system.lags, lag) for rate in rates])
+            for lag in lags_in(rates, system.lags)
+        }
 
     def _rates(self, lag: float, past: np.ndarray, t: float = 0.0) -> np.ndarray:
         """When this state, of the time t, arrives."""
@@ -53,26 +57,25 @@ class Transit:
 
     def beyond(self, past: Past, other: Past | None = None) -> np.ndarray:
         """What is yet to arrive after one past, less that after another: by default, the present state."""
+        arrivals = (self._beyond_at(lag, past, other) for lag in self._programs)
+        return sum(arrivals, np.zeros(self._state.shape))
+
+    def _beyond_at(self, lag: float, past: Past, other: Past | None) -> np.ndarray:
         from scipy.integrate import quad_vec
 
-        total, sizes = np.zeros(self._state.shape), scales.sizes(self._state, 1e-6)[:, None]
-        for lag in self._programs:
-            steady = self._rates(lag, self._state)
+        steady, sizes = self._rates(lag, self._state), scales.sizes(self._state, 1e-6)[:, None]
 
-            def excess(t: float, lag: float = lag, steady: np.ndarray = steady) -> np.ndarray:
-                return (
-                    self._rates(lag, past(t), t) - (self._rates(lag, other(t), t) if other else steady)
-                ) / sizes
+        def excess(t: float) -> np.ndarray:
+            usual = self._rates(lag, other(t), t) if other else steady
+            return (self._rates(lag, past(t), t) - usual) / sizes
 
-            total += quad_vec(
-                excess, -lag, 0, _QUADRATURE_ERROR, _QUADRATURE_ERROR, "max", limit=_MOST_INTERVALS
-            )[0]
-        return total * sizes
+        error = _QUADRATURE_ERROR
+        return quad_vec(excess, -lag, 0, error, error, "max", limit=_MOST_INTERVALS)[0] * sizes
 
     def gained(self, state: np.ndarray) -> np.ndarray:
         """The same for a past that is constant."""
-        gains = [lag * (self._rates(lag, state) - self._rates(lag, self._state)) for lag in self._programs]
-        return np.sum(gains, axis=0)
+        gains = (lag * (self._rates(lag, state) - self._rates(lag, self._state)) for lag in self._programs)
+        return sum(gains, np.zeros(state.shape))
 
 
 def newton_change(
@@ -83,12 +86,10 @@ def newton_change(
     Give the change, and what it adds to those in transit to first order.
     """
     jacobian = system.delayed_jacobian(state)
-    projection = conservation.projection(system.groups, state)
-    whole = jacobian.weighted(1 - np.array(jacobian.lags) / step)
-    solver = ShiftedSolver(whole, 1 / step, projection, scales.sizes(state))
-    change = solver.solve(system.rates(0.0, state) + missing / step, 1e-6)
-    carried = [lag * part.apply(change) for lag, part in zip(jacobian.lags, jacobian.delayed, strict=True)]
-    return change, np.sum(carried, axis=0)
+    solver = shifted_solver(system, jacobian.near_zero(1 / step), state, 1 / step)
+    # No projection keeps a total with people in transit, so that rests on the accuracy of the solve.
+    change = solver.solve(system.rates(0.0, state) + missing / step, 1e-6 if jacobian.lags else 1e-3)
+    return change, jacobian.in_transit(change)
 
 
 def with_transit_of(system: System, steady: np.ndarray, past: Past, step: float) -> np.ndarray:
@@ -147,7 +148,9 @@ def without_remainders(system: System, state: np.ndarray, peak: np.ndarray) -> n
 def check_counts(system: System) -> None:
     """Warn where a compartment that counts people in transit does not start with those of the history."""
     model, start = system.model, system.initial
-    for name in sorted(emptied_by_delays(model)) if system.has_delays else ():
+    if not system.has_delays:
+        return
+    for name in sorted(emptied_by_delays(model)):
         exits = [replace(f, target=None) for f in model.flows if f.source == name and delayed([f.rate])]
         if not exits or (survival := _survival(system, name, exits)) is None:
             continue

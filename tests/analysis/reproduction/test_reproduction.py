@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 import epifield as ef
 from epifield.analysis.reproduction import next_generation
 from epifield.analysis.setup import discretise
-from epifield.system.algebra import linear
+from epifield.system.algebra import methods
 
 pytestmark = pytest.mark.filterwarnings("ignore:The principal mode has collapsed")
 
@@ -58,7 +58,7 @@ def random_model(seed, cells=24):
 def test_random_models_agree_with_a_dense_computation(seed, monkeypatch):
     model, F, V = random_model(seed)
     if seed % 2:
-        monkeypatch.setattr(linear, "method_for", lambda jacobian: "transform")
+        monkeypatch.setattr(methods, "method_for", methods.Iteration)
     result = ef.r0(model)
     dense = np.abs(np.linalg.eigvals(np.linalg.solve(V, F))).max()
     assert result.value == pytest.approx(dense, rel=1e-7)
@@ -91,8 +91,8 @@ def test_the_methods_for_large_grids_agree_with_a_factorisation(law, edge, rate,
     model = sis(law, 0, rate, "1.5 + cos(9*x)*cos(7*y)", cells=[64, 64], edge=edge, settings=disc)
     direct = ef.r0(model)
     expected = direct.value, direct.growth_rate, direct.fields["share"]
-    monkeypatch.setattr(linear, "_CHEAP", 0)
-    monkeypatch.setattr(linear, "_AFFORDABLE", 0)
+    monkeypatch.setattr(methods, "_CHEAP", 0)
+    monkeypatch.setattr(methods, "_AFFORDABLE", 0)
     monkeypatch.setattr(next_generation, "_GUESS_FROM", 1000)
     result = ef.r0(model)
     assert (result.value, result.growth_rate) == pytest.approx(expected[:2], rel=1e-7)

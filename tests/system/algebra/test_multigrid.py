@@ -7,7 +7,7 @@ import epifield as ef
 from epifield.analysis.reproduction.invasion import invasion
 from epifield.analysis.setup import discretise
 from epifield.solvers.eigen import perron
-from epifield.system.algebra import linear, pencil
+from epifield.system.algebra import methods, pencil, shifted
 
 SIS = ["S -> I: beta*S*I/(S + I)", "I -> S: I"]
 SEIS = ["S -> E: beta*S*I/(S + E + I)", "E -> I: 2*E", "I -> S: I"]
@@ -86,11 +86,11 @@ def test_a_mode_that_underflows_is_left_to_pivots(monkeypatch):
     ],
 )
 def test_multigrid_needs_no_more_iterations_on_a_finer_grid(moving, inside, transposed, monkeypatch):
-    monkeypatch.setattr(linear, "method_for", lambda jacobian: "transform")
-    monkeypatch.setattr(linear, "_PATIENCE", 20)
+    monkeypatch.setattr(methods, "method_for", methods.Iteration)
+    monkeypatch.setattr(shifted, "_PATIENCE", 20)
     for cells in (24, 96):
         system = discretise(model(cells, moving, inside=inside)._model)
-        solver = linear.ShiftedSolver(system.jacobian(0.0, system.initial), 3.0)
+        solver = shifted.ShiftedSolver(system.jacobian(0.0, system.initial), 3.0)
         x = np.random.default_rng(0).random(system.shape)
         found = solver.solve(solver.apply(x, transposed), 1e-8, transposed)
         assert not solver.is_direct

@@ -6,9 +6,8 @@ They are the irreducible classes of the Jacobian where they are absent. Each is 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ...solvers.eigen.perron import perron_root
 from ...system.algebra.jacobian import Jacobian
-from ...system.algebra.pencil import Pencil
+from ...system.algebra.spectral_bound import spectral_bound
 from ...system.system import System
 from .inverse import typical_rate
 
@@ -54,15 +53,11 @@ def invader(system: System, state: np.ndarray, members: np.ndarray) -> tuple[flo
         values, vectors = np.linalg.eig(block.dense[np.ix_(inside.ravel(), inside.ravel())])
         mode[members] = np.abs(vectors[:, values.real.argmax()])
         return float(values.real.max()), mode
-    ceiling = block.ceiling()
-    speed = max(abs(ceiling), typical_rate(system, state))
+    speed = max(abs(block.ceiling()), typical_rate(system, state))
     if not inside.all():
         # Other classes in these rows are made to decay, so that they cannot lead.
-        outside = Jacobian(
-            system.space, (None,) * len(rows), {(k, k): 1.0 * ~row for k, row in enumerate(inside)}
-        )
-        block = block.plus(outside, -2 * speed)
-    shift = ceiling + 0.01 * speed
-    root = perron_root(Pencil(block.identity(), block, shift), None)
-    mode[rows] = root.vector.reshape(block.shape) * inside
-    return shift - 1 / root.value, mode
+        outside = {(k, k): 1.0 * ~row for k, row in enumerate(inside)}
+        block = block.plus(Jacobian(system.space, (None,) * len(rows), outside), -2 * speed)
+    growth, vector = spectral_bound(block, 0.01 * speed)
+    mode[rows] = vector * inside
+    return growth.rate, mode

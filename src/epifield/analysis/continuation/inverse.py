@@ -1,6 +1,5 @@
 """The linear algebra of one Newton step on a branch."""
 
-from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -8,15 +7,15 @@ import numpy as np
 from ...errors import ComputationError
 from ...model.formulas.expression import walk
 from ...system import conservation, scales
+from ...system.algebra.factorisations import Inverse as Solve
 from ...system.algebra.jacobian import Jacobian
-from ...system.algebra.linear import ShiftedSolver
+from ...system.algebra.methods import method_for_indefinite
+from ...system.algebra.shifted import ShiftedSolver
 from ...system.delays import written_past
+from ...system.solves import conserving
 from ...system.system import System
 from ...system.transit import Transit, conserved_weights
 from ..reproduction.disease_free import source_of
-
-#: Solves with a matrix, or with its transpose.
-Solve = Callable[[np.ndarray, bool], np.ndarray]
 
 # The Jacobian is singular where totals are conserved, so it is shifted: by this share of the slowest rate,
 # and by more than the round-off of the fastest.
@@ -59,9 +58,8 @@ class Inverse:
             jacobian = system.jacobian(0.0, state)
         else:
             self._shift *= _HIDDEN_SHIFT
-            jacobian = self._delayed.weighted(1 - self._shift * np.array(self._delayed.lags))
-        groups = [g._replace(rows=[rows.index(row) for row in g.rows if row in rows]) for g in system.groups]
-        problem = jacobian.among(rows), [group for group in groups if group.rows], state[rows]
+            jacobian = self._delayed.near_zero(self._shift)
+        problem = jacobian.among(rows), conservation.among(system.groups, rows), state[rows]
         if not rows:
             self._solve: Solve = lambda right, transposed: right
         elif is_uniform:
@@ -87,8 +85,7 @@ class Inverse:
         missing = self._missing(system, state)
         for _ in range(_FILTERS):
             change = self(self._shift * missing)
-            carried = zip(delayed.lags, delayed.delayed, strict=True)
-            missing = sum((lag * part.apply(change) for lag, part in carried), change)
+            missing = change + delayed.in_transit(change)
         return rates + self._shift * missing
 
     def _missing(self, system: System, state: np.ndarray) -> np.ndarray:
@@ -105,9 +102,8 @@ class Inverse:
                 missing[:, cells] += np.linalg.pinv(weights * holds, _TOLERANCE) @ weights @ absent[:, cells]
             return missing
         for name in system.model.infected:
-            missing[system.names.index(source_of(system.model, name) or name)] += absent[
-                system.names.index(name)
-            ]
+            row, source = system.rows([name, source_of(system.model, name) or name])
+            missing[source] += absent[row]
         return missing
 
 
@@ -134,15 +130,14 @@ def _start(system: System) -> tuple[Transit, np.ndarray]:
 
 
 def _whole(jacobian: Jacobian, groups: list[conservation.Group], state: np.ndarray, shift: float) -> Solve:
-    projection = conservation.projection(groups, state)
-    solver = ShiftedSolver(jacobian, shift, projection, scales.sizes(state), is_indefinite=True)
+    solver = ShiftedSolver(jacobian, shift, conserving(groups, state), method_for_indefinite)
     return lambda right, transposed: solver.solve(right, _TOLERANCE, transposed)
 
 
 def uniform_matrix(
     jacobian: Jacobian, groups: list[conservation.Group], state: np.ndarray, speed: float
 ) -> np.ndarray:
-    """The Jacobian on even changes. A change in a conserved total is made to decay at this speed."""
+    """The Jacobian on uniform changes. A change in a conserved total is made to decay at this speed."""
     ones = np.ones(state.shape[1])
     matrix = np.array([jacobian.apply(np.outer(unit, ones)).mean(axis=1) for unit in np.eye(len(state))]).T
     for group in groups:

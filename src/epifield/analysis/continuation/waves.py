@@ -66,9 +66,8 @@ def oscillating_wavenumber(grid: Grid, jacobian: DelayedJacobian, root: complex)
 def _mode(jacobian: DelayedJacobian, root: complex) -> np.ndarray:
     """One compartment's share in it at one instant, by inverse iteration."""
     count, cells = jacobian.present.shape
-    factors, parts = [1, *np.exp(-root * np.array(jacobian.lags))], [jacobian.present, *jacobian.delayed]
     matrix = -root * sparse.eye_array(count * cells)
-    for factor, part in zip(factors, parts, strict=True):
+    for factor, part in zip(jacobian.factors(root), jacobian.parts, strict=True):
         is_dense = not part.is_sparse and count * cells <= _DENSE
         matrix = matrix + factor * (sparse.csr_array(part.dense) if is_dense else part.matrix())
     solve = splu(sparse.csc_array(matrix)).solve

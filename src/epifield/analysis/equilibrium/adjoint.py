@@ -6,7 +6,7 @@ import numpy as np
 
 from ...errors import ComputationError
 from ...system import scales
-from ...system.dynamics import SystemDynamics
+from ...system.solves import shifted_solver
 from ...system.system import System
 
 
@@ -14,10 +14,8 @@ def steady_adjoints(system: System, state: np.ndarray, gradients: Sequence[np.nd
     """For each gradient c, the λ with c·δstate = λ·δrates while the conserved totals stay as they are."""
     jacobian = system.jacobian(0.0, state)
     # With a conserved total J is singular, and too small a shift leaves round-off. So shift, and refine.
-    rates = (scales.fastest_reaction(system, state), system.movement.slowest(), scales.slowest_flow(system))
-    solver = SystemDynamics(system).shifted_solver(
-        0.0, state, 1e-5 * min((r for r in rates if 0 < r < np.inf), default=1.0)
-    )
+    shift = 1e-5 * scales.slowest_rate(system, scales.fastest_rate(system, state))
+    solver = shifted_solver(system, jacobian, state, shift)
 
     def adjoint_of(gradient: np.ndarray) -> np.ndarray:
         adjoint = np.zeros_like(gradient)

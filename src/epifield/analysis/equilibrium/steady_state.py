@@ -121,7 +121,7 @@ def _followed(system: System, start: np.ndarray) -> SteadyState:
 def _with_memory(proposed: SteadyState, system: System, start: np.ndarray) -> SteadyState:
     """Memory keeps the steady states, but moves the borders between their basins."""
     order, speed = system.time_order, scales.fastest_rate(system, start)
-    slowest = min(speed, scales.slowest_flow(system), system.movement.slowest() or speed)
+    slowest = scales.slowest_rate(system, speed)
     # The trajectory closes in as t^-α, so these times are evenly spaced in that.
     spans = np.geomspace(1 / speed, _MEMORY_SPAN / slowest, _MEMORY_LOOKS)
     times = np.exp(np.minimum(np.log(spans) / order, np.log(_LONGEST_TIME)))
@@ -294,11 +294,8 @@ class _Trajectory:
 
     def _aim(self, state: np.ndarray) -> np.ndarray:
         """Where one step of Newton's method leads."""
-        system, step = self._system, self._newton_step
-        if self._longest:
-            return state + newton_change(system, state, Transit(system, state).beyond(self._past), step)[0]
-        solver = SystemDynamics(system).shifted_solver(0.0, state, 1 / step)
-        return state + solver.solve(system.rates(0.0, state), 1e-3)
+        missing = Transit(self._system, state).beyond(self._past)
+        return state + newton_change(self._system, state, missing, self._newton_step)[0]
 
     def _has_calm_past(self) -> bool:
         """A trajectory can rest for a while, with a wave still on its way through a delay."""

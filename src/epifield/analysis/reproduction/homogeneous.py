@@ -9,10 +9,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...errors import ComputationError, InputError
+from ...system.algebra.spectral_bound import CLEARANCE, Growth, spectral_bound
 from ...system.smoothness import FEW
 from ...system.system import System
 from .disease_free import DiseaseFree
-from .growth import Growth, delayed_growth, growing_mode
+from .growth import growth_rate
 from .next_generation import NextGeneration, infected_jacobian
 
 # The change in the mode at which it has converged, and the most tries. Eigenvalues err by its square.
@@ -54,11 +55,11 @@ class Homogeneous(NextGeneration):
         ray, rate = self.mode, 0.0
         for _ in range(_MOST_TRIES):
             jacobian = infected_jacobian(self.system, self._along(ray), partial(self._along, ray, rate))
-            found = delayed_growth(jacobian, self._scale, ray.ravel(), self.value)
-            mode = growing_mode(jacobian.at(found[0]), self._scale, ray.ravel())[1].reshape(ray.shape)
-            if max(np.abs(mode - ray).max(), abs(found[0] - rate) / self._scale) < _SETTLED:
+            found = growth_rate(jacobian, CLEARANCE * self._scale, ray, self.value)
+            mode = spectral_bound(jacobian.at(found.rate), CLEARANCE * self._scale, ray)[1]
+            if max(np.abs(mode - ray).max(), abs(found.rate - rate) / self._scale) < _SETTLED:
                 return found
-            ray, rate = _between(ray, mode), found[0]
+            ray, rate = _between(ray, mode), found.rate
         raise ComputationError(_UNSETTLED)
 
 

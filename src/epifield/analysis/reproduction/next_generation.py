@@ -14,19 +14,20 @@ from ...solvers.eigen.perron import perron_root
 from ...system.algebra.delayed import DelayedJacobian, delayed_jacobian
 from ...system.algebra.jacobian import STRONG_DRIFT, Jacobian, Linearisation
 from ...system.algebra.pencil import Pencil
+from ...system.algebra.spectral_bound import CLEARANCE, Growth, spectral_bound
 from ...system.scales import stacked
 from ...system.system import System
 from ..setup import discretise
 from .disease_free import DiseaseFree
-from .growth import Growth, delayed_growth, growing_mode
+from .growth import growth_rate
 
 # On larger grids the mode of a grid four times as coarse is a cheap first guess. Drift needs one sooner.
 _GUESS_FROM, _DRIFT_GUESS_FROM = 100_000, 40_000
 # Products of two modes that are known to nine digits of their largest values, and of all their values.
-_LEAST_OVERLAP = {False: 1e-5, True: 1e-250}
+_LEAST_OVERLAP, _LEAST_OVERLAP_BY_PIVOTS = 1e-5, 1e-250
 # In one delay or one stay, whichever is longer. R0 errs by this share, and its round-off is 1e-16 over the
 # growth in one delay, which is therefore at least the second share of it.
-_SLOW_GROWTH, _LEAST_PACE = 1e-8, 1e-2
+_SLOW_GROWTH, _LEAST_SHARE = 1e-8, 1e-2
 # The round-off that so slow a growth leaves in a generation, as a share of its greatest value.
 _SIGN_ERROR = 1e-5
 
@@ -47,7 +48,7 @@ class NextGeneration:
             guess = self._first_guess()
         self._root = perron_root(self._pencil, None if guess is None else guess.ravel())
         self.value, self.bounds = self._root.value, self._root.bounds
-        if self.value > _LEAST_PACE / _SLOW_GROWTH and has_fixed_stays(system):
+        if self.value > _LEAST_SHARE / _SLOW_GROWTH and has_fixed_stays(system):
             # Only the slow growth has kept it finite.
             raise InfiniteR0Error(
                 "the delayed flows let some of the infected stay for ever, so R0 is infinite",
@@ -60,14 +61,10 @@ class NextGeneration:
         grid, people = self.system.grid, self.disease_free.state.sum(axis=0)
         if (self._gains.reaches or self.system.space.is_network) and np.ptp(people) > 1e-6 * people.max():
             return np.tile(people, (len(self._gains.laws), 1))
-        if (
-            grid is None
-            or grid.size
-            < (_DRIFT_GUESS_FROM if self._transitions.domain_peclet > STRONG_DRIFT else _GUESS_FROM)
-            or grid.dimension < 2
-            or grid.geography is not None
-            or self.system.model.data
-        ):
+        least = _DRIFT_GUESS_FROM if self._has_strong_drift else _GUESS_FROM
+        if grid is None or grid.size < least or grid.dimension < 2:
+            return None
+        if grid.geography is not None or self.system.model.data:
             return None
         try:
             coarse = discretise(self.system.model, 0.25 * self.system.refinement)
@@ -82,7 +79,7 @@ class NextGeneration:
         """From the coarse grid. Drift makes a mode exponential, so then its logarithm is interpolated."""
         assert self._coarse and self._coarse.system.grid and self.system.grid
         grid, coarse = self.system.grid, self._coarse.system.grid
-        if self._transitions.domain_peclet > STRONG_DRIFT and mode.min() > 0:
+        if self._has_strong_drift and mode.min() > 0:
             return np.exp(grid.resample(np.log(mode), coarse))
         return grid.resample(mode, coarse)
 
@@ -90,6 +87,10 @@ class NextGeneration:
     def _guide(self) -> "NextGeneration | None":
         """Under drift one mode is no guess at another, but the same one on the coarse grid is."""
         return self._coarse if self._transitions.domain_peclet else None
+
+    @property
+    def _has_strong_drift(self) -> bool:
+        return self._transitions.domain_peclet > STRONG_DRIFT
 
     @property
     def _has_travel(self) -> bool:
@@ -144,11 +145,11 @@ class NextGeneration:
         if model.new_infections is None and not (is_carried or self._has_travel):
             return
         with suppress(ComputationError):
-            if (
-                pencil.positive_inverse(0.0)
-                if pencil.has_strong_drift
-                else pencil.inverse(0.0)(np.ones(pencil.size)).min() > 0
-            ):
+            if pencil.has_strong_drift:
+                is_m_matrix = pencil.positive_inverse(0.0) is not None
+            else:
+                is_m_matrix = pencil.inverse(0.0)(np.ones(pencil.size)).min() > 0
+            if is_m_matrix:
                 return
         if model.new_infections is None and not is_carried:
             raise self._endless(" and ".join(model.infected))
@@ -178,23 +179,24 @@ class NextGeneration:
         )
 
     @cached_property
-    def growth(self) -> tuple[float, float, float]:
+    def growth(self) -> Growth:
         """The spectral bound of F − V, or with delays the rightmost root, and its bracket."""
-        if self.system.has_delays:
-            model = self.system.model
-            idle = mere_counts(model)
-            rows = [row for row, name in enumerate(model.infected) if name not in idle]
-            present, lags, delayed = infected_jacobian(self.system, self.disease_free.state)
-            acting = DelayedJacobian(present.among(rows), lags, tuple(j.among(rows) for j in delayed))
-            return delayed_growth(acting, self._scale, self.mode[rows].ravel(), self.value)
-        return self._growing[0]
+        if not self.system.has_delays:
+            return self._growing[0]
+        model = self.system.model
+        idle = mere_counts(model)
+        rows = [row for row, name in enumerate(model.infected) if name not in idle]
+        acting = infected_jacobian(self.system, self.disease_free.state).among(rows)
+        return growth_rate(acting, CLEARANCE * self._scale, self.mode[rows], self.value)
 
     @cached_property
     def _growing(self) -> tuple[Growth, np.ndarray]:
         """Without delays, the growth rate and its mode."""
         whole, guide = self._transitions.plus(self._gains, 1.0), self._guide
-        guess = self.mode if guide is None else self._refined(guide._growing[1].reshape(guide.mode.shape))
-        return growing_mode(whole, self._scale, guess.ravel(), is_negative=self.value < 1)
+        guess = self.mode if guide is None else self._refined(guide._growing[1])
+        return spectral_bound(
+            whole, CLEARANCE * self._scale, guess, at_most=0.0 if self.value < 1 else np.inf
+        )
 
     @property
     def _scale(self) -> float:
@@ -219,11 +221,8 @@ class NextGeneration:
         """
         adjoint = self._adjoint
         overlap = (adjoint * self._gains.apply(self.mode)).sum()
-        if (
-            self.value
-            and self._transitions.domain_peclet > STRONG_DRIFT
-            and not (overlap > _LEAST_OVERLAP[self._pencil.has_strong_drift])
-        ):
+        least = _LEAST_OVERLAP_BY_PIVOTS if self._pencil.has_strong_drift else _LEAST_OVERLAP
+        if self.value and self._has_strong_drift and not overlap > least:
             return adjoint * np.nan
         return adjoint / (overlap or 1.0)
 
@@ -257,9 +256,8 @@ def infected_jacobian(
 ) -> DelayedJacobian:
     """F − V, by lag. For `ago`, see `delayed_jacobian`."""
     names = system.model.infected
-    found = delayed_jacobian(
-        system.scope, system.model.only(names).net_rates(), names, system.lags, state, ago
-    )
+    rates = system.model.only(names).net_rates()
+    found = delayed_jacobian(system.scope, rates, names, system.lags, state, ago)
     return found._replace(present=_with_movement(system, found.present, state))
 
 
@@ -271,9 +269,9 @@ def has_fixed_stays(system: System) -> bool:
 def _with_movement(system: System, reactions: Jacobian, state: np.ndarray) -> Jacobian:
     names, laws = system.model.infected, system.laws(0.0)
     moving = replace(reactions, laws=tuple(laws[row] for row in system.rows(names)))
-    return (
-        moving.plus(system.fluxes.linearised(0.0, state, names), 1.0) if system.fluxes.nonlinear else moving
-    )
+    if system.fluxes.nonlinear:
+        return moving.plus(system.fluxes.linearised(0.0, state, names), 1.0)
+    return moving
 
 
 def _linearised_at(system: System, state: np.ndarray) -> tuple[Jacobian, Jacobian]:
@@ -284,7 +282,7 @@ def _linearised_at(system: System, state: np.ndarray) -> tuple[Jacobian, Jacobia
         lagging = [delayed_jacobian(system.scope, p.net_rates(), names, system.lags, state) for p in parts]
         longest, decay = max(system.lags.values()) or 1.0, -lagging[1].present.averaged().diagonal()
         slowest = decay[decay > 0].min(initial=1 / longest)
-        rate = _SLOW_GROWTH * max(slowest, _LEAST_PACE / longest)
+        rate = _SLOW_GROWTH * max(slowest, _LEAST_SHARE / longest)
         new, old = (jacobian.at(rate) for jacobian in lagging)
         old = old.plus(old.identity(), -rate)
     else:

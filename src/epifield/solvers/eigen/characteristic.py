@@ -6,6 +6,7 @@ so an eigenvalue is a root just where the two agree.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -15,6 +16,34 @@ from ..krylov import LinearMap
 _LEAST_POINTS, _POINTS_PER_RADIAN = 12, 0.7
 # The relative error in exp(−λτ) up to which an eigenvalue counts as a root.
 _AGREEMENT = 1e-5
+# More roots than these are neither shown nor needed to tell that a state is unstable.
+_KEPT = 60
+# Below this λτ, exp(−λτ) is near overflow.
+_LEAST_EXPONENT = -600
+
+
+def real_root(bound: Callable[[float], float], lags: Sequence[float]) -> float | None:
+    """The real λ that equals `bound(λ)`, the spectral bound of J0 + Σ exp(−λτ) Jk. None if too far left.
+
+    If no delayed term is negative, that is the rightmost root (Kerscher and Nagel, Acta Appl. Math. 2, 1984).
+    The bound falls with λ, so the root lies between any λ and its bound.
+    """
+    if not lags:
+        return bound(0.0)
+    from scipy.optimize import brentq
+
+    @cache
+    def excess(rate: float) -> float:
+        return bound(rate) - rate
+
+    near, first, longest = 0.0, excess(0.0), max(lags)
+    # Leftwards in steps, since exp(−λτ) soon overflows.
+    far = max(first, -1 / longest)
+    while far > first and excess(far) < 0:
+        near, far = far, max(first, far - 3 / longest, 2 * far)
+        if far * longest < _LEAST_EXPONENT:
+            return None
+    return brentq(excess, near, far, xtol=1e-300, rtol=1e-10) if excess(near) * excess(far) < 0 else far
 
 
 def points_needed(
@@ -53,7 +82,11 @@ class Collocation:
         inverse = np.linalg.inv(value * np.eye(self.points) - self._slopes[:, 1:])
         return inverse, self._at_lags[:, 0] + self._at_lags[:, 1:] @ inverse @ self._slopes[:, 0]
 
-    def is_root(self, value: complex) -> bool:
+    def roots_among(self, values: np.ndarray) -> np.ndarray:
+        """Of eigenvalues from right to left, the first few that are roots."""
+        return np.array([value for value in values[:_KEPT] if self._is_root(value)], dtype=complex)
+
+    def _is_root(self, value: complex) -> bool:
         with np.errstate(all="ignore"):
             exact = np.exp(-value * self._lags)
             try:
@@ -98,3 +131,18 @@ class Collocation:
             return np.append(now, past + np.outer(response, now[used]))
 
         return apply
+
+
+class NoPast:
+    """The collocation of no lags: the matrix is J0, and each eigenvalue is a root."""
+
+    points = 0
+
+    def roots_among(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def matrices(self, present: np.ndarray, delayed: Sequence[np.ndarray]) -> np.ndarray:
+        return present
+
+    def resolvent(self, shift: float, solver: Callable[[np.ndarray], LinearMap], *past: object) -> LinearMap:
+        return solver(np.zeros(0))

@@ -7,11 +7,15 @@ check it (Berman and Plemmons, Nonnegative Matrices in the Mathematical Sciences
 - If σx − Gx > 0, then ρ < σ just if x > 0. So one solve tells on which side of σ the root lies.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lu_factor, lu_solve
+from scipy.sparse.linalg import splu
 
 from ...errors import ComputationError
 from ..krylov import Eigenpair, LinearMap, arnoldi
@@ -29,11 +33,13 @@ _FLOOR = 1e-9
 _PROPOSALS = 4
 _ARNOLDI_STEPS = [6, 10, 15, 22, 30, 40, 60]
 # Noda's iteration converges quadratically in its shifts, and each factorisation serves a few solves.
-_NODA_SHIFTS, _NODA_SOLVES = 60, 3
+_NODA_SHIFTS, _NODA_SOLVES = 100, 3
 # Every fourth trial is a bisection, so that short cuts cannot stall it. Solves cost little beside each.
 _MOST_BISECTIONS, _FORCED_BISECTION, _PIVOTED_SOLVES = 200, 4, 12
 # The generations within which a chain of infection that must end is seen to.
 _LONGEST_CHAIN = 8
+# A matrix of up to this size gives all its eigenvalues.
+_SMALL = 40
 
 
 class Refuted(Exception):
@@ -73,7 +79,7 @@ class Pencil(Protocol):
     def matrix_free_root(self, start: np.ndarray | None) -> Eigenpair | None:
         """A proposal by a method that needs no exact solves with V. None where those are cheap."""
 
-    def matrix_free_bracket(self, value: float, mode: np.ndarray) -> tuple[float, float] | None:
+    def matrix_free_bracket(self, value: float) -> tuple[float, float] | None:
         """Likewise a bracket on the last proposal, or None. It raises `Refuted` if that is wrong."""
 
 
@@ -86,10 +92,10 @@ class Root(NamedTuple):
 def perron_root(pencil: Pencil, start: np.ndarray | None = None) -> Root:
     """Krylov methods propose. Where the top of the spectrum is too crowded for them, Noda's iteration."""
     start = None if start is None else start / pencil.units
-    if (matrices := pencil.large_matrices(start)) is not None and (
-        found := balanced_root(*matrices, np.ones(pencil.size) if start is None else start, ITERATED_MARGIN)
-    ):
-        return _root(pencil, *found)
+    if (matrices := pencil.large_matrices(start)) is not None:
+        found = balanced_root(*matrices, np.ones(pencil.size) if start is None else start, ITERATED_MARGIN)
+        if found is not None:
+            return _root(pencil, *found)
     if pencil.has_strong_drift and (guess := _by_arnoldi(pencil, start).value) > 0:
         return _by_pivots(pencil, guess)
     for _ in range(_PROPOSALS):
@@ -98,7 +104,7 @@ def perron_root(pencil: Pencil, start: np.ndarray | None = None) -> Root:
         if not converged:
             break
         try:
-            return _root(pencil, value, mode, pencil.matrix_free_bracket(value, mode))
+            return _root(pencil, value, mode, pencil.matrix_free_bracket(value))
         except Refuted as refuted:
             start = refuted.witness
     if (last := _last_generation(pencil)) is not None:
@@ -113,11 +119,8 @@ def perron_root(pencil: Pencil, start: np.ndarray | None = None) -> Root:
 def _root(pencil: Pencil, value: float, mode: np.ndarray, bounds: tuple[float, float] | None) -> Root:
     low, high = bounds or _bracket(pencil, value, mode)
     vector = mode * pencil.units
-    return Root(
-        value,
-        vector / vector.max(),
-        (min(low, value) * (1 - _TOLERANCE), max(high, value) * (1 + _TOLERANCE)),
-    )
+    widened = min(low, value) * (1 - _TOLERANCE), max(high, value) * (1 + _TOLERANCE)
+    return Root(value, vector / vector.max(), widened)
 
 
 def _next_generation(pencil: Pencil) -> LinearMap:
@@ -153,27 +156,57 @@ def _by_arnoldi(pencil: Pencil, start: np.ndarray | None) -> Eigenpair:
 
 
 def _by_noda(pencil: Pencil, vector: np.ndarray) -> tuple[float, np.ndarray]:
-    """Inverse iteration, shifted to an upper bound that falls to the root (Noda, Numer. Math. 17, 1971).
-
-    From above the iterates stay positive, so no other eigenvalue can capture them.
-    """
     vector = np.maximum(vector / vector.max(), 1e-3)
-    high = estimate = float((_next_generation(pencil)(vector) / vector).max())
+    high = float((_next_generation(pencil)(vector) / vector).max())
+    (value, mode, converged), high = _noda(partial(_resolvent, pencil), vector, high, _FLOOR)
+    if not converged:
+        raise ComputationError(
+            "The principal eigenvalue did not converge: "
+            f"it lies near {value:.8g} and below {high:.8g}. Try fewer cells."
+        )
+    return value, mode
+
+
+def matrix_bound(matrix: sparse.csr_array) -> float | None:
+    """The spectral bound of a matrix with no negative entry off its diagonal. None if it is not found."""
+    size = matrix.shape[0]
+    if size <= _SMALL:
+        return float(np.linalg.eigvals(matrix.toarray()).real.max())
+
+    def resolvent(shift: float) -> LinearMap:
+        shifted = shift * sparse.eye_array(size) - matrix
+        if matrix.nnz > size**2 / 20:
+            return partial(lu_solve, lu_factor(shifted.toarray()))
+        return splu(shifted.tocsc()).solve
+
+    ones, noise = np.ones(size), 1e-12 * float(abs(matrix).max())
+    found, _ = _noda(resolvent, ones, float((matrix @ ones).max()), 1e-200, noise)
+    return found.value if found.converged else None
+
+
+def _noda(
+    resolvent: Callable[[float], LinearMap], vector: np.ndarray, high: float, floor: float, noise: float = 0.0
+) -> tuple[Eigenpair, float]:
+    """Inverse iteration, shifted to an upper bound `high` that falls to the root (Noda, Numer. Math. 17,
+    1971). Give that bound too.
+
+    From above the iterates stay positive, so no other eigenvalue can capture them. No entry of theirs is
+    below `floor`, and `noise` is the round-off in the root.
+    """
+    estimate = high
     for _ in range(_NODA_SHIFTS):
-        shift = high * (1 + 10 * _TOLERANCE)
-        resolvent = _resolvent(pencil, shift)
+        shift = high + 10 * _TOLERANCE * abs(high) + noise
+        solve = resolvent(shift)
         for _ in range(_NODA_SOLVES):
-            image = resolvent(vector)
+            image = solve(vector)
             high = min(high, shift - 1 / float((image / vector).max()))
             before, estimate = estimate, shift - float(vector @ image / (image @ image))
             mode = np.maximum(image / image.max(), 0)
-            vector = np.maximum(mode, _FLOOR)
-            if high - estimate <= EXACT_MARGIN * high and abs(estimate - before) <= 10 * _TOLERANCE * high:
-                return min(estimate, high), mode
-    raise ComputationError(
-        "The principal eigenvalue did not converge: "
-        f"it lies near {estimate:.8g} and below {high:.8g}. Try fewer cells."
-    )
+            vector = np.maximum(mode, floor)
+            is_tight = high - estimate <= EXACT_MARGIN * abs(high) + 10 * noise
+            if is_tight and abs(estimate - before) <= 10 * (_TOLERANCE * abs(high) + noise):
+                return Eigenpair(min(estimate, high), mode, True), high
+    return Eigenpair(estimate, mode, False), high
 
 
 def _by_pivots(pencil: Pencil, guess: float) -> Root:
@@ -188,7 +221,12 @@ def _by_pivots(pencil: Pencil, guess: float) -> Root:
         shift = above if above * (1 + EXACT_MARGIN / 2) < high else below
         if not (is_settled and low < shift < high and trial % _FORCED_BISECTION):
             stride = 2.0**trial
-            shift = stride * low if high == np.inf else np.sqrt(low * high) or high / stride
+            if high == np.inf:
+                shift = stride * low
+            elif low == 0:
+                shift = high / stride
+            else:
+                shift = np.sqrt(low * high)
         if (solve := pencil.positive_inverse(1 / shift)) is None:
             low = shift
         else:

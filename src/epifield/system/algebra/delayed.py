@@ -1,4 +1,4 @@
-"""Rates with delays, linearised at a steady state: v' = J0 v + Σ Jk v(t − τk)."""
+"""Rates linearised at a steady state: v' = J0 v + Σ Jk v(t − τk). Without delays there are no lags τk."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -21,6 +21,18 @@ class DelayedJacobian(NamedTuple):
     lags: tuple[float, ...] = ()
     delayed: tuple[Jacobian, ...] = ()
 
+    @property
+    def parts(self) -> tuple[Jacobian, ...]:
+        return self.present, *self.delayed
+
+    @property
+    def has_negative_delayed_term(self) -> bool:
+        return any(np.min(value) < 0 for part in self.delayed for value in part.lumped().values())
+
+    def among(self, rows: Sequence[int]) -> "DelayedJacobian":
+        present, *delayed = (part.among(rows) for part in self.parts)
+        return DelayedJacobian(present, self.lags, tuple(delayed))
+
     def weighted(self, factors: Sequence[float] | np.ndarray) -> Jacobian:
         """J0 + Σ factor Jk"""
         whole = self.present
@@ -32,24 +44,28 @@ class DelayedJacobian(NamedTuple):
         """J0 + Σ exp(−λτk) Jk for a real λ. At 0 it is the Jacobian of the steady-state equations."""
         return self.weighted(np.exp(-rate * np.array(self.lags)))
 
+    def near_zero(self, rate: float) -> Jacobian:
+        """The same to first order in λ. With it, a step of length 1/λ conserves the people in transit too."""
+        return self.weighted([1 - rate * lag for lag in self.lags])
+
+    def in_transit(self, change: np.ndarray) -> np.ndarray:
+        """Σ τk Jk v: what a lasting change adds to the people in transit."""
+        carried = (lag * part.apply(change) for lag, part in zip(self.lags, self.delayed, strict=True))
+        return sum(carried, np.zeros(change.shape))
+
+    def factors(self, rate: complex) -> list[complex]:
+        """Those of the `parts`, for any λ."""
+        return [1, *np.exp(-rate * np.array(self.lags))]
+
     def apply(self, rate: complex, vector: np.ndarray) -> np.ndarray:
-        """The same for any λ, on a complex vector."""
-        factors = [1, *np.exp(-rate * np.array(self.lags))]
-        images = (
-            part.apply(vector.real) + 1j * part.apply(vector.imag) for part in (self.present, *self.delayed)
-        )
-        return np.sum([factor * image for factor, image in zip(factors, images, strict=True)], axis=0)
+        """J0 + Σ exp(−λτk) Jk for any λ, on a real vector."""
+        terms = zip(self.factors(rate), self.parts, strict=True)
+        return sum((factor * part.apply(vector) for factor, part in terms), np.zeros(vector.shape, complex))
 
 
-def held_at(scope: Scope, state: np.ndarray) -> Scope:
-    """A scope whose past has always been this state."""
-    return scope.with_past(lambda name, t, lag: state[scope.model.compartments.index(name)])
-
-
-def by_lag(rates: Sequence[Node], lags: Mapping[Node, float]) -> dict[float, list[Node]]:
-    """For 0 and each delay, the rates in which only that time's compartments vary. The others are `past`."""
-    lengths = {0.0, *(lags[node.args[1]] for node in delayed(rates))}
-    return {length: [at_one_lag(rate, lags, length) for rate in rates] for length in sorted(lengths)}
+def lags_in(rates: Sequence[Node], lags: Mapping[Node, float]) -> list[float]:
+    """The lengths of their delays, other than 0, in order."""
+    return sorted({lags[node.args[1]] for node in delayed(rates)} - {0.0})
 
 
 def delayed_jacobian(
@@ -61,9 +77,10 @@ def delayed_jacobian(
     ago: Callable[[float], np.ndarray] | None = None,
 ) -> DelayedJacobian:
     """Of some rates by some compartments, with no movement. `ago` gives the state of a lag ago."""
-    earlier, formulas = ago or (lambda lag: state), by_lag(rates, lags)
+    earlier, lengths = ago or (lambda lag: state), lags_in(rates, lags)
     held = scope.with_past(lambda name, t, lag: earlier(lag)[scope.model.compartments.index(name)])
     present, *others = (
-        Linearisation(held, part, names).at(0.0, earlier(lag)) for lag, part in formulas.items()
+        Linearisation(held, [at_one_lag(rate, lags, lag) for rate in rates], names).at(0.0, earlier(lag))
+        for lag in (0.0, *lengths)
     )
-    return DelayedJacobian(present, tuple(formulas)[1:], tuple(others))
+    return DelayedJacobian(present, tuple(lengths), tuple(others))

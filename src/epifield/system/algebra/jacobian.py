@@ -64,6 +64,15 @@ class Jacobian:
     def shape(self) -> tuple[int, int]:
         return len(self.laws), self.space.size
 
+    @property
+    def size(self) -> int:
+        return len(self.laws) * self.space.size
+
+    @property
+    def moving(self) -> list[Operator]:
+        """The laws of those who move."""
+        return [law for law in self.laws if law is not None]
+
     @cached_property
     def _equations(self) -> list[list[tuple[int, Value]]]:
         equations: list[list[tuple[int, Value]]] = [[] for _ in range(len(self.laws) + len(self.reaches))]
@@ -102,11 +111,18 @@ class Jacobian:
                 result[row] += law.adjoint(weights[row])
         return result[:count]
 
+    def shifted(self, shift: float, x: np.ndarray, transposed: bool) -> np.ndarray:
+        """(σ − J) x, or the same with the transpose."""
+        result = self.adjoint(x) if transposed else self.apply(x)
+        return np.subtract(shift * x, result, out=result)
+
     def plus(self, other: "Jacobian", factor: float) -> "Jacobian":
         """This plus a multiple of another Jacobian. Nobody moves in a multiple."""
         count, blocks = len(self.laws), dict(self.blocks)
+        # Its reaches are numbered after these.
+        index = [*range(count), *(count + len(self.reaches) + k for k in range(len(other.reaches)))]
         for (row, column), value in other.blocks.items():
-            key = (row + len(self.reaches) * (row >= count), column + len(self.reaches) * (column >= count))
+            key = index[row], index[column]
             added = factor * value if row < count and factor != 1 else value
             blocks[key] = blocks[key] + added if key in blocks else added
         laws = tuple(map(both, self.laws, other.laws))
@@ -122,7 +138,7 @@ class Jacobian:
 
     @property
     def domain_peclet(self) -> float:
-        return max((law.domain_peclet for law in self.laws if law), default=0.0)
+        return max((law.domain_peclet for law in self.moving), default=0.0)
 
     def among(self, rows: Sequence[int]) -> "Jacobian":
         """The part that joins these compartments to each other."""
@@ -166,7 +182,8 @@ class Jacobian:
         still = replace(self, laws=(None,) * count)
         pulled = np.array([still.adjoint(np.outer(unit, np.ones(cells))) for unit in np.eye(count)])
         for row, law in enumerate(self.laws):
-            pulled[row, row] += np.maximum(-law.loss, 0) if law and law.domain_peclet else 0
+            if law and law.domain_peclet:
+                pulled[row, row] += np.maximum(-law.loss, 0)
         return float(np.linalg.eigvals(pulled.max(axis=2)).real.max())
 
     def identity(self) -> "Jacobian":
@@ -178,11 +195,9 @@ class Jacobian:
         """The coefficients within each cell alone."""
         return {key: value for key, value in self.blocks.items() if max(key) < len(self.laws)}
 
-    def lumped(self, gains: Sequence[Field] | None = None) -> Blocks:
-        """The coefficients if each reach were a multiplication: by default, by its coverage."""
-        return lump(
-            self.blocks, len(self.laws), [r.coverage for r in self.reaches] if gains is None else gains
-        )
+    def lumped(self) -> Blocks:
+        """The coefficients if each reach were a multiplication by its coverage."""
+        return lump(self.blocks, len(self.laws), [reach.coverage for reach in self.reaches])
 
     @cached_property
     def near_reaches(self) -> list[int]:
@@ -195,9 +210,17 @@ class Jacobian:
         ]
 
     @property
+    def has_far_reaches(self) -> bool:
+        return len(self.near_reaches) < len(self.reaches)
+
+    @property
+    def has_sparse_laws(self) -> bool:
+        return all(law.is_sparse for law in self.moving)
+
+    @property
     def is_sparse(self) -> bool:
         """Whether `entries` are the whole of it."""
-        return len(self.near_reaches) == len(self.reaches) and all(law.is_sparse for law in self.laws if law)
+        return self.has_sparse_laws and not self.has_far_reaches
 
     def _is_cheap(self, reach: int) -> bool:
         """A wide band costs more to factorise than the few iterations that it would save."""

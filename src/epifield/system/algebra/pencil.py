@@ -1,6 +1,5 @@
 """New infections F against everything else V, as the eigenvalue solver sees them."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -11,9 +10,10 @@ from ...solvers.krylov import Eigenpair, Eigenproblem, LinearMap, davidson, lobp
 from ...solvers.multigrid import v_cycle
 from ...space.operator import Operator, Symmetric
 from ...space.space import Field
-from .factorisations import m_matrix_lu
+from .factorisations import Inverse, m_matrix_lu
 from .jacobian import STRONG_DRIFT, Jacobian
-from .linear import ShiftedSolver, can_factorise, has_pivots, method_for, sparse_work
+from .methods import Iteration, can_factorise, has_pivots, method_for, sparse_work
+from .shifted import ShiftedSolver
 
 _TOLERANCE = 1e-11
 _MOST_ITERATIONS = 3000
@@ -51,29 +51,29 @@ class Pencil:
     def _plain(self) -> ShiftedSolver:
         return ShiftedSolver(self.transitions, self._shift)
 
+    def _whole(self, share: float = 1.0) -> Jacobian:
+        return self.transitions.plus(self.gains, share)
+
     def inverse(self, share: float) -> LinearMap:
-        solver = (
-            ShiftedSolver(self.transitions.plus(self.gains, share), self._shift) if share else self._plain
-        )
+        solver = ShiftedSolver(self._whole(share), self._shift) if share else self._plain
         # Near the root a solve is ill-conditioned, but its error lies along the mode and does no harm.
         tolerance = 1e-8 if share else _TOLERANCE
-        return lambda right: solver.solve(
-            right.reshape(self.gains.shape), tolerance, self._transposed
-        ).ravel()
+        return self._flat(lambda right, transposed: solver.solve(right, tolerance, transposed))
+
+    def _flat(self, inverse: Inverse) -> LinearMap:
+        return lambda right: inverse(right.reshape(self.gains.shape), self._transposed).ravel()
 
     @cached_property
     def is_factorised(self) -> bool:
-        return can_factorise(self.transitions.plus(self.gains, 1.0))
+        return can_factorise(self._whole())
 
     @cached_property
     def has_strong_drift(self) -> bool:
-        return self.transitions.domain_peclet > STRONG_DRIFT and has_pivots(
-            self.transitions.plus(self.gains, 1.0)
-        )
+        return self.transitions.domain_peclet > STRONG_DRIFT and has_pivots(self._whole())
 
     def large_matrices(self, start: np.ndarray | None) -> tuple[sparse.csr_array, sparse.csr_array] | None:
-        whole = self.transitions.plus(self.gains, 1.0)
-        is_large = sparse_work(whole, len(whole.laws)) > _SLOW_ELIMINATION
+        whole = self._whole()
+        is_large = sparse_work(whole) > _SLOW_ELIMINATION
         # Under weak drift other methods will do, unless the guess is good in every cell.
         is_known = start is not None and start.min() > _TRUSTED * start.max()
         is_wanted = whole.domain_peclet > (0 if is_known else STRONG_DRIFT)
@@ -87,11 +87,11 @@ class Pencil:
         return (gains.T.tocsr(), losses.T.tocsr()) if self._transposed else (gains, losses)
 
     def positive_inverse(self, share: float) -> LinearMap | None:
-        inverse = m_matrix_lu(self.transitions.plus(self.gains, share), self._shift)
-        return inverse and (lambda right: inverse(right.reshape(self.gains.shape), self._transposed).ravel())
+        inverse = m_matrix_lu(self._whole(share), self._shift)
+        return None if inverse is None else self._flat(inverse)
 
     @cached_property
-    def _scalar(self) -> "_Scalar | None":
+    def _scalar(self) -> "_Unmoving | _Symmetric | None":
         """The problem in symmetric form, if it has one and is too large to factorise."""
         if len(self.gains.laws) > 1 or self.gains.reaches or self.transitions.reaches:
             return None
@@ -100,7 +100,7 @@ class Pencil:
         decay = self._shift - self.transitions.blocks.get((0, 0), 0.0)
         if law is None or not gain.any():
             return _Unmoving(np.divide(gain, decay, out=np.zeros(self.size), where=gain > 0))
-        form = law.symmetric if method_for(self.transitions) == "transform" else None
+        form = law.symmetric if isinstance(method_for(self.transitions), Iteration) else None
         if form is None or np.min(form.weight) <= 0 or not (law.modes or law.is_sparse):
             return None
         return _Symmetric(law, form, gain, decay, self._transposed)
@@ -124,7 +124,7 @@ class Pencil:
             return exact
         return davidson(problem, start / start.max() + _UNIFORM_PART, tolerance, _MOST_ITERATIONS)
 
-    def matrix_free_bracket(self, value: float, mode: np.ndarray) -> tuple[float, float] | None:
+    def matrix_free_bracket(self, value: float) -> tuple[float, float] | None:
         return None if self._scalar is None else self._scalar.bracket(value)
 
     def _eigenproblem(self) -> tuple[Eigenproblem, float]:
@@ -203,9 +203,6 @@ class _Symmetric:
         return value, high
 
 
-_Scalar = _Unmoving | _Symmetric
-
-
 def _units(
     gains: Jacobian, transitions: Jacobian, shift: float, transposed: bool
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -231,7 +228,7 @@ def _confirmed(problem: Eigenproblem, guess: np.ndarray, steps: int) -> Eigenpai
 
     That spares a thousand iterations, since towns that are far apart give eigenvalues that are close.
     """
-    value, vector, converged = davidson(problem, guess, 1e-11, steps)
+    value, vector, converged = davidson(problem, guess, _TOLERANCE, steps)
     lifted = np.abs(vector) + 1e-16 * np.abs(vector).max()
     is_greatest = converged and (problem.gain(lifted) <= value * (1 + 1e-7) * problem.loss(lifted)).all()
     return Eigenpair(value, vector, True) if is_greatest else None
@@ -243,21 +240,20 @@ class _Preconditioner:
     def __init__(self, law: Operator, weight: Field, gain: np.ndarray, decay: Field) -> None:
         self._law, self._weight, self._gain, self._decay = law, weight, gain, decay
         self._calls = 0
-        self.solve: Callable[[np.ndarray], np.ndarray]
+        self.solve: LinearMap
 
     def __call__(self, residual: np.ndarray, vector: np.ndarray, value: float) -> np.ndarray:
         law = self._law
         by_multigrid = law.is_sparse and (not (law.modes and law.modes.is_close) or law.space.pieces.any())
         if self._calls in (_MULTIGRID_REBUILDS if by_multigrid else _SPECTRAL_REBUILDS):
             potential = np.abs(self._decay - self._gain / value)
-            felt = float(vector @ (potential * vector) / (vector @ vector)) + 1e-9 * float(
-                np.mean(self._decay)
-            )
-            self.solve = (self._multigrid if by_multigrid else self._spectral)(potential + felt, 2 * felt)
+            felt = float(vector @ (potential * vector) / (vector @ vector) + 1e-9 * np.mean(self._decay))
+            potential += felt
+            self.solve = self._multigrid(potential) if by_multigrid else self._spectral(potential, 2 * felt)
         self._calls += 1
         return self.solve(residual)
 
-    def _spectral(self, potential: np.ndarray, felt: float) -> Callable[[np.ndarray], np.ndarray]:
+    def _spectral(self, potential: np.ndarray, felt: float) -> LinearMap:
         assert self._law.modes is not None
         transform, symbol = self._law.modes[:2]
         spread = -float(symbol.mean())
@@ -275,7 +271,7 @@ class _Preconditioner:
 
         return solve
 
-    def _multigrid(self, potential: np.ndarray, felt: float) -> Callable[[np.ndarray], np.ndarray]:
+    def _multigrid(self, potential: np.ndarray) -> LinearMap:
         rows, columns, values = self._law.entries
         values = values / np.broadcast_to(self._weight, potential.shape)[columns]
         matrix = sparse.csr_array((-values, (rows.astype(np.int32), columns.astype(np.int32))))
