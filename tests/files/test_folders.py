@@ -34,7 +34,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The grid is too coarse")
 def no_figures(monkeypatch):
     monkeypatch.setattr("epifield.report.figures.plot.plot", lambda result, path=None: path and path.touch())
     monkeypatch.setattr(style, "save", lambda figure, path, dpi: path.touch())
-    monkeypatch.setattr("epifield.jobs.export.Drawings.finish", lambda self, run: ({}, None))
+    monkeypatch.setattr("epifield.jobs.run_files.Drawings.finish", lambda self, run: ({}, None))
     monkeypatch.setattr(page, "page", lambda run, drawn, frames: "")
 
 

@@ -148,11 +148,11 @@ def test_a_run_without_an_equilibrium_says_so_and_leaves_no_older_one(tmp_path, 
 
 def test_a_map_is_written_by_region_and_as_geotiff(tmp_path):
     rasterio = pytest.importorskip("rasterio")
-    from epifield.jobs.export import export
+    from epifield.jobs.export import SIMULATION, DatasetResult
 
     island = ef.load("invented-island").set({"domain.cell_size": 8, "time.end": 8})
     simulation = ef.simulate(island)
-    export(simulation, tmp_path, island)
+    SIMULATION.write(DatasetResult(island, simulation), tmp_path)
     with rasterio.open(tmp_path / "simulation.tif") as file:
         np.testing.assert_array_equal(file.read(3)[::-1], simulation["I"][-1])
     with open(tmp_path / "simulation-regions.csv", encoding="utf-8-sig") as file:

@@ -97,6 +97,13 @@ def refine(
     return Refined(solutions, values, errors, lead)
 
 
+def error_entries(error: float | None, tol: float | None) -> dict[str, float | bool]:
+    """For a result's JSON: its grid error if that is known, and whether it met a tolerance that was set."""
+    if error is None:
+        return {}
+    return {"error": error} if tol is None else {"error": error, "converged": error <= tol}
+
+
 def _extrapolate(
     widths: np.ndarray, rows: np.ndarray, is_smooth: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -12,25 +12,12 @@ from ..space.patches import PATCH, Patches
 from ..space.space import Space
 from ..system.system import System
 from ..system.values.arrays import is_from_file
-from ..version import __version__
 from .result import finite as finite
+from .result import provenance as provenance
 
 if TYPE_CHECKING:
     import xarray as xr
     from scipy.sparse import csr_array
-
-#: The version of the layout of every result that is stored.
-FORMAT = 1
-
-
-def provenance(scenario: Scenario, kind: str) -> dict[str, Any]:
-    return {
-        "title": scenario.title,
-        "epifield_result": kind,
-        "epifield_format": FORMAT,
-        "epifield_version": __version__,
-        "scenario": scenario.to_toml(),
-    }
 
 
 def dataset(

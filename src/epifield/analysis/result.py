@@ -9,11 +9,15 @@ from typing import TYPE_CHECKING, Any, ClassVar, ParamSpec, Protocol, TypeVar
 
 from ..errors import noting
 from ..model.model import Model
+from ..model.scenario import Scenario
 from ..threads import serial_blas
+from ..version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+#: The version of the layout of every result that is stored.
+FORMAT = 1
 FROZEN_NOTE = "Rates that change in time are taken at t = 0."
 
 
@@ -105,6 +109,16 @@ def analysis(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
         return result
 
     return noted
+
+
+def provenance(scenario: Scenario, kind: str) -> dict[str, Any]:
+    return {
+        "title": scenario.title,
+        "epifield_result": kind,
+        "epifield_format": FORMAT,
+        "epifield_version": __version__,
+        "scenario": scenario.to_toml(),
+    }
 
 
 def finite(value: Any) -> Any:

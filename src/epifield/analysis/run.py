@@ -4,14 +4,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import quietly
 from ..model.scenario import Scenario
 from ..space.space import Space
 from .equilibrium.equilibrium import Equilibrium
 from .periodic.cycle import Cycle
-from .reproduction.r0 import Reproduction
+from .reproduction.r0 import R0
 from .result import Result
-from .setup import discretise
 from .simulation.simulate import simulation_dict
 
 if TYPE_CHECKING:
@@ -26,9 +24,10 @@ class Run(Result):
     """
 
     scenario: Scenario
-    r0: Reproduction | None
+    r0: R0 | None
     equilibrium: Equilibrium | None
     simulation: "xr.Dataset"
+    _space: Space
     notes: list[str] = field(default_factory=list)
     folder: Path | None = None
     cycle: Cycle | None = None
@@ -39,31 +38,23 @@ class Run(Result):
         return self.cycle is not None and self.cycle.multiple is not None
 
     @property
-    def _space(self) -> Space:
-        if part := self.r0 or self.equilibrium:
-            return part._space
-        with quietly():
-            return discretise(self.scenario._model).space
+    def _shown_equilibrium(self) -> Equilibrium | None:
+        """The one that words and figures give."""
+        return None if self._is_cycle_instead else self.equilibrium
 
     def _parts(self) -> dict[str, Any]:
         """Those that were found, by the stem of their files."""
-        parts = self._shown() | {"equilibrium": self.equilibrium}
+        parts = {stem: getattr(self, stem) for stem in ("r0", "equilibrium", "cycle", "simulation")}
         return {stem: part for stem, part in parts.items() if part is not None}
 
-    def _shown(self) -> dict[str, Any]:
-        """The parts that words and figures give, by the stem of their files."""
-        steady = None if self._is_cycle_instead else self.equilibrium
-        return {"r0": self.r0, "equilibrium": steady, "cycle": self.cycle, "simulation": self.simulation}
-
-    def to_dict(self) -> dict[str, Any]:
+    def _json_extras(self) -> dict[str, Any]:
         # The simulation's notes are among the run's.
         trajectory = {key: value for key, value in simulation_dict(self.simulation).items() if key != "notes"}
         return {
             "title": self.scenario.title,
-            "r0": self.r0 and self.r0.to_dict(),
-            "equilibrium": self.equilibrium and self.equilibrium.to_dict(),
-            "cycle": self.cycle and self.cycle.to_dict(),
+            "r0": self.r0.to_dict() if self.r0 else None,
+            "equilibrium": self.equilibrium.to_dict() if self.equilibrium else None,
+            "cycle": self.cycle.to_dict() if self.cycle else None,
             "simulation": trajectory,
-            "notes": self.notes,
-            "folder": self.folder and str(self.folder),
+            "folder": str(self.folder) if self.folder else None,
         }

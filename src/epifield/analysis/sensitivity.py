@@ -4,9 +4,8 @@ Given the adjoints, a parameter costs only two evaluations of the rates, with th
 kernel's scale or a Lévy power is handled like any other.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -19,19 +18,17 @@ from ..progress import progress
 from ..system import conservation
 from ..system.algebra.jacobian import Linearisation
 from ..system.system import System
-from ..threads import serial_blas
 from .counters import counter_notes, without_counters
 from .equilibrium.adjoint import steady_adjoints
 from .equilibrium.equilibrium import Equilibrium, summary
 from .equilibrium.steady_state import SteadyState, steady_state
-from .fields import finite
 from .repeated_warnings import once_each
 from .reproduction.disease_free import cured
 from .reproduction.homogeneous import Homogeneous
 from .reproduction.invasion import invasion
 from .reproduction.next_generation import NextGeneration
-from .reproduction.r0 import Reproduction
-from .result import FROZEN_NOTE, Result, event_notes
+from .reproduction.r0 import R0
+from .result import FROZEN_NOTE, Result, analysis, event_notes
 from .setup import discretise
 
 #: A function of a nudged system whose slope in ln P gives the indices, and the nudge that suits it.
@@ -54,26 +51,36 @@ class Sensitivity(Result):
     notes: list[str] = field(default_factory=list)
     _has_warnings: bool = False
 
-    def to_dict(self) -> dict[str, Any]:
-        return finite({name: getattr(self, name) for name in ("r0", "totals", "measures", "notes")})
+    _json_keys = ("r0", "totals", "measures")
+
+    def _add_notes(self, notes: Iterable[str]) -> None:
+        warnings = list(notes)
+        self._has_warnings = bool(warnings)
+        super()._add_notes(warnings)
 
 
+@analysis
+@once_each()
 def sensitivity(scenario: Scenario, vary: str | Sequence[str] | None = None) -> Sensitivity:
-    """The indices for some parameters, or for all. Each is scaled whole, with all that is defined from it."""
+    """How R0 and the equilibrium of `scenario` respond to the parameters in `vary`, or else to all.
+
+    Each is scaled whole, with all that is defined from it.
+
+        ef.sensitivity(ef.load("jump-sis"), "d_S,d_I").r0["d_I"]
+    """
     model = scenario._model
-    wanted = model.parameters if vary is None else vary.split(",") if isinstance(vary, str) else vary
-    names = [normalise(name).strip() for name in wanted]
+    if isinstance(vary, str):
+        vary = vary.split(",")
+    names = [normalise(name).strip() for name in (model.parameters if vary is None else vary)]
     for name in names:
         if name not in model.parameters:
             raise InputError(
                 f"there is no parameter '{name}'", suggestion(name, model.parameters), model.place("vary")
             )
-    caught: list[str] = []
-    with serial_blas(), once_each(caught), progress("Finding sensitivities", len(names)) as update:
-        system = discretise(model)
-        notes = [
-            FROZEN_NOTE if not system.period else "The equilibrium is that of the rates at t = 0."
-        ] * system.has_time
+    with progress("Finding sensitivities", len(names)) as update:
+        system, notes = discretise(model), []
+        if system.has_time:
+            notes.append("The equilibrium is that of the rates at t = 0." if system.period else FROZEN_NOTE)
         notes += event_notes(model, system.is_periodic) + event_notes(model, subject="The equilibrium")
         probes, totals, measures = [_r0_probe(scenario, system)], list[str](), list[str]()
         try:
@@ -92,7 +99,7 @@ def sensitivity(scenario: Scenario, vary: str | Sequence[str] | None = None) -> 
     rows = [dict(zip(names, row.tolist(), strict=True)) for row in np.transpose(columns)] or [{}]
     by_total = dict(zip(totals, rows[1:], strict=False))
     by_measure = dict(zip(measures, rows[1 + len(totals) :], strict=False))
-    return Sensitivity(scenario, rows[0], by_total, by_measure, notes + caught, bool(caught))
+    return Sensitivity(scenario, rows[0], by_total, by_measure, notes)
 
 
 def _slope(
@@ -132,12 +139,8 @@ def _through_steady_state(
     def gain(nudged: System, start: np.ndarray) -> np.ndarray:
         added = np.zeros_like(state) if project is None else (start - state) - project(start - state, False)
         push = nudged.rates(0.0, state) + jacobian.apply(added)
-        return np.array(
-            [
-                np.vdot(g, added) + np.vdot(adjoint, push)
-                for g, adjoint in zip(gradients, adjoints, strict=True)
-            ]
-        )
+        pairs = zip(gradients, adjoints, strict=True)
+        return np.array([np.vdot(gradient, added) + np.vdot(adjoint, push) for gradient, adjoint in pairs])
 
     return gain
 
@@ -149,7 +152,7 @@ def _r0_probe(scenario: Scenario, system: System) -> Probe:
     except InfiniteR0Error as error:
         warn(f"R0 has no indices: {error.cause}.")
         return no_index
-    if Reproduction(scenario, system, found).value == 0:
+    if R0(scenario, system, found).value == 0:
         return no_index
 
     def by_solving(nudged: System) -> np.ndarray:
@@ -187,9 +190,9 @@ def _r0_probe(scenario: Scenario, system: System) -> Probe:
 def _equilibrium_probe(whole: System, solution: SteadyState) -> Probe:
     def as_solved(nudged: System) -> System:
         frozen = nudged.frozen
-        return (
-            frozen.variant(without_counters(frozen.model, solution.counters)) if solution.counters else frozen
-        )
+        if not solution.counters:
+            return frozen
+        return frozen.variant(without_counters(frozen.model, solution.counters))
 
     system = as_solved(whole)
     state, values = solution.state, summary(solution)
@@ -201,10 +204,8 @@ def _equilibrium_probe(whole: System, solution: SteadyState) -> Probe:
     units = [np.outer(unit, np.ones(cells)) for unit in np.eye(count)]
     gradients = [unit * system.space.cell_volume for unit in units]
     for measure in system.model.measures.values():
-        derivative = Linearisation(system.scope, [measure, *[ZERO] * (count - 1)], system.names).at(
-            0.0, state
-        )
-        gradients.append(derivative.adjoint(units[0] / cells))
+        linearisation = Linearisation(system.scope, [measure, *[ZERO] * (count - 1)], system.names)
+        gradients.append(linearisation.at(0.0, state).adjoint(units[0] / cells))
     indirect = _through_steady_state(system, state, gradients)
 
     def probe(nudged: System) -> np.ndarray:

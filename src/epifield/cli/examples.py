@@ -2,27 +2,22 @@
 
 import argparse
 import re
-from pathlib import Path
 
 from ..errors import InputError, suggestion
 from ..files.scenario_file import EXAMPLES, examples
 from ..files.stored.output import replacing
-from .common import Answer
+from .command import Answer, Command
 
 _FIRST, _OTHERS = "To start from", "Other models"
 
 
-def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
-    if command == "new":
-        parser.add_argument("name", help="the example to copy")
-        parser.add_argument("file", nargs="?", type=Path, help="the copy's name (default: NAME.toml)")
-        parser.add_argument("--out", type=Path, default=Path(), metavar="FOLDER", help="where to put it")
-
-
-def execute(args: argparse.Namespace) -> Answer:
+def list_all(command: Command, args: argparse.Namespace) -> Answer:
     titles = examples()
-    if args.command == "examples":
-        return Answer(lambda: {"examples": titles}, lambda: _by_topic(titles))
+    return Answer(lambda: {"examples": titles}, lambda: _by_topic(titles))
+
+
+def copy_one(command: Command, args: argparse.Namespace) -> Answer:
+    titles = examples()
     if args.name not in titles:
         remedy = f"{suggestion(args.name, titles)} For a model of your own: epifield new sir my-model.toml"
         raise InputError(f"there is no example '{args.name}'", remedy)

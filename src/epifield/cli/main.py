@@ -1,7 +1,6 @@
 """The command line: parsing, exit status, and what goes to which stream."""
 
 import argparse
-import importlib
 import io
 import json
 import re
@@ -12,25 +11,8 @@ from typing import Any, NoReturn
 
 from ..errors import ComputationError, EpifieldWarning, InputError, suggestion
 from ..version import __version__
-from .common import silence_output
-
-#: Each command's module, which has `add_arguments` and `execute`, and its line of help.
-COMMANDS = {
-    "run": ("questions", "the main job: R0, the equilibrium, the simulation, figures and a report"),
-    "r0": ("questions", "R0, its bounds and the growth rate"),
-    "equilibrium": ("questions", "the steady state that the initial state leads to, and its stability"),
-    "simulate": ("questions", "the course in time"),
-    "threshold": ("questions", "the values of a parameter at which R0 = 1"),
-    "branch": ("questions", "the steady states over a range of a parameter, and where they change"),
-    "cycle": ("questions", "the periodic solution that the start leads to, its period and stability"),
-    "speed": ("questions", "the speed of a front into the disease-free state"),
-    "sensitivity": ("questions", "how R0 and the equilibrium respond to each parameter"),
-    "sweep": ("sweep", "results over a grid of settings"),
-    "fit": ("fit", "estimate parameters from case counts, and rank scenarios"),
-    "forecast": ("fit", "quantiles of the next counts by region, or their scores from earlier origins"),
-    "examples": ("examples", "list the bundled examples"),
-    "new": ("examples", "make a commented copy of an example to edit"),
-}
+from .command import Command, silence_output
+from .commands import COMMANDS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,24 +25,22 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(message, f"See '{self.prog} --help'.")
 
 
-def _parse(words: Sequence[str]) -> argparse.Namespace | None:
+def _parse(words: Sequence[str]) -> tuple[Command | None, argparse.Namespace]:
+    """With no command, it prints the help."""
     parser = _Parser(prog="epifield", description="Epidemics in space. To begin: epifield run cognitive-seir")
     parser.add_argument("--version", action="version", version=f"epifield {__version__}")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
-    if words and not words[0].startswith("-") and words[0] not in COMMANDS:
-        raise InputError(f"unknown command '{words[0]}'", suggestion(words[0], COMMANDS))
-    for name, (home, summary) in COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=summary)
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND")
+    commands = {command.name: command for command in COMMANDS}
+    if words and not words[0].startswith("-") and words[0] not in commands:
+        raise InputError(f"unknown command '{words[0]}'", suggestion(words[0], commands))
+    for name, command in commands.items():
+        own = subparsers.add_parser(name, help=command.help, description=command.help)
         if words and words[0] == name:
-            module = importlib.import_module(f".{home}", __package__)
-            module.add_arguments(command, name)
-            command.add_argument("--json", action="store_true", help="print one JSON object")
-            command.set_defaults(execute=module.execute)
+            command.add_arguments(own)
     args = parser.parse_args(words)
     if args.command is None:
         parser.print_help()
-        return None
-    return args
+    return commands.get(args.command), args
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -70,10 +50,11 @@ def main(words: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         _show_warnings_plainly()
         try:
-            if (args := _parse(sys.argv[1:] if words is None else words)) is None:
+            command, args = _parse(sys.argv[1:] if words is None else words)
+            if command is None:
                 return 0
             args.owns_process = words is None
-            answer = args.execute(args)
+            answer = command.execute(command, args)
             print(json.dumps(answer.data(), allow_nan=False) if args.json else answer.text(), flush=True)
             return answer.status
         except InputError as error:

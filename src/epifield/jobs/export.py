@@ -1,131 +1,96 @@
-"""The files that --out writes for each result."""
+"""The writers of results' files, and the outputs of each kind of result that the library itself writes.
+
+The package imports this as it starts, so whatever is slow to import waits until it is needed.
+"""
 
 import json
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..analysis.continuation.branch import Branch
-from ..analysis.equilibrium.equilibrium import Equilibrium
-from ..analysis.fields import provenance
-from ..analysis.periodic.cycle import Cycle
-from ..analysis.reproduction.r0 import Reproduction
-from ..analysis.run import Run
-from ..analysis.setup import discretise
-from ..analysis.simulation.arrivals import has_arrivals
-from ..analysis.simulation.simulate import simulation_dict
-from ..analysis.workers import Assistant
-from ..files.stored.output import replacing, write_netcdf, write_text
+from ..analysis.result import Result, provenance
+from ..files.stored.output import replacing, write_netcdf, write_table, write_text
+from ..files.stored.ownership import POINTS, SIMULATION_FILE, Output, Outputs, Writer, json_of, variables_of
 from ..model.scenario import Scenario
-from ..report.html.pictures import picture_task, slider_task
-from ..report.html.views import Slider
-from ..space.grid import Grid
-from ..space.patches import PATCH
-from ..space.space import Space
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+    from ..analysis.continuation.branch import Branch
+    from ..analysis.inference.rank import Ranking
+    from ..space.space import Space
+
+REPORT, _ARRIVALS = "report.html", "simulation-arrival.nc"
 
 
-def as_json(result: Any) -> dict[str, Any]:
-    return simulation_dict(result) if hasattr(result, "data_vars") else result.to_dict()
+class DatasetResult(Result):
+    """A simulation or a sweep, which users get as a bare Dataset, with all that other results have."""
+
+    def __init__(self, scenario: Scenario, fields: "xr.Dataset") -> None:
+        self.scenario, self.fields = scenario, fields
+        self._is_sweep = fields.attrs["epifield_result"] == "sweep"
+
+    @property
+    def _space(self) -> "Space":
+        from ..analysis.setup import discretise
+
+        return discretise(self.scenario._model).space
+
+    def to_dict(self) -> dict[str, Any]:
+        from ..analysis.simulation.simulate import simulation_dict
+        from ..report.words.sweep_tables import sweep_dict
+
+        return sweep_dict(self.fields) if self._is_sweep else simulation_dict(self.fields)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        from ..report.figures.plot import plot
+
+        return plot(self.fields, path)
+
+    def __repr__(self) -> str:
+        from ..report.words.sweep_tables import describe_sweep
+        from ..report.words.text import describe
+
+        return describe_sweep(self.fields) if self._is_sweep else describe(self.fields)
+
+
+def write_summary(result: Any, path: Path) -> None:
+    _dump(provenance(result.scenario, path.stem) | result.to_dict(), path)
 
 
 def write_json(path: Path, scenario: Scenario, summary: Mapping[str, Any]) -> None:
-    content = {**provenance(scenario, path.stem), **summary}
+    _dump(provenance(scenario, path.stem) | dict(summary), path)
+
+
+def write_ranking(result: "Ranking", path: Path) -> None:
+    """It has no one scenario."""
+    origin = provenance(next(iter(result.fits.values())).scenario, path.stem)
+    _dump(
+        {key: value for key, value in origin.items() if key.startswith("epifield")} | result.to_dict(), path
+    )
+
+
+def _dump(content: Mapping[str, Any], path: Path) -> None:
     write_text(path, json.dumps(content, indent=1, allow_nan=False, ensure_ascii=False) + "\n")
 
 
-def export(result: Any, folder: Path, scenario: Scenario | None = None) -> None:
-    """Write a result's numbers, fields and figure. A simulation needs its `scenario` beside it."""
-    from ..report.figures.plot import plot
+def write_figure(result: Result, path: Path) -> None:
     from ..report.figures.style import DPI, save
 
-    _write_numbers(result, folder, scenario or result.scenario)
-    save(plot(result), folder / f"{_stem(result)}.png", DPI)
+    save(result.plot(), path, DPI)
 
 
-class Drawings:
-    """The pictures of a run and the frames of its slider, begun early if there is an assistant."""
-
-    def __init__(self, assistant: Assistant) -> None:
-        self._assistant = assistant
-        self._pictures: dict[str, Callable[[], bytes]] = {}
-        self._slider: Callable[[], Slider] | None = None
-
-    def begin(self, stem: str, part: Any) -> None:
-        if self._assistant.is_at_hand:
-            self._pictures[stem] = self._assistant.begin(picture_task(part))
-            if stem == "simulation":
-                self._slider = self._assistant.begin(slider_task(part))
-
-    def finish(self, run: Run) -> tuple[dict[str, bytes], Slider]:
-        """The assistant works from the first that was begun, so this works from the last."""
-        tasks = {
-            stem: picture_task(part) for stem, part in run._parts().items() if stem not in self._pictures
-        }
-        drawn = {stem: task() for stem, task in tasks.items()}
-        if "equilibrium" in self._pictures:
-            drawn["equilibrium"] = self._pictures.pop("equilibrium")()
-        slider = (self._slider or slider_task(run.simulation))()
-        return drawn | {stem: task() for stem, task in reversed(self._pictures.items())}, slider
+def write_print_figure(result: Result, path: Path) -> None:
+    """At the resolution that `plot` saves with."""
+    result.plot(path)
 
 
-def export_run(run: Run, folder: Path, drawings: Drawings) -> None:
-    for part in run._parts().values():
-        _write_numbers(part, folder, run.scenario)
-    write_json(folder / "run.json", run.scenario, run.to_dict())
-    from ..report.html.page import page
-
-    drawn, slider = drawings.finish(run)
-    for stem, picture in drawn.items():
-        with replacing(folder / f"{stem}.png") as draft:
-            draft.write_bytes(picture)
-    write_text(folder / "report.html", page(run, drawn, slider))
-
-
-def _stem(result: Any) -> str:
-    if hasattr(result, "data_vars"):
-        return "simulation"
-    return "r0" if isinstance(result, Reproduction) else type(result).__name__.lower()
-
-
-def _write_numbers(result: Any, folder: Path, scenario: Scenario) -> None:
-    stem = _stem(result)
-    # The JSON file goes first, since it shows that the others are ours.
-    write_json(folder / f"{stem}.json", scenario, as_json(result))
-    if stem == "simulation":
-        _write_simulation(result, folder, scenario)
-    elif isinstance(result, Cycle) and result.fields is not None:
-        write_netcdf(folder / "cycle.nc", result.fields)
-    elif isinstance(result, Branch):
-        _write_branches(folder / "branch.csv", result)
-    elif isinstance(result, Reproduction | Equilibrium):
-        write_netcdf(folder / f"{stem}.nc", result.fields)
-        _write_map_files(folder, stem, result._space, result._maps())
-        _write_regions(folder, stem, result.fields)
-
-
-def _write_simulation(result: Any, folder: Path, scenario: Scenario) -> None:
-    _write_table(folder / "simulation.csv", result, ["time"], ("totals", "cumulative", "measures"))
-    _write_regions(folder, "simulation", result)
-    if has_arrivals(result):
-        kept = [name for name, field in result.items() if "time" not in field.dims]
-        write_netcdf(folder / "simulation-arrival.nc", result[kept].assign_attrs(epifield_result="arrival"))
-    if "crs" in result.variables:
-        grid, last = discretise(scenario._model).grid, result.isel(time=-1)
-        assert grid is not None
-        fields = {
-            str(name): grid.from_box(field.values.T)
-            for name, field in last.items()
-            if field.dims == ("y", "x")
-        }
-        _write_map_files(folder, "simulation", grid, fields)
-
-
-def _write_branches(path: Path, result: Branch) -> None:
+def write_branches(result: "Branch", path: Path) -> None:
     """One row for each point of each branch."""
-    from ..files.tabular.tables import write_csv
-
     rows: list[list[object]] = []
     for number, curve in enumerate(result.branches):
         extremes = {f"{end} {name}": row for end in ("min", "max") for name, row in vars(curve)[end].items()}
@@ -134,56 +99,136 @@ def _write_branches(path: Path, result: Branch) -> None:
         for k, value in enumerate(curve.values.tolist()):
             row = [number, curve.kind, value, int(curve.stable[k]), named.get(value, "")]
             rows.append(row + [float(column[k]) for column in columns.values()])
-    with replacing(path) as draft:
-        write_csv(draft, ["branch", "kind", result.parameter, "stable", "critical", *columns], rows)
+    write_table(path, ["branch", "kind", result.parameter, "stable", "critical", *columns], rows)
 
 
-def _write_map_files(folder: Path, stem: str, grid: Space, fields: Mapping[str, np.ndarray]) -> None:
-    if not isinstance(grid, Grid) or grid.geography is None:
+def _write_fields(result: Any, path: Path) -> None:
+    if result.fields is not None:
+        write_netcdf(path, result.fields)
+
+
+def _write_arrivals(result: DatasetResult, path: Path) -> None:
+    from ..analysis.simulation.arrivals import has_arrivals
+
+    if has_arrivals(fields := result.fields):
+        kept = [name for name, field in fields.items() if "time" not in field.dims]
+        write_netcdf(path, fields[kept].assign_attrs(epifield_result="arrival"))
+
+
+def _write_geotiff(result: Any, path: Path) -> None:
+    """Of a simulation, at the last saved time."""
+    if "crs" not in result.fields.variables:
         return
     from ..files.geography.gis import write_geotiff
 
-    with replacing(folder / f"{stem}.tif") as draft:
-        write_geotiff(draft, grid, fields)
+    grid, last = result._space, result.fields.isel(time=-1, missing_dims="ignore")
+    bands = {name: grid.from_box(field.values.T) for name, field in last.items() if field.dims == ("y", "x")}
+    with replacing(path) as draft:
+        write_geotiff(draft, grid, bands)
 
 
-def _write_regions(folder: Path, stem: str, result: Any) -> None:
-    """The table by region or patch, and that of the links between patches."""
-    from ..files.tabular.tables import write_csv
+def _write_totals(result: DatasetResult, path: Path) -> None:
+    _write_variables(path, result.fields, ["time"], ["totals", "cumulative", "measures"])
 
-    if "region" not in result.dims:
+
+def _write_regions(result: Any, path: Path) -> None:
+    from ..space.patches import PATCH
+
+    fields = result.fields
+    if "region" not in fields.dims:
         return
-    keys = [key for key in ("time", "region") if key in result.dims]
-    variables: tuple[str, ...] = ("region_totals", "region_cumulative", "region_share")
-    if stem == "r0" and PATCH in result.dims:
-        variables += ("local_r0",)
-    _write_table(folder / f"{stem}-regions.csv", result, keys, variables)
-    if stem == "r0" and "link" in result.dims:
+    variables = ["region_totals", "region_cumulative", "region_share"]
+    if fields.attrs["epifield_result"] == "r0" and PATCH in fields.dims:
+        variables.append("local_r0")
+    _write_variables(path, fields, [key for key in ("time", "region") if key in fields.dims], variables)
+
+
+def _write_links(result: Any, path: Path) -> None:
+    if "link" in result.fields.dims:
         header = ["kernel", "from", "to", "elasticity"]
-        with replacing(folder / "r0-links.csv") as draft:
-            write_csv(
-                draft, header, zip(*(result[f"link_{key}"].values.tolist() for key in header), strict=True)
-            )
+        columns = [result.fields[f"link_{key}"].values.tolist() for key in header]
+        write_table(path, header, zip(*columns, strict=True))
 
 
-def _write_table(path: Path, result: Any, keys: list[str], variables: tuple[str, ...]) -> None:
+def _write_points(result: DatasetResult, path: Path) -> None:
+    from ..report.words.sweep_tables import sweep_columns
+
+    header, columns = zip(*sweep_columns(result.fields), strict=True)
+    write_table(path, header, zip(*columns, strict=True))
+
+
+def _write_variables(path: Path, fields: "xr.Dataset", keys: list[str], variables: Sequence[str]) -> None:
     """One row for each combination of the keys, and one column for each label of each variable."""
-    from ..files.tabular.tables import write_csv
-
-    index = np.indices([result.sizes[key] for key in keys]).reshape(len(keys), -1)
-    header, columns = (
-        list(keys),
-        [result[key].values[positions] for key, positions in zip(keys, index, strict=True)],
-    )
-    if "date" in result.coords:
+    index = np.indices([fields.sizes[key] for key in keys]).reshape(len(keys), -1)
+    header = list(keys)
+    columns = [fields[key].values[positions] for key, positions in zip(keys, index, strict=True)]
+    if "date" in fields.coords:
         header.insert(1, "date")
-        columns.insert(1, np.datetime_as_string(result["date"].values, unit="auto")[index[0]])
-    for name in (name for name in variables if name in result):
-        variable = result[name]
+        columns.insert(1, np.datetime_as_string(fields["date"].values, unit="auto")[index[0]])
+    for name in variables:
+        if name not in fields:
+            continue
+        variable = fields[name]
         labels = (
-            result[variable.dims[-1]].values if variable.ndim > len(keys) else [name.removeprefix("region_")]
+            fields[variable.dims[-1]].values if variable.ndim > len(keys) else [name.removeprefix("region_")]
         )
         header += [f"cumulative {label}" if "cumulative" in name else str(label) for label in labels]
         columns += list(variable.values.reshape(index.shape[1], -1).T)
-    with replacing(path) as draft:
-        write_csv(draft, header, zip(*(column.tolist() for column in columns), strict=True))
+    write_table(path, header, zip(*(column.tolist() for column in columns), strict=True))
+
+
+def outputs(
+    kind: str, *others: Output, figure: Writer = write_figure, resumed_from: str | None = None
+) -> Outputs:
+    """KIND.json, any others, and KIND.png."""
+    files = [Output(f"{kind}.json", write_summary), *others, Output(f"{kind}.png", figure)]
+    return Outputs(kind, files, resumed_from)
+
+
+def _with_variable(kind: str, ending: str, writer: Writer, variable: str) -> Output:
+    """A file that a result has just if its NetCDF file has this variable."""
+
+    def was_written(folder: Path) -> bool:
+        return bool(json_of(folder, kind)) and variable in variables_of(folder / f"{kind}.nc")
+
+    return Output(kind + ending, writer, was_written)
+
+
+def _map_files(kind: str) -> list[Output]:
+    return [
+        _with_variable(kind, ".tif", _write_geotiff, "crs"),
+        _with_variable(kind, "-regions.csv", _write_regions, "region"),
+    ]
+
+
+R0 = outputs(
+    "r0",
+    Output("r0.nc", _write_fields),
+    *_map_files("r0"),
+    _with_variable("r0", "-links.csv", _write_links, "link_elasticity"),
+)
+EQUILIBRIUM = outputs("equilibrium", Output("equilibrium.nc", _write_fields), *_map_files("equilibrium"))
+CYCLE = outputs("cycle", Output("cycle.nc", _write_fields))
+SIMULATION = outputs(
+    "simulation",
+    Output("simulation.csv", _write_totals),
+    Output(SIMULATION_FILE),
+    Output(_ARRIVALS, _write_arrivals, lambda folder: bool(variables_of(folder / _ARRIVALS))),
+    *_map_files("simulation"),
+    resumed_from=SIMULATION_FILE,
+)
+RUN = Outputs(
+    "run",
+    [Output("run.json", write_summary), Output(REPORT)],
+    resumed_from=SIMULATION_FILE,
+    parts=[R0, EQUILIBRIUM, SIMULATION],
+    optional_parts=[CYCLE],
+)
+SWEEP = outputs(
+    "sweep",
+    Output("sweep.csv", _write_points),
+    Output("sweep.nc", _write_fields),
+    Output(POINTS),
+    figure=write_print_figure,
+    resumed_from=POINTS,
+)

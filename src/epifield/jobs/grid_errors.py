@@ -9,7 +9,7 @@ import numpy as np
 from ..analysis.accuracy import on_other_grid, other_grid, other_grid_values
 from ..analysis.equilibrium.equilibrium import Equilibrium, relative_error, summary
 from ..analysis.equilibrium.steady_state import steady_state
-from ..analysis.reproduction.r0 import Reproduction, invasion
+from ..analysis.reproduction.r0 import R0, invasion
 from ..analysis.simulation.integration import integrator
 from ..analysis.simulation.simulate import TOLERANCE
 from ..analysis.workers import Assistant
@@ -46,7 +46,7 @@ class GridErrors:
         with serial_blas():
             return on_other_grid(system, solve, values, self._ahead.get(name))
 
-    def of_r0(self, reproduction: Reproduction) -> None:
+    def of_r0(self, reproduction: R0) -> None:
         value = np.array([reproduction.value])
         errors = self._errors("R0", self._system, lambda other: np.array([invasion(other).value]), value)
         if errors is not None:
@@ -65,7 +65,7 @@ class GridErrors:
             share = relative_error(totals.max(axis=0), errors.max(axis=0))
             self._shares["the simulation"] = simulation.attrs["error"] = share
 
-    def warn(self, reproduction: Reproduction | None) -> None:
+    def warn(self, reproduction: R0 | None) -> None:
         shares = {name: self._shares[name] for name in _TOO_COARSE if name in self._shares}
         remedy = "Lower cell_size." if self._system.space.earth else "Raise cells."
         for name in (name for name, share in shares.items() if share is None):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..analysis.equilibrium.equilibrium import Equilibrium
 from ..analysis.equilibrium.steady_state import SteadyState
-from ..analysis.reproduction.r0 import Reproduction
+from ..analysis.reproduction.r0 import R0
 from ..model.scenario import Scenario
 from ..system import scales
 from ..system.system import System
@@ -26,7 +26,7 @@ _PATTERNED = 1e-3
 
 
 def with_times(
-    scenario: Scenario, system: System, reproduction: Reproduction | None, steady: Equilibrium | None
+    scenario: Scenario, system: System, reproduction: R0 | None, steady: Equilibrium | None
 ) -> tuple[Scenario, list[str]]:
     """Long enough for an outbreak, and for the pattern or oscillation of an unstable state. With notes."""
     growth = reproduction.growth_rate if reproduction else scales.fastest_reaction(system, system.initial)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from ..analysis.equilibrium.equilibrium import Equilibrium, equilibrium
 from ..analysis.periodic.cycle import Cycle, cycle_of, is_forced
-from ..analysis.reproduction.r0 import Reproduction, r0
+from ..analysis.reproduction.r0 import R0, r0
 from ..analysis.run import Run
 from ..analysis.setup import discretise
 from ..analysis.simulation.integration import saved_times
@@ -20,9 +20,9 @@ from ..model.scenario import Scenario
 from ..report.words.text import describe, outcome_blocks, r0_block
 from ..system.system import System
 from ..threads import serial_blas
-from . import export
 from .grid_errors import GridErrors
 from .horizon import with_times
+from .run_files import Drawings, export_run
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -41,7 +41,13 @@ def run(
     resume: bool = False,
     overwrite: bool = False,
 ) -> Run:
-    """R0, the equilibrium and the simulation. With a folder `out`, also the report, figures and fields."""
+    """R0, the equilibrium and the simulation of `scenario`, which adds up the flows in `cumulative`.
+
+    With a folder `out`, it also writes the report, figures and fields there. `overwrite` replaces an earlier
+    run's, and `resume` continues one that was cut short.
+
+        ef.run(ef.load("sir"), cumulative="S -> I", out="outbreak").r0.value
+    """
     with writing(out, "run", overwrite, resume):
         return MainJob(None if out is None else Path(out), Assistant()).run(scenario, cumulative)
 
@@ -53,7 +59,7 @@ class MainJob:
         self, folder: Path | None, assistant: Assistant, tell: Callable[[str], None] | None = None
     ) -> None:
         self._folder, self._assistant, self._tell = folder, assistant, tell
-        self._drawings = export.Drawings(assistant)
+        self._drawings = Drawings(assistant)
         self._caught: list[str] = []
 
     def run(self, scenario: Scenario, cumulative: str | Sequence[str] = ()) -> Run:
@@ -65,7 +71,7 @@ class MainJob:
         if self._tell:
             self._tell("\n\n".join(outcome_blocks(result)))
         if self._folder is not None:
-            export.export_run(result, self._folder, self._drawings)
+            export_run(result, self._folder, self._drawings)
         return result
 
     def _answers(self, scenario: Scenario, cumulative: str | Sequence[str]) -> Run:
@@ -91,7 +97,7 @@ class MainJob:
             # Its figure is the slowest to draw, which can be done while the equilibrium is sought.
             simulation = self._simulation(scenario, cumulative, errors, system)
             steady = self._equilibrium(scenario, errors)
-        result = Run(scenario, reproduction, steady, simulation, folder=self._folder)
+        result = Run(scenario, reproduction, steady, simulation, system.space, folder=self._folder)
         with noting(self._caught), serial_blas():
             errors.warn(reproduction)
             result.cycle = _cycle(result, system)
@@ -126,7 +132,7 @@ class MainJob:
         return simulation
 
 
-def _r0(scenario: Scenario, errors: GridErrors) -> Reproduction | None:
+def _r0(scenario: Scenario, errors: GridErrors) -> R0 | None:
     try:
         reproduction = r0(scenario)
     except InfiniteR0Error as error:

@@ -13,8 +13,11 @@ if TYPE_CHECKING:
 
 
 def describe(result: Result) -> str:
-    from .words import fit_text, text  # noqa: F401 (importing fit_text registers its words)
+    from .words import text
 
+    if type(result) not in text.describe.registry:
+        # Importing them registers the words of fits, for whose slow imports no other result need wait.
+        from .words import fit_text  # noqa: F401
     return text.describe(result)
 
 

@@ -5,15 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...errors import noting, warn
+from ...errors import warn
 from ...model.scenario import Scenario
 from ...system import scales
 from ...system.system import System
-from ...threads import serial_blas
-from ..accuracy import refine
+from ..accuracy import error_entries, refine
 from ..counters import counter_notes
-from ..fields import field_dataset, finite, region_integrals
-from ..result import FROZEN_NOTE, Result, event_notes
+from ..fields import field_dataset, region_integrals
+from ..result import FROZEN_NOTE, Result, analysis, event_notes
 from ..setup import discretise
 from .collapse import collapse
 from .stability import without_linearisation
@@ -25,31 +24,29 @@ if TYPE_CHECKING:
 _LEADING = 6
 
 
+@analysis
 def equilibrium(scenario: Scenario, *, tol: float | None = None) -> "Equilibrium":
-    """The steady state that the initial state leads to, or circles.
+    """The steady state that the initial state of `scenario` leads to, or circles.
 
-    With `tol`, refine the grid until the relative error of every total and measure is below that.
+    With `tol`, the grid is refined until the relative error of every total and measure is below that.
+
+        ef.equilibrium(ef.load("jump-sis")).totals["I"]
     """
-    caught: list[str] = []
-    with serial_blas():
-        with noting(caught):
-            system = discretise(scenario._model)
-        if tol is None:
-            result = Equilibrium(scenario, system, steady_state(system.frozen))
-        else:
-            refined = refine(
-                system, lambda level, near: steady_state(level.frozen, near), summary, relative_error, tol
-            )
-            result = Equilibrium(scenario, system, refined.solutions[-1], refined.values, tol)
-            result.error = relative_error(refined.values, refined.errors)
-    result.notes += dict.fromkeys(caught)
+    system = discretise(scenario._model)
+    if tol is None:
+        return Equilibrium(scenario, system, steady_state(system.frozen))
+    refined = refine(
+        system, lambda level, near: steady_state(level.frozen, near), summary, relative_error, tol
+    )
+    result = Equilibrium(scenario, system, refined.solutions[-1], refined.values, tol)
+    result.error = relative_error(refined.values, refined.errors)
     return result
 
 
 def summary(solution: SteadyState) -> np.ndarray:
     """The totals, then the measures."""
     system, state = solution.system, solution.state
-    return np.array([*state.sum(axis=1) * system.space.cell_volume, *system.measures(0.0, state).values()])
+    return np.array([*system.space.integrate(state), *system.measures(0.0, state).values()])
 
 
 def relative_error(values: np.ndarray, errors: np.ndarray) -> float:
@@ -66,6 +63,9 @@ class Equilibrium(Result):
     conserved totals. If the state is unstable at time order 1 but memory can steady it, it is stable for
     orders below `stable_below_order`. `error` estimates the relative error due to the grid, or is None.
     """
+
+    _json_keys = ("kind", "stable", "stable_below_order", "residual", "totals", "min", "max", "measures")
+    _solvers = ("_solution",)
 
     def __init__(
         self,
@@ -89,7 +89,8 @@ class Equilibrium(Result):
         self.stable = system.time_order < found.critical_order
         can_remember = 0 < found.critical_order < 1 and not system.has_delays
         self.stable_below_order = found.critical_order if can_remember else None
-        self.residual = _residual(solution.system, state)
+        self._fastest_reaction = scales.fastest_reaction(solution.system, state)
+        self.residual = _residual(solution.system, state, self._fastest_reaction)
         self.error: float | None = None
         self.notes = self._notes(system)
 
@@ -105,11 +106,8 @@ class Equilibrium(Result):
                 warnings.append(
                     "It is the one reached at time order 1; with memory the course may end at another."
                 )
-        if (
-            system.model.infected
-            and not system.initial[system.rows(system.model.infected)].any()
-            and self.kind != "endemic"
-        ):
+        infected = system.model.infected
+        if infected and self.kind != "endemic" and not system.initial[system.rows(infected)].any():
             notes.append(
                 "Nobody is infected at the start. Seed an infection under [initial] to find an endemic state."
             )
@@ -137,37 +135,26 @@ class Equilibrium(Result):
             warn(warning)
         return notes + warnings
 
-    def _maps(self) -> dict[str, np.ndarray]:
-        return dict(zip(self._solution.system.names, self._solution.state, strict=True))
-
     @cached_property
     def fields(self) -> "xr.Dataset":
         """The density of each compartment, and on a map with regions `region_totals`."""
-        system = self._solution.system
-        fields = field_dataset(self.scenario, "equilibrium", system.space, self._maps())
+        system, state = self._solution.system, self._solution.state
+        fields = field_dataset(
+            self.scenario, "equilibrium", system.space, dict(zip(system.names, state, strict=True))
+        )
         if regions := system.space.regions:
-            fields["region_totals"] = (
-                ("region", "compartment"),
-                region_integrals(system) @ self._solution.state.T,
-            )
+            fields["region_totals"] = ("region", "compartment"), region_integrals(system) @ state.T
             fields = fields.assign_coords(region=list(regions), compartment=list(system.names))
         return fields.assign_attrs(infected=" ".join(system.model.infected))
 
-    def to_dict(self) -> dict[str, Any]:
-        names = ("kind", "stable", "stable_below_order", "residual", "totals", "min", "max", "measures")
-        result = {name: getattr(self, name) for name in names}
-        result["eigenvalues"] = [[z.real, z.imag] for z in self.eigenvalues]
-        if self.error is not None:
-            result["error"] = self.error
-        if self._tol is not None:
-            result["converged"] = self.error is not None and self.error <= self._tol
-        return finite(result | {"cells": self._space.size, "notes": self.notes})
+    def _json_extras(self) -> dict[str, Any]:
+        eigenvalues = [[z.real, z.imag] for z in self.eigenvalues]
+        return {"eigenvalues": eigenvalues, **error_entries(self.error, self._tol), "cells": self._space.size}
 
 
-def _residual(system: System, state: np.ndarray) -> float:
+def _residual(system: System, state: np.ndarray, fastest_reaction: float) -> float:
     """The largest rate of change, against the size of the terms that must cancel in it."""
-    speed = max(scales.fastest_reaction(system, state), scales.hidden_flow(system)) or 1.0
-    terms = scales.sizes(state) * [
-        speed + (law.bound if law else 0.0) for law in system.jacobian(0.0, state).laws
-    ]
+    speed = max(fastest_reaction, scales.hidden_flow(system)) or 1.0
+    movement = np.array([law.bound if law else 0.0 for law in system.jacobian(0.0, state).laws])
+    terms = scales.sizes(state) * (speed + movement)
     return float((np.abs(system.rates(0.0, state)).max(axis=1) / terms).max())

@@ -15,7 +15,6 @@ from ...system.system import System
 from ...threads import serial_blas
 from ..counters import counter_notes, counters, without_counters
 from ..equilibrium.steady_state import SteadyState, steady_state
-from ..fields import finite
 from ..repeated_warnings import once_each
 from ..reproduction.seasonal import require_repetition
 from ..result import Result, analysis, event_notes, grid_note
@@ -42,7 +41,12 @@ _BLURRED = 0.02
 @analysis
 @once_each()
 def cycle(scenario: Scenario) -> "Cycle":
-    """The periodic solution that the start leads to: with seasons, with pulses, or of the model's own."""
+    """The periodic solution that the start of `scenario` leads to.
+
+    It may be that of seasons, of pulses, or of the model's own.
+
+        ef.cycle(ef.load("pulse-vaccination")).period
+    """
     return cycle_of(scenario, discretise(scenario._model))
 
 
@@ -79,13 +83,14 @@ def cycle_of(
         search = OrbitSearch(section, section.start)
     if (orbit := search.orbit(patience)) is None:
         turns = "periods" if system.is_periodic else "turns"
-        warn(
-            reason := f"The course was followed for {search.count} {turns}, to t = {search.time:.4g}, and "
+        reason = (
+            f"The course was followed for {search.count} {turns}, to t = {search.time:.4g}, and "
             f"did not come to repeat within {MOST_TURNS} of them. It may be chaotic, quasi-periodic, "
             "growing or slow to settle: look at it with simulate."
-            + " The command cycle follows it further."
-            * (patience < 1)
         )
+        if patience < 1:
+            reason += " The command cycle follows it further."
+        warn(reason)
         if system.space.size > 1 and not system.is_periodic:
             notes.append("A cycle in which no total changes, such as a wave that goes round, is not found.")
         notes.insert(0, reason)
@@ -108,12 +113,13 @@ def _repeating(system: System) -> System:
             "Set time_order to 1, or use simulate.",
             model.place("[model] time_order"),
         )
-    for event in (event for event in model.events if event.when):
-        raise InputError(
-            "a cycle is not sought through an event with a condition",
-            "Use simulate, or write the condition into the rates.",
-            model.place(f"{event.entry}, when"),
-        )
+    for event in model.events:
+        if event.when:
+            raise InputError(
+                "a cycle is not sought through an event with a condition",
+                "Use simulate, or write the condition into the rates.",
+                model.place(f"{event.entry}, when"),
+            )
     if system.period is None and (pulses := [event.every for event in model.events if event.every]):
         longest = max(pulses, key=lambda every: system.scope.number(every, "[[events]] every", above=0))
         system = system.variant(replace(model, period=longest))
@@ -136,18 +142,21 @@ class Cycle(Result):
     `multiplier_errors`.
     """
 
+    _json_keys = ("period", "multiple", "stable", "kind", "totals")
+    _solvers = ("_system", "_orbit")
+
     def __init__(
         self,
         scenario: Scenario,
         system: System,
         orbit: Orbit | None,
         notes: list[str],
-        followed: Sequence[float] = (),
+        infected_by_turn: Sequence[float] = (),
     ) -> None:
-        self._followed = followed
+        self._infected_by_turn, self._cells = infected_by_turn, system.space.size
         self.scenario, self._system, self._orbit, self.notes = scenario, system, orbit, notes
-        self.period = orbit and orbit.point.took
-        self.stable = orbit and orbit.is_stable
+        self.period = orbit.point.took if orbit else None
+        self.stable = orbit.is_stable if orbit else None
         self.multiple = orbit.turns if orbit and system.is_periodic else None
         self.multipliers = orbit.multipliers.values[:_LEADING] if orbit else np.zeros(0)
         self.multiplier_errors = orbit.multipliers.errors[:_LEADING] if orbit else np.zeros(0)
@@ -172,15 +181,15 @@ class Cycle(Result):
         stops = np.interp(
             np.arange(_READINGS_PER_STEP * len(steps)) / _READINGS_PER_STEP, range(len(steps)), steps
         )
-        even = np.linspace(0, period, _READINGS * orbit.turns + 1)
-        stops = np.unique(np.concatenate([stops, even]).clip(0, period))
+        uniform = np.linspace(0, period, _READINGS * orbit.turns + 1)
+        stops = np.unique(np.concatenate([stops, uniform]).clip(0, period))
         stops = stops[np.diff(stops, append=np.inf) > 1e-7 * period]
         run, times = self._run(orbit), list[float]()
         rows, measures, lows, highs = (list[Any]() for _ in range(4))
 
         def read(t: float) -> None:
             times.append(t)
-            rows.append(run.state.sum(axis=1) * system.space.cell_volume)
+            rows.append(system.space.integrate(run.state))
             lows.append(run.state.min(axis=1))
             highs.append(run.state.max(axis=1))
             measures.append([*followed(run).measures(t, run.state).values()] if system.model.measures else [])
@@ -237,12 +246,10 @@ class Cycle(Result):
                 run.advance(t)
                 records.append(recorder.record(t, run.state, followed(run)))
         fields = recorder.blank(self.scenario, times).drop_vars("date", errors="ignore")
-        for name in (name for name in records[0] if name in fields):
+        for name in records[0].keys() & fields.keys():
             fields[name] = fields[name].copy(data=np.array([record[name] for record in records]))
         return fields.assign_attrs(period=orbit.point.took, tolerance=100 * TOLERANCE)
 
-    def to_dict(self) -> dict[str, Any]:
-        result = {name: getattr(self, name) for name in ("period", "multiple", "stable", "kind", "totals")}
-        result["multipliers"] = [[z.real, z.imag] for z in self.multipliers]
-        result["multiplier_errors"] = self.multiplier_errors
-        return finite(result | {"cells": self._system.space.size, "notes": self.notes})
+    def _json_extras(self) -> dict[str, Any]:
+        multipliers = [[z.real, z.imag] for z in self.multipliers]
+        return {"multipliers": multipliers, "multiplier_errors": self.multiplier_errors, "cells": self._cells}

@@ -2,21 +2,21 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...errors import ComputationError, EpifieldError, noting, quietly, warn
+from ...errors import ComputationError, EpifieldError, quietly, warn
 from ...model.scenario import Scenario
 from ...system.system import System
 from ...threads import serial_blas
-from ..accuracy import Refined, refine
+from ..accuracy import Refined, error_entries, refine
 from ..equilibrium.collapse import collapse
-from ..fields import field_dataset, finite, region_integrals
-from ..result import FROZEN_NOTE, Result, event_notes
+from ..fields import field_dataset, region_integrals
+from ..result import FROZEN_NOTE, Result, analysis, event_notes
 from ..setup import discretise
 from .disease_free import inhabited, transit_notes
 from .homogeneous import Homogeneous
@@ -36,41 +36,37 @@ _NEXT_TO_NONE = 1e-6
 _LISTED = 10
 
 
-def r0(scenario: Scenario, *, tol: float | None = None) -> "Reproduction":
-    """The basic reproduction number. With `tol`, refine the grid until its absolute error is below that."""
-    caught: list[str] = []
-    with serial_blas():
-        with noting(caught):
-            system = discretise(scenario._model)
-        if tol is None:
-            with noting(caught):
-                found = invasion(system)
-            return Reproduction(scenario, system, found, caught=caught)
+@analysis
+def r0(scenario: Scenario, *, tol: float | None = None) -> "R0":
+    """The basic reproduction number of `scenario`.
 
-        def solve(level: System, coarser: Invasion | None) -> Invasion:
-            return invasion(
-                level, level.space.carried(coarser.mode, coarser.system.space) if coarser else None
-            )
+    With `tol`, the grid is refined until the absolute error is below that.
 
-        with noting(caught):
-            # Refinement is quiet, so the warnings come from the scenario's own grid.
-            own = invasion(system)
-            refined = refine(
-                system,
-                lambda level, coarser: own if level is system else solve(level, coarser),
-                lambda found: np.array([found.value]),
-                lambda values, errors: errors[0],
-                tol,
-            )
-        return Reproduction(scenario, system, refined.solutions[-1], refined, tol, caught)
+        ef.r0(ef.load("jump-sis"), tol=1e-4).value
+    """
+    system = discretise(scenario._model)
+    # Refinement is quiet, so the warnings come from the scenario's own grid.
+    own = invasion(system)
+    if tol is None:
+        return R0(scenario, system, own)
+
+    def solve(level: System, coarser: Invasion | None) -> Invasion:
+        if level is system:
+            return own
+        return invasion(level, level.space.carried(coarser.mode, coarser.system.space) if coarser else None)
+
+    refined = refine(system, solve, lambda found: np.array([found.value]), lambda _, errors: errors[0], tol)
+    return R0(scenario, system, refined.solutions[-1], refined, tol)
 
 
-class Reproduction(Result):
+class R0(Result):
     """R0 as `value`. The rest is computed when first asked for.
 
     `error` estimates the absolute error due to the grid, or is None if that was not asked for. `notes` say
     what the result rests on.
     """
+
+    _solvers = ("_found", "_refined")
 
     def __init__(
         self,
@@ -79,7 +75,6 @@ class Reproduction(Result):
         found: Invasion,
         refined: Refined[Invasion] | None = None,
         tol: float | None = None,
-        caught: Sequence[str] = (),
     ) -> None:
         self.scenario, self._found, self._refined, self._tol = scenario, found, refined, tol
         self._space = found.system.space
@@ -90,10 +85,12 @@ class Reproduction(Result):
         self._is_removed = len(found.system.model.flows) > len(system.model.flows)
         if self._is_removed and self.value < 1e3 / ENDLESS:
             self.value, self.bounds = 0.0, (0.0, 0.0)
-        warnings = self._warnings()
-        for warning in warnings:
-            warn(warning)
-        self._notes = [*self._assumptions(system), *dict.fromkeys(caught), *warnings]
+        self._warn()
+        self._early_notes = self._assumptions(system)
+
+    def _add_notes(self, notes: Iterable[str]) -> None:
+        # Some of `notes` cost a solve, so they wait until they are read.
+        self._early_notes += dict.fromkeys(notes)
 
     def _assumptions(self, system: System) -> list[str]:
         free, notes = self._found.disease_free, []
@@ -121,68 +118,67 @@ class Reproduction(Result):
         ]
         return notes + [f"Without the disease: {note}" for note in free.notes]
 
-    def _warnings(self) -> list[str]:
-        found, (low, high), warnings = self._found, self.bounds, []
+    def _warn(self) -> None:
+        found, (low, high) = self._found, self.bounds
         if self.value and (where := collapse(found.system, found.mode.sum(axis=0))):
-            warnings.append(
+            warn(
                 f"The principal mode has collapsed: {where}. R0 is then that of the worst site and may "
                 "depend on the grid; with jumps or no movement, a principal mode need not exist."
             )
-        if self._has_shares and isinstance(found, NextGeneration):
-            emptied = ~inhabited(found.disease_free)
+        if (network := self._network()) is not None:
+            emptied = ~inhabited(network.disease_free)
             # The share costs a solve, and the mode says when there can be none.
-            if found.mode[:, emptied].max(initial=0) > 1e-6 and found.share[emptied].sum() > 0.5:
-                warnings.append(
-                    f"R0 is that of {self._space.describe(int(found.share.argmax()))}, which empties "
+            if network.mode[:, emptied].max(initial=0) > 1e-6 and network.share[emptied].sum() > 0.5:
+                warn(
+                    f"R0 is that of {self._space.describe(int(network.share.argmax()))}, which empties "
                     "even without the disease. It may not hold where people end up."
                 )
-        if high - low > _LOOSE * max(found.value, _NEXT_TO_NONE) and found.value:
-            warnings.append(f"R0 could only be confirmed to lie between {low:.6g} and {high:.6g}.")
-        return warnings
+        if found.value and high - low > _LOOSE * max(found.value, _NEXT_TO_NONE):
+            warn(f"R0 could only be confirmed to lie between {low:.6g} and {high:.6g}.")
 
-    @property
-    def _has_shares(self) -> bool:
-        """Whether it is shared out among patches and their links."""
-        return self._space.is_network and isinstance(self._found, NextGeneration) and self.value > 0
+    def _network(self) -> NextGeneration | None:
+        """The operator, if R0 is shared out among patches and their links."""
+        if self._space.is_network and isinstance(self._found, NextGeneration) and self.value > 0:
+            return self._found
+        return None
 
     @cached_property
     def _links(self) -> tuple[LinkEffects | None, list[str]]:
         """And a note, if they are not known."""
-        if not (self._has_shares and isinstance(self._found, NextGeneration)):
+        if (network := self._network()) is None:
             return None, []
-        if isinstance(self._found, Homogeneous):
+        if isinstance(network, Homogeneous):
             return None, ["What each link does to R0 is not known: a rate has no derivative."]
         try:
             with serial_blas(), quietly():
-                return link_effects(self._found), []
+                return link_effects(network), []
         except ComputationError as error:
             reason = str(error).rstrip(".")
             return None, [f"What each link does to R0 is not known: {reason[:1].lower()}{reason[1:]}."]
 
+    @cached_property
     def _leaders(self) -> dict[str, Any]:
         """The patches with the greatest shares, and the links whose cut lowers R0 most and raises it most."""
-        if not (self._has_shares and isinstance(self._found, NextGeneration)):
+        if (network := self._network()) is None:
             return {}
         names, links = self._space.regions, self._links[0]
         with serial_blas():
-            share = self._found.share
+            share = network.share
         if not np.isfinite(share).all():
             return {}
-        result: dict[str, Any] = {
-            "share": {names[at]: share[at] for at in np.argsort(-share)[:_LISTED].tolist()}
-        }
-        if links is not None:
-            sides = np.flatnonzero(links.elasticity > 0), np.flatnonzero(links.elasticity < 0)[::-1]
-            result["links"] = {
-                side: [
-                    {"kernel": kernel, "from": names[start], "to": names[end], "elasticity": effect}
-                    for kernel, start, end, effect in zip(
-                        *(c[rows[:_LISTED]].tolist() for c in links), strict=True
-                    )
-                ]
-                for side, rows in zip(("cut_lowers", "cut_raises"), sides, strict=True)
-            }
-        return result
+        shares = {names[at]: share[at] for at in np.argsort(-share)[:_LISTED].tolist()}
+        if links is None:
+            return {"share": shares}
+
+        def listed(rows: np.ndarray) -> list[dict[str, Any]]:
+            columns = [column[rows[:_LISTED]].tolist() for column in links]
+            return [
+                {"kernel": kernel, "from": names[start], "to": names[end], "elasticity": effect}
+                for kernel, start, end, effect in zip(*columns, strict=True)
+            ]
+
+        lowering, raising = np.flatnonzero(links.elasticity > 0), np.flatnonzero(links.elasticity < 0)[::-1]
+        return {"share": shares, "links": {"cut_lowers": listed(lowering), "cut_raises": listed(raising)}}
 
     @cached_property
     def host_to_host(self) -> float | None:
@@ -206,8 +202,9 @@ class Reproduction(Result):
     @cached_property
     def notes(self) -> list[str]:  # type: ignore[override]
         model, other = self._found.system.model, self.host_to_host
+        notes = self._early_notes + self._links[1]
         if other is None or math.isclose(other, self._found.value, rel_tol=1e-6):
-            return self._notes + self._links[1]
+            return notes
         counted = ", ".join(dict.fromkeys(flow.route for flow in model.all_flows if model.is_infection(flow)))
         key = f"new_infections = {json.dumps(host_infections(model), ensure_ascii=False)}"
         beside = (
@@ -215,13 +212,9 @@ class Reproduction(Result):
             if math.isfinite(other)
             else f"From host to host, as with {key}, there is no finite R0: the others keep the infection up."
         )
-        return [
-            *self._notes,
-            *self._links[1],
-            f"Each of these flows counts as a generation: {counted}. {beside}",
-        ]
+        return [*notes, f"Each of these flows counts as a generation: {counted}. {beside}"]
 
-    @property
+    @cached_property
     def growth_rate(self) -> float:
         """The spectral bound of the infected part at the disease-free state."""
         if self._is_removed and self.value == 0:
@@ -232,20 +225,10 @@ class Reproduction(Result):
                 rate += refined.lead[0] * (rate - refined.solutions[-2].growth[0])
         return float(rate)
 
-    @property
+    @cached_property
     def growth_bounds(self) -> tuple[float, float]:
         """A bracket on the growth rate on the (finest) grid."""
         return (-math.inf, -math.inf) if self.growth_rate == -math.inf else self._found.growth[1:]
-
-    def _maps(self) -> dict[str, np.ndarray]:
-        found = self._found
-        maps = {
-            f"mode_{name}": row for name, row in zip(found.system.model.infected, found.mode, strict=True)
-        }
-        if isinstance(found, NextGeneration):
-            with serial_blas():
-                maps |= {"local_r0": found.local, "share": found.share}
-        return maps
 
     @cached_property
     def fields(self) -> "xr.Dataset":
@@ -253,14 +236,17 @@ class Reproduction(Result):
 
         On patches also `link_elasticity`, d ln R0 / d ln (travel) for each link.
         """
-        maps = self._maps()
+        found, regions = self._found, self._space.regions
+        maps = {
+            f"mode_{name}": row for name, row in zip(found.system.model.infected, found.mode, strict=True)
+        }
+        if isinstance(found, NextGeneration):
+            with serial_blas():
+                maps |= {"local_r0": found.local, "share": found.share}
         fields = field_dataset(self.scenario, "r0", self._space, maps)
-        if (regions := self._space.regions) and "share" in maps:
-            fields["region_share"] = (
-                "region",
-                region_integrals(self._found.system) @ maps["share"] / self._space.cell_volume,
-            )
-            fields = fields.assign_coords(region=list(regions))
+        if regions and "share" in maps:
+            shares = region_integrals(found.system) @ maps["share"] / self._space.cell_volume
+            fields = fields.assign(region_share=("region", shares)).assign_coords(region=list(regions))
         if (links := self._links[0]) is not None and len(links.elasticity):
             names = np.array(regions)
             fields = fields.assign(link_elasticity=("link", links.elasticity)).assign_coords(
@@ -270,15 +256,11 @@ class Reproduction(Result):
             )
         return fields.assign_attrs(r0=self.value)
 
-    def to_dict(self) -> dict[str, Any]:
+    def _json_extras(self) -> dict[str, Any]:
         result: dict[str, Any] = {"r0": self.value, "growth_rate": self.growth_rate, "bounds": self.bounds}
         result["growth_bounds"] = self.growth_bounds
         if self.host_to_host is not None:
             result["host_to_host"] = self.host_to_host
         if self.strains:
             result["strains"] = self.strains
-        if self.error is not None:
-            result["error"] = self.error
-        if self._tol is not None:
-            result["converged"] = self.error is not None and self.error <= self._tol
-        return finite(result | self._leaders() | {"cells": self._space.size, "notes": self.notes})
+        return result | error_entries(self.error, self._tol) | self._leaders | {"cells": self._space.size}

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,14 +11,12 @@ import numpy as np
 from ...errors import InfiniteR0Error, collecting, quietly, warn
 from ...model.scenario import Scenario
 from ...progress import progress
-from ...threads import serial_blas
-from ..fields import finite
 from ..repeated_warnings import kind_of
-from ..result import FROZEN_NOTE, Result, event_notes
+from ..result import FROZEN_NOTE, Result, analysis, event_notes
 from ..setup import discretise
 from ..varying import checked_range, flattening
 from .invasion import invasion
-from .r0 import Reproduction
+from .r0 import R0
 
 _SAMPLES = 25
 # Closer to 1 than this, the side on which R0 lies is round-off.
@@ -43,84 +42,95 @@ class Threshold(Result):
     #: The values at which R0 came with a warning.
     _warned: list[float] = field(default_factory=list)
 
+    _json_keys = ("parameter", "value", "crossings", "side")
+
     @property
     def value(self) -> float | None:
         """The first crossing."""
         return self.crossings[0] if self.crossings else None
 
-    def to_dict(self) -> dict[str, Any]:
-        result = {name: getattr(self, name) for name in ("parameter", "value", "crossings", "side", "notes")}
-        return finite(result | {"curve": {"values": self.values, "r0": self.r0}})
+    def _json_extras(self) -> dict[str, Any]:
+        return {"curve": {"values": self.values, "r0": self.r0}}
 
 
+@analysis
 def threshold(scenario: Scenario, vary: str, between: tuple[float, float]) -> Threshold:
-    """Every value of a parameter, or of a dotted entry such as "movement.I.power", at which R0 = 1."""
-    from scipy.optimize import brentq, minimize_scalar
+    """Every value at which the R0 of `scenario` is 1.
+
+    `vary` is a parameter, or a dotted entry such as "movement.I.power", and `between` its range.
+
+        ef.threshold(ef.load("jump-sis"), "d_I", (0.1, 10)).value
+    """
+    from scipy.optimize import brentq
 
     low, high = checked_range(between)
     curve: dict[float, float] = {}
     caught: dict[float, list[str]] = {}
-    last: list[Any] = [None]
+    mode = None
 
     def excess(value: float) -> float:
+        nonlocal mode
         if value not in curve:
             with collecting(caught.setdefault(value, [])):
                 changed = scenario.set({vary: float(value)})
                 system = discretise(changed._model)
                 try:
-                    found = invasion(system, last[0])
-                    curve[value], last[0] = Reproduction(changed, system, found).value, found.mode
+                    found = invasion(system, mode)
+                    curve[value], mode = R0(changed, system, found).value, found.mode
                 except InfiniteR0Error:
                     curve[value] = math.inf
         return min(curve[value], _HUGE) - 1
 
-    with serial_blas(), progress("Looking for R0 = 1", _SAMPLES) as update:
-        with quietly():
-            system = discretise(scenario._model)
-        notes = [FROZEN_NOTE] if system.has_time and not system.period else []
-        notes += event_notes(system.model, system.is_periodic)
-        for warning in flattening(system, vary):
-            notes.append(warning)
-            warn(warning)
-        with quietly():
-            points = _samples(low, high)
-            for done, value in enumerate(points):
-                excess(value)
-                update(done * _SAMPLES / len(points))
-            # Two crossings can hide between samples, where the curve turns towards 1 and back.
-            for left, middle, right in zip([low, *points[:-1]], points, [*points[1:], high], strict=True):
-                a, b, c = excess(left), excess(middle), excess(right)
-                if (
-                    a * b > 0
-                    and b * c > 0
-                    and abs(b) <= min(abs(a), abs(c))
-                    and abs(b) < 2 * max(abs(a - b), abs(c - b))
-                ):
-                    options = {"xatol": 1e-5 * (right - left)}
-                    minimize_scalar(
-                        lambda x, b=b: b * excess(x), bounds=(left, right), method="bounded", options=options
-                    )
-            clear = [value for value in sorted(curve) if abs(excess(value)) > _LEVEL]
-            crossings = [
-                float(brentq(excess, left, right, xtol=1e-13 * (right - left), rtol=1e-9))
-                for left, right in itertools.pairwise(clear)
-                if excess(left) * excess(right) < 0
-            ]
-            crossings = sorted(crossings + [end for end in (low, high) if abs(excess(end)) <= _LEVEL])
-            jumps = [value for value in crossings if abs(excess(value)) > 1e-5]
-    notes += [f"At {vary} = {value:.6g}, R0 jumps across 1." for value in jumps]
-    if not clear:
-        notes.append("R0 is 1 throughout this range.")
-    if endless := [value for value in sorted(curve) if curve[value] == math.inf]:
-        where = f"{endless[0]:.6g}" if len(endless) == 1 else f"{endless[0]:.6g} to {endless[-1]:.6g}"
-        notes.append(f"R0 is infinite at {vary} = {where}, which counts as above 1.")
-    for warning in _warnings(vary, caught, _beside(crossings, points) or sorted(curve)):
+    with quietly():
+        system = discretise(scenario._model)
+    notes = [FROZEN_NOTE] if system.has_time and not system.period else []
+    notes += event_notes(system.model, system.is_periodic)
+    for warning in flattening(system, vary):
         notes.append(warning)
         warn(warning)
-    side = None if crossings else "above" if excess(low) > 0 else "below"
-    values = np.array(sorted(curve))
+    points = _samples(low, high)
+    with progress("Looking for R0 = 1", len(points)) as update:
+        for done, value in enumerate(points):
+            excess(value)
+            update(done)
+        _visit_turning_points(excess, points)
+        clear = [value for value in sorted(curve) if abs(excess(value)) > _LEVEL]
+        crossings = [
+            float(brentq(excess, left, right, xtol=1e-13 * (right - left), rtol=1e-9))
+            for left, right in itertools.pairwise(clear)
+            if excess(left) * excess(right) < 0
+        ]
+    crossings = sorted(crossings + [end for end in (low, high) if abs(excess(end)) <= _LEVEL])
+    notes += [
+        f"At {vary} = {value:.6g}, R0 jumps across 1." for value in crossings if abs(excess(value)) > 1e-5
+    ]
+    if not clear:
+        notes.append("R0 is 1 throughout this range.")
+    values = sorted(curve)
+    if infinite := [value for value in values if curve[value] == math.inf]:
+        where = f"{infinite[0]:.6g}" if len(infinite) == 1 else f"{infinite[0]:.6g} to {infinite[-1]:.6g}"
+        notes.append(f"R0 is infinite at {vary} = {where}, which counts as above 1.")
+    for warning in _warnings(vary, caught, _beside(crossings, points) or values):
+        warn(warning)
+    side = None
+    if not crossings:
+        side = "above" if excess(low) > 0 else "below"
     r0, warned = np.array([curve[value] for value in values]), [value for value in values if caught[value]]
-    return Threshold(scenario, vary, crossings, side, values, r0, notes, warned)
+    return Threshold(scenario, vary, crossings, side, np.array(values), r0, notes, warned)
+
+
+def _visit_turning_points(excess: Callable[[float], float], points: list[float]) -> None:
+    """Two crossings can hide between samples, where the curve turns towards 1 and back."""
+    from scipy.optimize import minimize_scalar
+
+    for left, middle, right in zip([points[0], *points[:-1]], points, [*points[1:], points[-1]], strict=True):
+        a, b, c = excess(left), excess(middle), excess(right)
+        turns_back = a * b > 0 and b * c > 0 and abs(b) <= min(abs(a), abs(c))
+        if turns_back and abs(b) < 2 * max(abs(a - b), abs(c - b)):
+            options = {"xatol": 1e-5 * (right - left)}
+            minimize_scalar(
+                lambda x, b=b: b * excess(x), bounds=(left, right), method="bounded", options=options
+            )
 
 
 def _beside(crossings: list[float], points: list[float]) -> list[float]:

@@ -15,7 +15,7 @@ from ...errors import InputError, at
 from ...files.scenario_file import read_value
 from ...model.formulas.parser import normalise
 from ...model.scenario import Scenario, entries_of
-from ..fields import finite
+from ..result import finite
 
 MOST_POINTS = 1_000_000
 _TRIED_COMPANIONS = 50

@@ -14,9 +14,9 @@ from ...system.system import System
 from ...threads import serial_blas
 from ..equilibrium.equilibrium import Equilibrium
 from ..equilibrium.steady_state import SteadyState, steady_state
-from ..fields import finite
 from ..periodic.cycle import cycle_of
-from ..reproduction.r0 import Reproduction, invasion
+from ..reproduction.r0 import R0, invasion
+from ..result import finite
 from ..setup import discretise
 
 #: What is known of one point, in plain JSON values. `warnings` and `failure` have a line for each.
@@ -88,7 +88,7 @@ def _reproduce(point: _Point, mode: np.ndarray | None) -> np.ndarray | None:
             point.record.update(r0=math.inf, is_infinite=True)
             warn(reason(error))
             return None
-        result = Reproduction(point.scenario, point.system, found)
+        result = R0(point.scenario, point.system, found)
         point.record["r0"] = result.value
         point.record["growth_rate"] = result.growth_rate
         return found.mode

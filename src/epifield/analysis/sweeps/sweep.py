@@ -20,9 +20,8 @@ from ...model.scenario import Scenario
 from ...progress import progress
 from ...system.system import System
 from ..counters import counter_notes
-from ..fields import provenance
 from ..repeated_warnings import kind_of
-from ..result import FROZEN_NOTE, event_notes
+from ..result import FROZEN_NOTE, event_notes, provenance
 from ..setup import discretise
 from ..workers import run_tasks
 from .axes import Axis, settings_at

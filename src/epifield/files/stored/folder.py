@@ -19,21 +19,22 @@ class Claim:
 
     def __init__(self, folder: Path, kind: str, overwrite: bool, resume: bool) -> None:
         self.folder = folder.resolve()
-        source = ownership.RESUMED_FROM.get(kind)
+        outputs = ownership.KINDS[kind]
+        source = outputs.resumed_from
         self.resumes = bool(resume and source and (folder / source).exists())
-        taken = [name for name in ownership.names(kind) if (folder / name).exists()]
-        ours = ownership.ours(folder, kind) if taken else set()
+        taken = [name for name in outputs.names() if (folder / name).exists()]
+        ours = outputs.ours(folder) if taken else set()
         if source in taken:
             ours.add(source)
         if not overwrite and (barred := [name for name in taken if not (self.resumes and name in ours)]):
             whose = "from an earlier run" if barred[0] in ours else "and is not known to be epifield's"
-            or_resume = ", or --resume if that run was cut short" * (source in taken and not resume)
+            or_resume = ", or --resume if that run was cut short" if source in taken and not resume else ""
             raise InputError(
                 f"{barred[0]} is already there, {whose}",
                 f"Choose another folder, or add --overwrite to replace it{or_resume}.",
                 str(folder),
             )
-        replaced = (ours | set(ownership.usual_names(kind))) - {source}
+        replaced = (ours | outputs.usual_names()) - {source}
         if self.resumes and kind == "simulation":
             # From Python, that writes nothing else, so what is beside it stays.
             replaced = set()
@@ -70,7 +71,7 @@ def writing(
     with _locked(folder):
         with disk_errors(folder):
             claim = Claim(folder, kind, overwrite, resume)
-            for draft in ownership.drafts(folder, kind):
+            for draft in ownership.drafts(folder):
                 draft.unlink()
         token = _held.set((*_held.get(), claim))
         try:

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Final
@@ -67,6 +67,15 @@ def take_room(path: Path, size: int) -> None:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8")
+
+
+def write_table(
+    path: Path, header: Sequence[object], rows: Iterable[Iterable[object]], encoding: str = "utf-8-sig"
+) -> None:
+    from ..tabular.tables import write_csv
+
+    with replacing(path) as draft:
+        write_csv(draft, header, rows, encoding)
 
 
 def write_netcdf(path: Path, dataset: "xr.Dataset") -> None:

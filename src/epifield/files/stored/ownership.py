@@ -1,4 +1,4 @@
-"""Which files each kind of result has, and which of those in a folder are ours.
+"""The files of a kind of result, and which of those in a folder are ours.
 
 A folder keeps no list. The JSON, NetCDF and checkpoint files say what wrote them, and vouch for the rest.
 """
@@ -6,69 +6,75 @@ A folder keeps no list. The JSON, NetCDF and checkpoint files say what wrote the
 import json
 import re
 import zipfile
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, NamedTuple
 
 SIMULATION_FILE, POINTS = "simulation.nc", "sweep-points.jsonl"
-#: The file from which each kind of work resumes.
-RESUMED_FROM = {"run": SIMULATION_FILE, "simulation": SIMULATION_FILE, "sweep": POINTS}
 
 _CHECKPOINT, _SPARE_CHECKPOINT = "checkpoint.npz", "epifield-checkpoint.npz"
-_ARRIVALS = "simulation-arrival.nc"
-_WITH_FIELDS = ("r0", "equilibrium", "simulation")
-_BESIDE_JSON = {
-    "r0": ("r0.png", "r0.nc"),
-    "equilibrium": ("equilibrium.png", "equilibrium.nc"),
-    "simulation": ("simulation.png", "simulation.csv", SIMULATION_FILE),
-    "branch": ("branch.png", "branch.csv"),
-    "cycle": ("cycle.png", "cycle.nc"),
-    "run": ("report.html",),
-    "sweep": ("sweep.png", "sweep.csv", "sweep.nc", POINTS),
-    "fit": ("fit.png", "fit.csv", "fit.toml"),
-    "forecast": ("forecast.png", "forecast.csv"),
-    "backtest": ("backtest.png", "backtest.csv"),
-}
-# The endings of files that only some results have, each with the variable that shows it in their NetCDF file.
-_ON_MAPS = {".tif": "crs", "-regions.csv": "region", "-links.csv": "link_elasticity"}
-# What a fit has besides if periods were held out.
-_HELD_OUT = ("fit-forecast.png", "fit-forecast.csv")
 _DRAFT = re.compile(r"\.+(.+?)(?:\.\d+\.draft)+(\.\w+)")
 
-
-def _stems(kind: str) -> tuple[str, ...]:
-    return (kind, *_WITH_FIELDS, "cycle") if kind == "run" else (kind,)
-
-
-def usual_names(kind: str) -> list[str]:
-    """The files that every result of this kind has."""
-    return [name for stem in _stems(kind) if stem != "cycle" or kind == "cycle" for name in _files(stem)]
+#: Writes a result to a path.
+Writer = Callable[[Any, Path], object]
+#: The outputs that have been declared, by their kind. Their writers lie in the layers above.
+KINDS: dict[str, "Outputs"] = {}
 
 
-def _files(stem: str) -> list[str]:
-    return [f"{stem}.json", *_BESIDE_JSON.get(stem, [f"{stem}.png"])]
+class Output(NamedTuple):
+    """One file. It has no `writer` if the work itself writes it.
+
+    If only some results have it, `was_written` tells whether the earlier result in a folder is one of them.
+    """
+
+    name: str
+    writer: Writer | None = None
+    was_written: Callable[[Path], bool] | None = None
 
 
-def names(kind: str) -> list[str]:
-    """The files that a result of this kind may have."""
-    files = [name for stem in _stems(kind) for name in _files(stem)]
-    files += [_ARRIVALS] * (SIMULATION_FILE in files) + [*_HELD_OUT] * (kind == "fit")
-    return files + [s + end for s in _stems(kind) if s in _WITH_FIELDS for end in _ON_MAPS]
+@dataclass(frozen=True)
+class Outputs:
+    """The files of one kind of result. KIND.json goes first, since it shows that the others are ours.
 
+    `resumed_from` is the file from which work that was cut short goes on. The result holds others whose
+    files lie beside its own: its `parts`, and at times its `optional_parts`.
+    """
 
-def ours(folder: Path, kind: str) -> set[str]:
-    """The names under which an earlier result of this kind has written, or was about to."""
-    found = set()
-    for stem in _stems(kind):
-        if _is_our_json(folder / f"{stem}.json"):
-            found |= set(_files(stem))
-            if stem == "fit" and "holdout" in json.loads((folder / "fit.json").read_bytes()):
-                found |= set(_HELD_OUT)
-            if stem in _WITH_FIELDS:
-                variables = _variables(folder / f"{stem}.nc")
-                found |= {stem + ending for ending, sign in _ON_MAPS.items() if sign in variables}
-    if _ARRIVALS in names(kind) and _variables(folder / _ARRIVALS):
-        found.add(_ARRIVALS)
-    # A sweep takes all its names when it starts.
-    return set(names(kind)) if kind == "sweep" and (folder / POINTS).exists() else found
+    kind: str
+    files: Sequence[Output]
+    resumed_from: str | None = None
+    parts: Sequence["Outputs"] = ()
+    optional_parts: Sequence["Outputs"] = ()
+
+    def __post_init__(self) -> None:
+        KINDS[self.kind] = self
+
+    def write(self, result: Any, folder: Path) -> None:
+        for file in self.files:
+            if file.writer is not None:
+                file.writer(result, folder / file.name)
+
+    def names(self) -> list[str]:
+        """The files that a result of this kind may have."""
+        return [file.name for each in (self, *self.parts, *self.optional_parts) for file in each.files]
+
+    def usual_names(self) -> set[str]:
+        """The files that every result of this kind has."""
+        return {file.name for each in (self, *self.parts) for file in each.files if file.was_written is None}
+
+    def ours(self, folder: Path) -> set[str]:
+        """The names under which an earlier result of this kind has written, or was about to."""
+        if self.resumed_from == POINTS and (folder / POINTS).exists():
+            # A sweep takes all its names when it starts.
+            return set(self.names())
+        found = set()
+        for each in (self, *self.parts, *self.optional_parts):
+            has_json = bool(json_of(folder, each.kind))
+            for file in each.files:
+                if file.was_written(folder) if file.was_written else has_json:
+                    found.add(file.name)
+        return found
 
 
 def checkpoint_in(folder: Path) -> Path:
@@ -77,18 +83,24 @@ def checkpoint_in(folder: Path) -> Path:
     return spare if spare.exists() or (usual.exists() and not _is_our_checkpoint(usual)) else usual
 
 
-def drafts(folder: Path, kind: str) -> list[Path]:
+def drafts(folder: Path) -> list[Path]:
     """The unfinished files of writers that were killed. Only whoever holds the folder may ask."""
-    known = {_CHECKPOINT, _SPARE_CHECKPOINT, *(name for k in (kind, *_BESIDE_JSON) for name in names(k))}
+    known = {
+        _CHECKPOINT,
+        _SPARE_CHECKPOINT,
+        *(name for outputs in KINDS.values() for name in outputs.names()),
+    }
     matches = ((path, _DRAFT.fullmatch(path.name)) for path in folder.glob(".*.draft.*"))
     return [path for path, match in matches if match and match[1] + match[2] in known]
 
 
-def _is_our_json(path: Path) -> bool:
+def json_of(folder: Path, kind: str) -> dict[str, Any]:
+    """What an earlier result of this kind says there. Empty if there is none, or the file is not ours."""
     try:
-        return bool(json.loads(path.read_bytes())["epifield_result"] == path.stem)
+        content = json.loads((folder / f"{kind}.json").read_bytes())
+        return content if content["epifield_result"] == kind else {}
     except (OSError, ValueError, LookupError, TypeError):
-        return False
+        return {}
 
 
 def _is_our_checkpoint(path: Path) -> bool:
@@ -99,7 +111,8 @@ def _is_our_checkpoint(path: Path) -> bool:
         return False
 
 
-def _variables(path: Path) -> set[str]:
+def variables_of(path: Path) -> set[str]:
+    """Those of a NetCDF file, if it is ours."""
     import h5py
 
     try:

@@ -20,8 +20,8 @@ def draw_cycle(result: Cycle) -> Figure:
         return footnoted(figure, basis(result.notes))
 
     def reason(ax: Axes) -> None:
-        if result._followed:
-            ax.plot(np.arange(1, len(result._followed) + 1), result._followed, ".", color=INK, markersize=3)
+        if infected := result._infected_by_turn:
+            ax.plot(np.arange(1, len(infected) + 1), infected, ".", color=INK, markersize=3)
             ax.set(xlabel="turn", ylabel="total of the infected")
         else:
             ax.set_axis_off()

@@ -8,15 +8,15 @@ from matplotlib.figure import Figure
 
 from ...analysis.continuation.branch import Branch
 from ...analysis.equilibrium.equilibrium import Equilibrium
-from ...analysis.fields import FORMAT
 from ...analysis.fronts.speed import Speed
 from ...analysis.inference.fit import Fit
 from ...analysis.inference.forecast import Backtest
 from ...analysis.inference.predictive import Forecast
 from ...analysis.inference.rank import Ranking
 from ...analysis.periodic.cycle import Cycle
-from ...analysis.reproduction.r0 import Reproduction
+from ...analysis.reproduction.r0 import R0
 from ...analysis.reproduction.threshold import Threshold
+from ...analysis.result import FORMAT
 from ...analysis.run import Run
 from ...analysis.sensitivity import Sensitivity
 from ...errors import InputError
@@ -85,7 +85,7 @@ draw.register(Backtest, draw_backtest)
 
 
 @draw.register
-def _risk(result: Reproduction) -> Figure:
+def _risk(result: R0) -> Figure:
     return style.footnoted(draw_risk(result.fields), basis(result.notes))
 
 

@@ -28,7 +28,7 @@ _PIXELS_PER_INCH = 100
 def page(run: Run, drawn: Mapping[str, bytes] | None = None, frames: Slider | None = None) -> str:
     """`drawn` are the PNG figures of the run's parts, and `frames` its slider, if they are at hand."""
     drawn = drawn or {stem: picture_task(part)() for stem, part in run._parts().items()}
-    scenario, steady, simulation = run.scenario, run._shown()["equilibrium"], run.simulation
+    scenario, steady, simulation = run.scenario, run._shown_equilibrium, run.simulation
     dimension, source = len(set("xyz") & set(simulation.dims)), scenario.to_toml(run.folder)
     notes = [*run.notes, *(run.r0.notes if run.r0 else [])]
     notes += [f"On the equilibrium: {note}" for note in (steady.notes if steady else []) if note not in notes]

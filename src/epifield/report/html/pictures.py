@@ -5,7 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ...analysis.equilibrium.equilibrium import Equilibrium
-from ...analysis.reproduction.r0 import Reproduction
+from ...analysis.reproduction.r0 import R0
 from ..words.text import equilibrium_title
 from .views import Slider
 
@@ -17,7 +17,7 @@ def picture_task(part: Any) -> Callable[[], bytes]:
     """It gives a PNG, and holds no more than the fields."""
     if isinstance(part, Equilibrium):
         return partial(_steady_picture, part.fields, equilibrium_title(part))
-    return partial(_picture, part.fields if isinstance(part, Reproduction) else part)
+    return partial(_picture, part.fields if isinstance(part, R0) else part)
 
 
 def slider_task(simulation: "xr.Dataset") -> Callable[[], Slider]:

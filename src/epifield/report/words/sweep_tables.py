@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...analysis.fields import finite
+from ...analysis.result import finite
 from .text import noted, table
 
 if TYPE_CHECKING:

@@ -10,12 +10,11 @@ from ...analysis.continuation.branch import Branch
 from ...analysis.equilibrium.equilibrium import Equilibrium
 from ...analysis.fronts.speed import Speed
 from ...analysis.periodic.cycle import Cycle
-from ...analysis.reproduction.r0 import Reproduction
+from ...analysis.reproduction.r0 import R0
 from ...analysis.reproduction.threshold import Threshold
 from ...analysis.run import Run
 from ...analysis.sensitivity import Sensitivity
 from ...analysis.simulation.arrivals import arrival_summary, has_arrivals
-from ...system.scales import fastest_reaction
 from .branch_text import branch_lines
 from .cycle_text import cycle_details, cycle_table, cycle_verdict
 from .events import firings
@@ -47,7 +46,7 @@ def noted(notes: Sequence[str]) -> list[str]:
     return [f"  Note: {note}" for note in notes]
 
 
-def r0_verdict(result: Reproduction) -> str:
+def r0_verdict(result: R0) -> str:
     if abs(result.value - 1) <= max(result.error or 0.0, 1e-8):
         return "R0 is 1 within its error: the infection is on the verge of spreading."
     if result.value > 1:
@@ -72,14 +71,14 @@ def equilibrium_title(result: Equilibrium) -> str:
     return f"{result.kind.capitalize()} equilibrium, {'stable' if result.stable else 'unstable'}"
 
 
-def r0_block(result: Reproduction | None) -> str:
+def r0_block(result: R0 | None) -> str:
     """A run has None for an infinite R0."""
     return describe(result) if result else "R0 is infinite."
 
 
 def burnout(run: Run) -> str:
     """Why R0 can be above 1 beside a stable state without disease. Empty if that is not so."""
-    steady, totals = run._shown()["equilibrium"], run.simulation["totals"]
+    steady, totals = run._shown_equilibrium, run.simulation["totals"]
     is_seeded = bool(totals.sel(compartment=list(run.scenario._model.infected)).any())
     if run.scenario._model.events:
         return ""
@@ -116,7 +115,7 @@ def simulation_verdict(result: Any) -> str:
     return f"In the simulation, {who} {'rises' if top == last else 'falls'} from {first} to {last} {end}."
 
 
-def r0_value(result: Reproduction) -> str:
+def r0_value(result: R0) -> str:
     """No more digits than the grid error leaves meaning to, but enough to tell R0 from 1."""
     known = max(result.error or 0.0, 1e-12)
     known = min(known, max(abs(result.value - 1), 1e-8))
@@ -124,7 +123,7 @@ def r0_value(result: Reproduction) -> str:
     return f"{result.value:.{int(np.clip(first - last + 1, 3, 8))}g}"
 
 
-def r0_accuracy(result: Reproduction) -> str:
+def r0_accuracy(result: R0) -> str:
     low, high = result.bounds
     gap = (high - low) / result.value if result.value else 0.0
     if gap <= 1e-5:
@@ -140,10 +139,10 @@ def r0_accuracy(result: Reproduction) -> str:
     return f"The error due to the grid is {error}. On the grid itself {solved}."
 
 
-def link_sentences(result: Reproduction) -> list[str]:
+def link_sentences(result: R0) -> list[str]:
     """Where less travel does most to R0, either way."""
     sentences = []
-    for side, links in result._leaders().get("links", {}).items():
+    for side, links in result._leaders.get("links", {}).items():
         listed = ", ".join(
             f"{link['from']} → {link['to']} ({-10 * link['elasticity']:+.2g}%)"
             for link in links[:_SHOWN_LEADERS]
@@ -152,7 +151,7 @@ def link_sentences(result: Reproduction) -> list[str]:
     return sentences
 
 
-def strain_table(result: Reproduction) -> Table:
+def strain_table(result: R0) -> Table:
     rows = [
         [" + ".join(s["compartments"]), s["r0"], "unknown" if np.isnan(s["invasion"]) else s["invasion"]]
         for s in result.strains.values()
@@ -160,12 +159,12 @@ def strain_table(result: Reproduction) -> Table:
     return ["strain", "its own R0", "invasion number"], rows
 
 
-def strain_sentences(result: Reproduction) -> list[str]:
+def strain_sentences(result: R0) -> list[str]:
     meaning = "A strain invades the steady state of all the others if its invasion number is above 1."
     return [meaning, *(note for strain in result.strains.values() for note in strain["notes"])]
 
 
-def growth_rate(result: Reproduction) -> float:
+def growth_rate(result: R0) -> float:
     """It is zero where R0 is 1, whatever round-off makes of it."""
     return 0.0 if abs(result.value - 1) < _ROUND_OFF else result.growth_rate
 
@@ -179,8 +178,7 @@ def equilibrium_table(result: Equilibrium) -> Table:
 
 def equilibrium_details(result: Equilibrium) -> list[str]:
     """Sentences on its eigenvalues and its accuracy."""
-    system, state = result._solution.system, result._solution.state
-    zero, leading = 100 * _ROUND_OFF * fastest_reaction(system, state), []
+    zero, leading = 100 * _ROUND_OFF * result._fastest_reaction, []
     for z in result.eigenvalues[result.eigenvalues.imag >= 0]:
         real = f"{z.real:.4g}" if abs(z.real) > zero else "0"
         leading.append(f"{real} ± {z.imag:.4g}i" if z.imag else real)
@@ -238,14 +236,14 @@ def describe(result: Any) -> str:
 
 
 @describe.register
-def _(result: Reproduction) -> str:
+def _(result: R0) -> str:
     lines = [
         f"R0 = {r0_value(result)}",
         f"  {r0_verdict(result)}",
         f"  {r0_accuracy(result)}",
         f"  Growth rate at the disease-free state: {growth_rate(result):.6g}",
     ]
-    if shares := result._leaders().get("share"):
+    if shares := result._leaders.get("share"):
         first = [f"{name} {share:.0%}" for name, share in shares.items() if share >= 0.005][:_SHOWN_LEADERS]
         lines += [f"  Greatest shares of R0: {', '.join(first)}."] * bool(first)
     lines += [f"  {sentence}" for sentence in link_sentences(result)]
@@ -303,7 +301,7 @@ def _(result: Sensitivity) -> str:
 
 def outcome_blocks(run: Run) -> list[str]:
     """On the equilibrium and the cycle."""
-    blocks = [describe(part) for stem in ("equilibrium", "cycle") if (part := run._shown()[stem]) is not None]
+    blocks = [describe(part) for part in (run._shown_equilibrium, run.cycle) if part is not None]
     if reason := burnout(run):
         blocks[0] = f"{reason.strip()}\n{blocks[0]}"
     return blocks
