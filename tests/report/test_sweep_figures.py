@@ -9,7 +9,7 @@ from models import mixed_sis as sis
 from numpy.testing import assert_allclose
 
 import epifield as ef
-from epifield.report.figures.sweep_figures import draw
+from epifield.report.figures.sweep_figures import draw_sweep as draw
 
 
 def test_a_phase_diagram_draws_the_line_where_r0_is_1():

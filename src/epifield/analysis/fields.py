@@ -48,7 +48,7 @@ def dataset(
 def _with_places(result: "xr.Dataset", patches: Patches) -> "xr.Dataset":
     if patches.lon is not None:
         result = result.assign_coords(lon=(PATCH, patches.lon), lat=(PATCH, patches.lat))
-    if patches.earth is None:
+    if patches.geography is None:
         return result
     from ..files.networks.patches import borders
 

@@ -8,6 +8,8 @@ from ..errors import InputError
 from ..model.formulas.parser import normalise
 from ..system.system import System
 
+FLATTENED = "{} is replaced by one number everywhere. To keep its shape, vary a factor in its formula."
+
 
 def checked_range(between: tuple[float, float]) -> tuple[float, float]:
     low, high = sorted(map(float, between))
@@ -22,9 +24,10 @@ def checked_range(between: tuple[float, float]) -> tuple[float, float]:
 
 def flattening(system: System, names: str) -> list[str]:
     """A warning for each of these parameters that is more than one number."""
-    return [
-        f"{name} is replaced by one number everywhere. To keep its shape, vary a factor in its formula."
-        for name in (normalise(part).strip().removeprefix("parameters.") for part in names.split(","))
-        if (node := system.model.parameters.get(name)) is not None
-        and (node.has_time or node.has_state or np.ndim(system.scope.fixed(node)))
-    ]
+    warnings = []
+    for entry in names.split(","):
+        name = normalise(entry).strip().removeprefix("parameters.")
+        node = system.model.parameters.get(name)
+        if node is not None and (node.has_time or node.has_state or np.ndim(system.scope.fixed(node))):
+            warnings.append(FLATTENED.format(name))
+    return warnings

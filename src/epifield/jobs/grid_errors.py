@@ -9,7 +9,8 @@ import numpy as np
 from ..analysis.accuracy import on_other_grid, other_grid, other_grid_values
 from ..analysis.equilibrium.equilibrium import Equilibrium, relative_error, summary
 from ..analysis.equilibrium.steady_state import steady_state
-from ..analysis.reproduction.r0 import R0, invasion
+from ..analysis.reproduction.invasion import invasion
+from ..analysis.reproduction.r0 import R0
 from ..analysis.simulation.integration import integrator
 from ..analysis.simulation.simulate import TOLERANCE
 from ..analysis.workers import Assistant
@@ -55,9 +56,8 @@ class GridErrors:
     def of_equilibrium(self, steady: Equilibrium) -> None:
         values = summary(steady._solution)
         errors = self._errors("the equilibrium", self._system, _steady_values, values)
-        self._shares["the equilibrium"] = steady.error = (
-            None if errors is None else relative_error(values, errors)
-        )
+        if errors is not None:
+            self._shares["the equilibrium"] = steady.error = relative_error(values, errors)
 
     def of_simulation(self, simulation: "xr.Dataset", system: System) -> None:
         times, totals = simulation["time"].values, simulation["totals"].values
@@ -66,19 +66,16 @@ class GridErrors:
             self._shares["the simulation"] = simulation.attrs["error"] = share
 
     def warn(self, reproduction: R0 | None) -> None:
-        shares = {name: self._shares[name] for name in _TOO_COARSE if name in self._shares}
-        remedy = "Lower cell_size." if self._system.space.earth else "Raise cells."
-        for name in (name for name, share in shares.items() if share is None):
-            warn(f"The grid error of {name} is unknown: the solve on a second grid failed.")
-        if coarse := [
-            f"{name} by {share:.0%}" for name, share in shares.items() if (share or 0) > _TOO_COARSE[name]
-        ]:
+        remedy, coarse = "Lower cell_size." if self._system.space.geography else "Raise cells.", []
+        for name, most in _TOO_COARSE.items():
+            share = self._shares.get(name, 0.0)
+            if share is None:
+                warn(f"The grid error of {name} is unknown: the solve on a second grid failed.")
+            elif share > most:
+                coarse.append(f"{name} by {share:.0%}")
+        if coarse:
             warn(f"The grid is too coarse: the cell size changes {', '.join(coarse)}. {remedy}")
-        if (
-            reproduction
-            and reproduction.error
-            and reproduction.error > max(abs(reproduction.value - 1), 1e-8)
-        ):
+        if reproduction and (reproduction.error or 0.0) > max(abs(reproduction.value - 1), 1e-8):
             warn(f"The grid is too coarse to tell on which side of 1 R0 lies. {remedy}")
 
 
@@ -95,5 +92,5 @@ def _totals(times: np.ndarray, system: System) -> np.ndarray:
     run, rows = integrator(system, system.initial, times, TOLERANCE, system.time_order), []
     for t in times:
         run.advance(t)
-        rows.append(run.state.sum(axis=1) * system.space.cell_volume)
+        rows.append(system.space.integrate(run.state))
     return np.array(rows)

@@ -30,16 +30,16 @@ def with_times(
 ) -> tuple[Scenario, list[str]]:
     """Long enough for an outbreak, and for the pattern or oscillation of an unstable state. With notes."""
     growth = reproduction.growth_rate if reproduction else scales.fastest_reaction(system, system.initial)
-    rates = [
-        abs(growth) if math.isfinite(growth) else 0.0,
-        *([] if steady is None else np.abs(steady.eigenvalues[:1])),
-    ]
-    end, saved, notes = _E_FOLDS / (max(rates[0], 0.1 * max(rates)) or 1.0), _SAVED, []
+    rate = abs(growth) if math.isfinite(growth) else 0.0
+    if steady is not None and len(steady.eigenvalues):
+        # Beside R0 = 1 the infection hardly grows or fades.
+        rate = max(rate, 0.1 * abs(steady.eigenvalues[0]))
+    end, saved, notes = _E_FOLDS / (rate or 1.0), _SAVED, []
     if steady is not None:
         solution = steady._solution
-        if steady.stable:
-            end = max(end, solution.time * _is_pattern(solution))
-        else:
+        if steady.stable and _is_pattern(solution):
+            end = max(end, solution.time)
+        elif not steady.stable:
             end, saved = _until_it_shows(solution, end)
             if disturbance := _disturbance(scenario, solution):
                 scenario = scenario.set(disturbance)
@@ -70,7 +70,8 @@ def _until_it_shows(solution: SteadyState, outbreak: float) -> tuple[float, int]
     period = 2 * np.pi / abs(rate.imag)
     distance = np.abs(system.initial - solution.state).max() / solution.state.max()
     e_folds = -np.log(np.clip(distance, np.finfo(float).eps, 1))
-    e_folds = _PATTERN_E_FOLDS if solution.stability.only_waves_grow else e_folds
+    if solution.stability.only_waves_grow:
+        e_folds = _PATTERN_E_FOLDS
     end = outbreak + period * min(_PERIODS[0] + e_folds / (rate.real * period), _PERIODS[1])
     most = min(_PERIODS[1] * _SAVED_EACH, _MOST_VALUES / solution.state.size)
     return end, _SAVED * math.ceil(min(_SAVED_EACH * end / period, most) / _SAVED)

@@ -78,7 +78,8 @@ class MainJob:
         with noting(self._caught):
             system, schedule, times = discretise(scenario._model), scenario._model.schedule, None
             if schedule.save or schedule.end:
-                admit(system, len(times := saved_times(system)), in_memory=self._folder is None)
+                times = saved_times(system)
+                admit(system, len(times), in_memory=self._folder is None)
             if system.initial.size > _ASSISTED_SIZE:
                 self._assistant.close()
             errors = GridErrors(scenario, system, times, self._assistant)
@@ -145,7 +146,7 @@ def _r0(scenario: Scenario, errors: GridErrors) -> R0 | None:
 def _cycle(result: Run, system: System) -> Cycle | None:
     """That of seasons or pulses, or the one round an equilibrium."""
     solution = result.equilibrium._solution if result.equilibrium else None
-    circles = solution and solution.circles and system.frozen is system
+    circles = solution is not None and solution.circles and system.frozen is system
     if system.time_order < 1 or not (is_forced(system) or circles):
         return None
     try:

@@ -28,6 +28,11 @@ def plot(result: Result, path: str | os.PathLike[str] | None) -> "Figure":
 
 
 def as_html(result: Result) -> str:
-    from .html.notebook import as_html
+    """For a notebook: its summary over its figure."""
+    from html import escape
 
-    return as_html(result)
+    from .figures.style import render
+    from .html.views import data_address
+
+    picture = data_address(render(result.plot(), "png", dpi=80))
+    return f'<pre>{escape(repr(result))}</pre><img src="{picture}" alt="The figure of this result">'

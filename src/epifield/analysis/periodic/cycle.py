@@ -10,6 +10,7 @@ import numpy as np
 
 from ...errors import ComputationError, InputError, quietly, warn
 from ...model.scenario import Scenario
+from ...solvers.ode.integrator import Integrator
 from ...system.events import timetable
 from ...system.system import System
 from ...threads import serial_blas
@@ -19,7 +20,7 @@ from ..repeated_warnings import once_each
 from ..reproduction.seasonal import require_repetition
 from ..result import Result, analysis, event_notes, grid_note
 from ..setup import discretise
-from ..simulation.integration import Run, followed, integrator
+from ..simulation.integration import followed, integrator
 from ..simulation.simulate import Recorder
 from .orbits import MOST_TURNS, TOLERANCE, Orbit, OrbitSearch
 from .poincare import PeriodMap, Point, ReturnMap
@@ -170,7 +171,7 @@ class Cycle(Result):
             self.kind = "endemic" if is_endemic else "disease-free"
             self._remark(orbit)
 
-    def _run(self, orbit: Orbit, tolerance: float = TOLERANCE) -> Run:
+    def _run(self, orbit: Orbit, tolerance: float = TOLERANCE) -> Integrator:
         point = orbit.point
         return integrator(self._system, point.state, [point.took], tolerance, past=point.past)
 

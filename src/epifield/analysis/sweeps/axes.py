@@ -58,7 +58,7 @@ def read_axes(scenario: Scenario, vary: Mapping[str, Any]) -> list[Axis]:
     if twice := [entry for entry in seen if seen.count(entry) > 1]:
         raise InputError(f"'{twice[0]}' is varied twice", "Give each setting once.", "vary")
     with at("vary"):
-        _admit(math.prod(len(axis.values) for axis in axes))
+        _admit(math.prod(shape_of(axes)))
     _check_names(scenario, axes)
     return axes
 
@@ -69,12 +69,23 @@ def settings_at(axes: Sequence[Axis], position: Iterable[int]) -> dict[str, Any]
     return {entry: copy.deepcopy(value) for entry, value in sorted(pairs, key=lambda p: p[0].count("."))}
 
 
+def settings_of_point(axes: Sequence[Axis], index: int) -> dict[str, Any]:
+    """By its flat index."""
+    return settings_at(axes, map(int, np.unravel_index(index, shape_of(axes))))
+
+
+def shape_of(axes: Sequence[Axis]) -> list[int]:
+    return [len(axis.values) for axis in axes]
+
+
 def _values(given: Any) -> list[Any]:
     if isinstance(given, str):
         given = _from_text(given.strip())
     if isinstance(given, Mapping) or not isinstance(given, Iterable) or getattr(given, "ndim", 1) == 0:
         given = [given]
-    items = list(itertools.islice(getattr(given, "data", given) if hasattr(given, "dims") else given, 10**7))
+    if hasattr(given, "dims"):
+        given = getattr(given, "data", given)
+    items = list(itertools.islice(given, 10**7))
     _admit(len(items))
     if any(getattr(item, "ndim", 0) for item in items):
         raise InputError("an array cannot label a point", "Make it a parameter, and vary a factor on it.")
@@ -139,7 +150,7 @@ def _admit(points: int) -> None:
 
 def _check_names(scenario: Scenario, axes: list[Axis]) -> None:
     """Refuse a name or a word that suits no values of the other axes. A bad number only fails its points."""
-    counts = [len(axis.values) for axis in axes]
+    counts = shape_of(axes)
     for place, axis in enumerate(axes):
         for index in range(1 if axis.is_numeric else counts[place]):
             choices = [[index] if other == place else range(count) for other, count in enumerate(counts)]

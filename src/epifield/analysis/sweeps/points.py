@@ -15,7 +15,8 @@ from ...threads import serial_blas
 from ..equilibrium.equilibrium import Equilibrium
 from ..equilibrium.steady_state import SteadyState, steady_state
 from ..periodic.cycle import cycle_of
-from ..reproduction.r0 import R0, invasion
+from ..reproduction.invasion import invasion
+from ..reproduction.r0 import R0
 from ..result import finite
 from ..setup import discretise
 
@@ -46,11 +47,12 @@ def solve_points(
                 points.append(_Point(changed, discretise(changed._model), record))
             if "failure" not in record:
                 record["is_frozen"] = points[-1].system.has_time and not points[-1].system.period
-                mode = _reproduce(points[-1], mode)
+                mode = _solve_r0(points[-1], mode)
         if equilibrium:
-            _settle_all([point for point in points if not point.system.is_periodic])
-            for point in (point for point in points if point.system.is_periodic):
-                _repeat(point)
+            _solve_equilibria([point for point in points if not point.system.is_periodic])
+            for point in points:
+                if point.system.is_periodic:
+                    _solve_cycle(point)
     return finite(records)
 
 
@@ -73,11 +75,12 @@ def _recording(record: Record) -> Iterator[None]:
 
 
 def _note(record: Record, key: str, text: str) -> None:
-    if (line := " ".join(text.split())) not in record.get(key, ""):
+    line = " ".join(text.split())
+    if line not in record.get(key, ""):
         record[key] = f"{record.get(key, '')}\n{line}".lstrip()
 
 
-def _reproduce(point: _Point, mode: np.ndarray | None) -> np.ndarray | None:
+def _solve_r0(point: _Point, mode: np.ndarray | None) -> np.ndarray | None:
     with _recording(point.record):
         # A neighbour's mode may vanish just where this point's is largest.
         guess = None if mode is None else mode + 1e-3 * mode.max()
@@ -95,7 +98,7 @@ def _reproduce(point: _Point, mode: np.ndarray | None) -> np.ndarray | None:
     return None
 
 
-def _settle_all(points: list[_Point]) -> None:
+def _solve_equilibria(points: list[_Point]) -> None:
     """Follow each stretch of an endemic branch from its first point, which starts from the initial state.
 
     Even with R0 > 1 there may be two stable endemic states. So a stretch counts only if the initial state
@@ -103,13 +106,13 @@ def _settle_all(points: list[_Point]) -> None:
     """
     done, may_follow = 0, True
     while done < len(points):
-        first, done = _settle(points[done]), done + 1
+        first, done = _solve_equilibrium(points[done]), done + 1
         if first is None or not may_follow or len(points) - done < _WORTH_WARMING - 1:
             continue
-        if not (stretch := _followed(points[done - 1], first, points[done:])):
+        if not (stretch := _continued(points[done - 1], first, points[done:])):
             continue
         *inner, (last, warm, _) = stretch
-        cold = _settle(last)
+        cold = _solve_equilibrium(last)
         may_follow = cold is not None and _change(cold, warm) < _SAME_STATE
         for point, _, record in inner:
             if may_follow:
@@ -117,11 +120,11 @@ def _settle_all(points: list[_Point]) -> None:
                     _note(record, "warnings", line)
                 point.record.update(record)
             else:
-                _settle(point)
+                _solve_equilibrium(point)
         done += len(stretch)
 
 
-def _settle(point: _Point, near: SteadyState | None = None) -> SteadyState | None:
+def _solve_equilibrium(point: _Point, near: SteadyState | None = None) -> SteadyState | None:
     with _recording(point.record):
         solution = steady_state(point.system.frozen, near)
         result = Equilibrium(point.scenario, point.system, solution)
@@ -132,7 +135,7 @@ def _settle(point: _Point, near: SteadyState | None = None) -> SteadyState | Non
     return None
 
 
-def _repeat(point: _Point) -> None:
+def _solve_cycle(point: _Point) -> None:
     """Under seasons or pulses, the cycle takes the place of the equilibrium."""
     caught: list[str] = []
     with _recording(point.record):
@@ -151,7 +154,7 @@ def _repeat(point: _Point) -> None:
         )
 
 
-def _followed(
+def _continued(
     before: _Point, near: SteadyState, points: list[_Point]
 ) -> list[tuple[_Point, SteadyState, Record]]:
     stretch = []
@@ -159,7 +162,7 @@ def _followed(
         if not (_is_endemic(before, near) and _is_alike(before, point)):
             break
         trial = point._replace(record={})
-        solution = _settle(trial, near)
+        solution = _solve_equilibrium(trial, near)
         if solution is None or not _is_endemic(point, solution) or _change(near, solution) > _SAME_BRANCH:
             break
         stretch.append((point, solution, trial.record))

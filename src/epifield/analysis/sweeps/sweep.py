@@ -23,8 +23,9 @@ from ..counters import counter_notes
 from ..repeated_warnings import kind_of
 from ..result import FROZEN_NOTE, event_notes, provenance
 from ..setup import discretise
+from ..varying import FLATTENED
 from ..workers import run_tasks
-from .axes import Axis, settings_at
+from .axes import Axis, settings_at, settings_of_point, shape_of
 from .points import Record, reason, solve_points
 
 if TYPE_CHECKING:
@@ -58,7 +59,6 @@ def solve_sweep(
 ) -> "xr.Dataset":
     """Every point of the axes. With a `claim`, finished points are kept in its folder."""
     inputs = Inputs(scenario, ({e: value} for axis in axes for e in axis.entries for value in axis.values))
-    shape = tuple(len(axis.values) for axis in axes)
     system = _sample(scenario, axes)
     warnings = _flattened(scenario, axes)
     for warning in warnings:
@@ -81,12 +81,13 @@ def solve_sweep(
     solve = partial(solve_points, scenario, equilibrium)
     if journal and records and not journal.is_checked:
         index = min(records)
-        _check_point(records[index], solve([settings_at(axes, map(int, np.unravel_index(index, shape)))])[0])
-    runs = [left for run in _runs(axes, cells) if (left := [i for i in run if i not in records])]
+        _check_point(records[index], solve([settings_of_point(axes, index)])[0])
+    unfinished = ([index for index in run if index not in records] for run in _runs(axes, cells))
+    runs = [run for run in unfinished if run]
     start_here = workers is None and scheduler is None and cells <= _SMALL_CELLS
-    with progress("Sweeping", math.prod(shape)) as update:
+    with progress("Sweeping", math.prod(shape_of(axes))) as update:
         while runs:
-            tasks = [[settings_at(axes, map(int, np.unravel_index(i, shape))) for i in run] for run in runs]
+            tasks = [[settings_of_point(axes, index) for index in run] for run in runs]
             singly = []
             with closing(_outcomes(solve, tasks, workers, scheduler, start_here)) as outcomes:
                 for task, outcome in outcomes:
@@ -117,11 +118,11 @@ def solve_sweep(
 
 def _frozen_points(scenario: Scenario, axes: list[Axis], records: dict[int, Record]) -> set[int]:
     """Those with a period for which an earlier release saved the equilibrium of the rates at t = 0."""
-    shape, found = [len(axis.values) for axis in axes], set()
+    found = set()
     for index, record in records.items():
         # That release did not list counters.
         if "kind" in record and "counters" not in record:
-            model = scenario.set(settings_at(axes, map(int, np.unravel_index(index, shape))))._model
+            model = scenario.set(settings_of_point(axes, index))._model
             is_forced = any(node.has_time for node in model.dynamics()) or any(e.every for e in model.events)
             if model.period is not None and is_forced:
                 found.add(index)
@@ -157,7 +158,7 @@ def _flattened(scenario: Scenario, axes: list[Axis]) -> list[str]:
     model = scenario._model
     names = (normalise(entry) for axis in axes if axis.is_numeric for entry in axis.entries)
     return [
-        f"{name} is replaced by one number everywhere. To keep its shape, vary a factor in its formula."
+        FLATTENED.format(name)
         for name in names
         if name in model.parameters and _varies(model, model.parameters[name])
     ]
@@ -173,9 +174,8 @@ def _notes(scenario: Scenario, system: System | None, records: list[Record], equ
         notes.append("R0 is that of the periodic system.")
     if has_cycles:
         notes.append(CYCLE_NOTE)
-    if any(record.get("is_frozen") for record in records) or (
-        system and system.has_time and not system.period
-    ):
+    is_frozen = system is not None and system.has_time and not system.period
+    if is_frozen or any(record.get("is_frozen") for record in records):
         notes.append(FROZEN_NOTE)
     if equilibrium:
         notes += event_notes(model, is_periodic, subject)
@@ -196,7 +196,7 @@ def _varies(model: Model, node: Node) -> bool:
 
 def _runs(axes: list[Axis], cells: int) -> list[list[int]]:
     """Flat indices along the longest numeric axis. The same for any workers, and so is the result."""
-    shape = [len(axis.values) for axis in axes]
+    shape = shape_of(axes)
     along, total = max(range(len(axes)), key=lambda a: (axes[a].is_numeric, shape[a])), math.prod(shape)
     length = max(min(_LONGEST_RUN, _RUN_CELLS // cells, total // _FEWEST_TASKS), 1)
     lines = np.moveaxis(np.arange(total).reshape(shape), along, -1).reshape(-1, shape[along])
@@ -216,7 +216,8 @@ def _outcomes(
         yield done, solve(tasks[done])
         done += 1
         # The first task also pays for imports.
-        start_here = (time.monotonic() - began) * (len(tasks) - done) < _SMALL_SECONDS * (1 + (done == 1))
+        allowed = 2 * _SMALL_SECONDS if done == 1 else _SMALL_SECONDS
+        start_here = (time.monotonic() - began) * (len(tasks) - done) < allowed
     with closing(run_tasks(solve, tasks[done:], workers, scheduler)) as rest:
         yield from ((done + index, outcome) for index, outcome in rest)
 
@@ -225,7 +226,7 @@ def _dataset(scenario: Scenario, axes: list[Axis], records: list[Record], equili
     import xarray as xr
 
     dims = [f"parameters.{axis.name}" if axis.name in _TAKEN else axis.name for axis in axes]
-    shape = [len(axis.values) for axis in axes]
+    shape = shape_of(axes)
     coordinates = {dim: axis.labels for dim, axis in zip(dims, axes, strict=True)}
 
     def column(name: str, missing: Any, kind: type) -> tuple[list[str], np.ndarray]:

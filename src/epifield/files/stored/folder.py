@@ -26,7 +26,8 @@ class Claim:
         ours = outputs.ours(folder) if taken else set()
         if source in taken:
             ours.add(source)
-        if not overwrite and (barred := [name for name in taken if not (self.resumes and name in ours)]):
+        barred = [name for name in taken if not (self.resumes and name in ours)]
+        if barred and not overwrite:
             whose = "from an earlier run" if barred[0] in ours else "and is not known to be epifield's"
             or_resume = ", or --resume if that run was cut short" if source in taken and not resume else ""
             raise InputError(

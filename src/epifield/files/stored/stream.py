@@ -82,11 +82,8 @@ class OnDisk:
     def __init__(
         self, blank: xr.Dataset, notes: list[str], claim: Claim, run: Resumable, inputs: Inputs
     ) -> None:
-        self._path, self._checkpoint, self._run = (
-            claim.folder / SIMULATION_FILE,
-            checkpoint_in(claim.folder),
-            run,
-        )
+        self._path, self._checkpoint = claim.folder / SIMULATION_FILE, checkpoint_in(claim.folder)
+        self._run = run
         self._names, self._due, self.saved = _streamed(blank), 0.0, 0
         self._notes, self._stored_notes, self.is_unchecked = notes, _lines(notes), False
         self.attrs: dict[str, str] = {}
@@ -100,10 +97,8 @@ class OnDisk:
             claim.discard_earlier()
 
     def _resume(self, blank: xr.Dataset, inputs: Inputs) -> None:
-        place, remedy = (
-            str(self._path.parent),
-            "Resume with the same scenario, data and settings, or use --overwrite.",
-        )
+        place = str(self._path.parent)
+        remedy = "Resume with the same scenario, data and settings, or use --overwrite."
         try:
             with xr.open_dataset(self._path, engine=ENGINE) as earlier:
                 if "inputs" in earlier.attrs:

@@ -17,8 +17,9 @@ from ...analysis.run import Run
 from ...errors import InputError
 from ...files.stored.output import replacing
 from ...progress import progress
+from ..words.text import evenly
 from . import maps, style
-from .frames import Frames, evenly, finished, palette, read_frames
+from .frames import Frames, finished, palette, read_frames
 from .plot import stored_kind
 from .simulation_figures import time_axis, time_values
 
@@ -32,7 +33,12 @@ Update = Callable[[int], list[Artist]]
 
 
 def animate(simulation: "xr.Dataset | Run", path: str | os.PathLike[str]) -> Path:
-    """Write the fields over time as a GIF that loops. It takes up to 150 of the saved times, evenly."""
+    """Write the fields of a `simulation`, or of a run's, to `path` as a GIF that loops.
+
+    It takes up to 150 of the saved times, evenly.
+
+        ef.animate(ef.simulate(ef.load("sir")), "outbreak.gif")
+    """
     target = style.destination(path, [".gif"])
     dataset = simulation.simulation if isinstance(simulation, Run) else simulation
     if stored_kind(dataset) != "simulation":

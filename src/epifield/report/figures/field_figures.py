@@ -1,6 +1,7 @@
 """The figures of R0's maps and of the equilibrium."""
 
-from functools import partial
+import operator
+from functools import partial, reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -46,19 +47,18 @@ def draw_risk(fields: "xr.Dataset") -> Figure:
 
 def draw_equilibrium(fields: "xr.Dataset", remark: str = "Equilibrium") -> Figure:
     names = field_names(fields)
-    fields = maps.sliced(fields, fields[[*names, *(name for name in infected(fields) if name in names)][-1]])
-    panels = equilibrium_panels(fields := painted(fields))
+    sick = [name for name in infected(fields) if name in names]
+    fields = maps.sliced(fields, fields[(sick or names)[-1]])
+    fields = painted(fields)
+    panels = equilibrium_panels(fields)
     some = f"{len(panels)} of {len(names)} compartments" if 1 < len(panels) < len(names) else ""
     return arrange(heading(fields, remark, some), maps.block(panels, fields))
 
 
 def risk_blocks(fields: "xr.Dataset") -> list[Block]:
     if PATCH not in fields.dims:
-        return [maps.block(risk_panels(fields), fields)]
-    modes = [name for name in field_names(fields) if name.startswith("mode_")]
-    mode = fields[modes].to_dataarray().sum("variable")
-    title = f"Principal mode, {' + '.join(name.removeprefix('mode_') for name in modes)}"
-    bars: list[Panel] = [partial(draw_bars, mode / (float(mode.max()) or 1.0), title, RED)]
+        return [maps.block(_risk_panels(fields), fields)]
+    bars: list[Panel] = [partial(draw_bars, *_total_mode(fields), RED)]
     named: list[Panel] = []
     if "share" in fields:
         bars.insert(0, partial(draw_bars, fields["local_r0"], _LOCAL, None))
@@ -66,18 +66,25 @@ def risk_blocks(fields: "xr.Dataset") -> list[Block]:
     if "link_elasticity" in fields and fields["link_elasticity"].any():
         named.append(partial(draw_links, fields))
     if not has_places(fields):
-        return [(bars + named, 2 if len(bars + named) == 4 else columns_for(len(bars + named)), _NAMED_PANEL)]
-    return [maps.block(risk_panels(drawn := painted(fields)), drawn), (named, len(named) or 1, _NAMED_PANEL)]
+        panels = bars + named
+        return [(panels, 2 if len(panels) == 4 else columns_for(len(panels)), _NAMED_PANEL)]
+    drawn = painted(fields)
+    return [maps.block(_risk_panels(drawn), drawn), (named, len(named) or 1, _NAMED_PANEL)]
 
 
-def risk_panels(fields: "xr.Dataset") -> list[Panel]:
-    modes = [name for name in field_names(fields) if name.startswith("mode_")]
-    dimension = len(maps.space(fields))
+def _risk_panels(fields: "xr.Dataset") -> list[Panel]:
+    dimension, panels = len(maps.space(fields)), list[Panel]()
     if dimension == 0:
-        return [partial(_mixed_r0, fields), *[partial(_mixed_mode, fields, modes)] * (len(modes) > 1)]
-    panels: list[Panel] = [partial(_mode, fields, modes)] if modes else []
+        panels.append(partial(_mixed_r0, fields))
+        if len(_modes(fields)) > 1:
+            panels.append(partial(_mixed_mode, fields))
+        return panels
     if "local_r0" in fields:
-        panels.insert(0, partial(_risk_line if dimension == 1 else _risk_image, fields))
+        panels.append(partial(_risk_line if dimension == 1 else _risk_image, fields))
+    if _modes(fields) and dimension == 1:
+        panels.append(partial(_mode_lines, fields))
+    elif _modes(fields):
+        panels.append(partial(_field, fields, *_total_mode(fields), RED))
     if "share" in fields:
         title = _SHARE.format("patch" if "patches" in fields.attrs else "cell")
         panels.append(partial(_field, fields, 100 * fields["share"], title, BLUE))
@@ -85,7 +92,7 @@ def risk_panels(fields: "xr.Dataset") -> list[Panel]:
 
 
 def equilibrium_panels(fields: "xr.Dataset", suffix: str = "") -> list[Panel]:
-    names = shown(field_names(fields), infected(fields))
+    names = shown(field_names(fields), fields)
     colour = colours(names, infected(fields))
     if PATCH in fields.dims:
         return [partial(draw_bars, fields[name], name + suffix, colour[name]) for name in names]
@@ -101,15 +108,25 @@ def _field(fields: "xr.Dataset", field: "xr.DataArray", title: str, colour: str,
     caption(ax, title)
 
 
-def _mode(fields: "xr.Dataset", modes: list[str], ax: Axes) -> None:
-    names = [mode.removeprefix("mode_") for mode in modes]
-    if len(maps.space(fields)) == 2:
-        total = fields[modes].to_dataarray().sum("variable", skipna=False)
-        _field(fields, total / (float(total.max()) or 1.0), f"Principal mode, {' + '.join(names)}", RED, ax)
-        return
-    values, colour = np.array([fields[mode].values for mode in modes]), colours(names, names)
+def _modes(fields: "xr.Dataset") -> dict[str, "xr.DataArray"]:
+    """By compartment."""
+    return {
+        name.removeprefix("mode_"): fields[name] for name in field_names(fields) if name.startswith("mode_")
+    }
+
+
+def _total_mode(fields: "xr.Dataset") -> tuple["xr.DataArray", str]:
+    """With a peak of 1, and its title."""
+    modes = _modes(fields)
+    total = reduce(operator.add, modes.values())
+    return total / (float(total.max()) or 1.0), f"Principal mode, {' + '.join(modes)}"
+
+
+def _mode_lines(fields: "xr.Dataset", ax: Axes) -> None:
+    modes = _modes(fields)
+    values, colour = np.array([mode.values for mode in modes.values()]), colours(list(modes), modes)
     values /= maps.span(values)[1] or 1.0
-    lines = {n: maps.draw_line(ax, fields, v, color=colour[n]) for n, v in zip(names, values, strict=True)}
+    lines = {n: maps.draw_line(ax, fields, v, color=colour[n]) for n, v in zip(modes, values, strict=True)}
     ax.set_ylim(-0.04, 1.06)
     legend(ax, lines)
     caption(ax, "Principal mode")
@@ -149,14 +166,10 @@ def _risk_image(fields: "xr.Dataset", ax: Axes) -> None:
         bar = maps.colour_bar(ax, image, "low risk  ·  high risk")
         if isinstance(norm, TwoSlopeNorm):
             # Each side of 1 takes half the bar, however far it reaches.
-            ends, locator = (max(1 - reach, 0), 1 + reach), MaxNLocator(3, steps=[1, 2, 5, 10])
-            ticks = [
-                tick
-                for end in ends
-                for tick in locator.tick_values(*sorted((end, 1)))
-                if (tick < 1) == (end < 1)
-            ]
-            ticks = sorted({1, *(round(tick, 6) for tick in ticks if ends[0] <= tick <= ends[1])})
+            bottom, top, locator = max(1 - reach, 0), 1 + reach, MaxNLocator(3, steps=[1, 2, 5, 10])
+            below = [tick for tick in locator.tick_values(bottom, 1) if bottom <= tick < 1]
+            above = [tick for tick in locator.tick_values(1, top) if 1 <= tick <= top]
+            ticks = sorted({1, *(round(tick, 6) for tick in below + above)})
             bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
     # Around scattered villages the line at 1 would black out the map.
     is_speckled = (np.abs(np.diff(np.sign(local - 1))) == 2).sum() > 0.15 * np.isfinite(local).sum() > 150
@@ -173,9 +186,10 @@ def _mixed_r0(fields: "xr.Dataset", ax: Axes) -> None:
     _bars({"R0": value, "threshold": 1.0}, [RED if value > 1 else BLUE, "lightgrey"], "Well mixed", ax)
 
 
-def _mixed_mode(fields: "xr.Dataset", modes: list[str], ax: Axes) -> None:
-    total = sum(float(fields[mode]) for mode in modes) or 1.0
-    shares = {mode.removeprefix("mode_"): float(fields[mode]) / total for mode in modes}
+def _mixed_mode(fields: "xr.Dataset", ax: Axes) -> None:
+    modes = _modes(fields)
+    total = sum(map(float, modes.values())) or 1.0
+    shares = {name: float(mode) / total for name, mode in modes.items()}
     colour = colours(list(shares), shares)
     _bars(shares, [colour[name] for name in shares], "Principal mode", ax)
 

@@ -15,7 +15,7 @@ from .style import colours
 if TYPE_CHECKING:
     import xarray as xr
 
-MOST_COMPARTMENTS = 12
+_MOST_COMPARTMENTS = 12
 _MOST_VALUES = 8_000_000
 # Each reading of a file costs as much as some 100,000 values, so about this many are read at once.
 _READ_VALUES = 1_000_000
@@ -54,18 +54,18 @@ def infected(dataset: "xr.Dataset") -> list[str]:
 
 
 def palette(simulation: "xr.Dataset") -> dict[str, str]:
-    return colours(shown(compartments(simulation), infected(simulation)), infected(simulation))
+    return colours(shown_compartments(simulation), infected(simulation))
 
 
-def shown(names: list[str], first: list[str]) -> list[str]:
-    """As many compartments as a figure has room for, in their order. Those in `first` have priority."""
-    kept = sorted(names, key=lambda name: name not in first)[:MOST_COMPARTMENTS]
+def shown(names: list[str], dataset: "xr.Dataset") -> list[str]:
+    """As many compartments as a figure has room for, in their order. The infected have priority."""
+    first = infected(dataset)
+    kept = sorted(names, key=lambda name: name not in first)[:_MOST_COMPARTMENTS]
     return [name for name in names if name in kept]
 
 
-def evenly(count: int, most: int) -> np.ndarray:
-    """Up to `most` positions in range(count), with both ends."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+def shown_compartments(simulation: "xr.Dataset") -> list[str]:
+    return shown(compartments(simulation), simulation)
 
 
 def time_labels(simulation: "xr.Dataset") -> list[str]:
@@ -78,13 +78,18 @@ def time_labels(simulation: "xr.Dataset") -> list[str]:
 
 def read_frames(simulation: "xr.Dataset", times: np.ndarray, pixels: int) -> Frames:
     """The fields at these positions in time, with at most `pixels` along an axis."""
-    names = shown(compartments(simulation), infected(simulation))
+    names = shown_compartments(simulation)
+    most_pixels = min(pixels, math.isqrt(_MOST_VALUES // (len(names) * len(times))))
     if PATCH in simulation.dims:
-        return _of_patches(simulation, names, times, pixels)
+        # Maps where they have places, and else the totals.
+        others = [name for name, field in simulation.items() if PATCH in field.dims and name not in names]
+        chosen = simulation.drop_vars(others).drop_dims("region").isel(time=times)
+        chosen = painted(chosen, most_pixels) if has_places(chosen) else chosen.sum(PATCH, keep_attrs=True)
+        return read_frames(chosen, np.arange(len(times)), most_pixels)
     guide = next((name for name in reversed(names) if name in infected(simulation)), names[0])
     plane = sliced(simulation, simulation[guide].isel(time=0))
     if len(space(plane)) == 2:
-        pixels = min(pixels, math.isqrt(_MOST_VALUES // (len(names) * len(times))))
+        pixels = most_pixels
     fields = {}
     for name in names:
         field = plane[name].variable.transpose("time", *reversed(space(plane)))
@@ -92,15 +97,3 @@ def read_frames(simulation: "xr.Dataset", times: np.ndarray, pixels: int) -> Fra
         fields[name] = np.array([shrunk(one, pixels) for part in parts for one in field[part].values])
     chosen = plane.drop_vars(names).isel(time=times)
     return Frames(chosen, fields, time_labels(chosen))
-
-
-def _of_patches(simulation: "xr.Dataset", names: list[str], times: np.ndarray, pixels: int) -> Frames:
-    """Maps where they have places, and else the totals."""
-    others = [
-        name for name, field in simulation.data_vars.items() if PATCH in field.dims and name not in names
-    ]
-    chosen = simulation.drop_vars(others).drop_dims("region").isel(time=times)
-    if not has_places(chosen):
-        return read_frames(chosen.sum(PATCH, keep_attrs=True), np.arange(len(times)), pixels)
-    pixels = min(pixels, math.isqrt(_MOST_VALUES // (len(names) * len(times))))
-    return read_frames(painted(chosen, pixels), np.arange(len(times)), pixels)

@@ -18,10 +18,10 @@ if TYPE_CHECKING:
 # Pale at the low end, so that borders show on it, but never as white as the page.
 COLOUR_MAP = ListedColormap(colormaps["YlGnBu"](np.linspace(0.08, 1, 256)))
 # Differences below this share of a field's size are the solvers' noise.
-_NOISE = 1e-6
+NOISE = 1e-6
 # A scale is logarithmic if the peak is so many times the median, and then spans at most this ratio.
 _SKEWED, _LOG_SPAN = 30, 1e5
-_MOST_PIXELS = 1200
+MOST_PIXELS = 1200
 
 
 def space(data: "xr.Dataset | xr.DataArray") -> list[str]:
@@ -35,18 +35,18 @@ def sliced(dataset: "xr.Dataset", guide: "xr.DataArray") -> "xr.Dataset":
     layers = guide.transpose("z", ...).values.reshape(dataset.sizes["z"], -1)
     known = np.isfinite(layers)
     peaks = np.where(known, layers, -np.inf).max(axis=1)
-    is_top = peaks >= peaks.max() - _NOISE * abs(peaks.max())
+    is_top = peaks >= peaks.max() - NOISE * abs(peaks.max())
     off_centre = np.abs(np.arange(len(peaks)) - len(peaks) // 2)
     return dataset.isel(z=int(np.lexsort((off_centre, -known.sum(axis=1), ~is_top))[0]))
 
 
 def slice_note(dataset: "xr.Dataset") -> str:
-    return (
-        f"slice at z = {float(dataset['z']):.4g}" if "z" in dataset.coords and "z" not in dataset.dims else ""
-    )
+    if "z" in dataset.coords and "z" not in dataset.dims:
+        return f"slice at z = {float(dataset['z']):.4g}"
+    return ""
 
 
-def raster(field: "xr.DataArray", most: int = _MOST_PIXELS) -> np.ndarray:
+def raster(field: "xr.DataArray", most: int = MOST_PIXELS) -> np.ndarray:
     """The values with rows before columns, averaged down to at most `most` along each axis."""
     return shrunk(field.transpose(*reversed(space(field))).values, most)
 
@@ -73,6 +73,11 @@ def extent(dataset: "xr.Dataset") -> list[float]:
     return edges
 
 
+def edges_around(points: np.ndarray) -> np.ndarray:
+    """Of the cells of a mesh: the first point, midway between each two, and the last."""
+    return np.concatenate([points[:1], (points[1:] + points[:-1]) / 2, points[-1:]])
+
+
 def proportion(dataset: "xr.Dataset") -> float:
     """Height over width of a plane as it is drawn: true to scale unless that would make a sliver."""
     left, right, bottom, top = extent(dataset)[:4]
@@ -97,15 +102,15 @@ def span(values: np.ndarray) -> tuple[float, float]:
 
 def is_flat(values: np.ndarray) -> bool:
     low, high = span(values)
-    return high - low <= _NOISE * max(abs(low), abs(high)) and not np.isinf(values).any()
+    return high - low <= NOISE * max(abs(low), abs(high)) and not np.isinf(values).any()
 
 
 def value_range(values: np.ndarray) -> tuple[float, float]:
     """Limits for a linear scale, which round-off never fills. They start at 0 if the values come near it."""
     low, high = span(values)
-    if high - low <= _NOISE * max(abs(low), abs(high)):
+    if high - low <= NOISE * max(abs(low), abs(high)):
         return (min(0.0, 2 * low), max(0.0, 2 * high)) if high else (0.0, 1.0)
-    return (0.0 if -_NOISE * high < low < 0.25 * high else low), high
+    return (0.0 if -NOISE * high < low < 0.25 * high else low), high
 
 
 def padded_range(values: np.ndarray) -> tuple[float, float]:
@@ -139,11 +144,7 @@ def draw_field(
         ax.set(ylim=padded_range(field.values), ylabel=plain(label))
         return
     values = raster(field)
-    image = draw_image(ax, dataset, values, colour_scale(values))
-    if is_flat(values):
-        say_constant(ax, values)
-    else:
-        colour_bar(ax, image, label)
+    explain_colours(ax, draw_image(ax, dataset, values, colour_scale(values)), values, label)
 
 
 def draw_line(ax: Axes, dataset: "xr.Dataset", values: np.ndarray, **look: Any) -> Any:
@@ -177,9 +178,13 @@ def draw_image(
     across, up = space(dataset)
     ax.set(xlabel=across + unit, ylabel=up + unit)
     if "patches" in dataset.attrs:
-        ax.set(xticks=[], yticks=[], xlabel="", ylabel="")
-        ax.spines[:].set_visible(False)
+        hide_axes(ax)
     return image
+
+
+def hide_axes(ax: Axes) -> None:
+    ax.set(xticks=[], yticks=[], xlabel="", ylabel="")
+    ax.spines[:].set_visible(False)
 
 
 def name_patches(ax: Axes, dataset: "xr.Dataset") -> None:
@@ -193,8 +198,15 @@ def borders(dataset: "xr.Dataset") -> np.ndarray:
     """Lines parted by NaN, without the points that lie too close together to be seen."""
     points = dataset["borders"].values
     left, right, bottom, top = extent(dataset)
-    pixels = np.floor(points * (_MOST_PIXELS / max(right - left, top - bottom)))
+    pixels = np.floor(points * (MOST_PIXELS / max(right - left, top - bottom)))
     return points[np.append(True, (pixels[1:] != pixels[:-1]).any(axis=1))]
+
+
+def explain_colours(ax: Axes, image: ScalarMappable, values: np.ndarray, label: str = "") -> None:
+    if is_flat(values):
+        say_constant(ax, values)
+    else:
+        colour_bar(ax, image, label)
 
 
 def colour_bar(ax: Axes, image: ScalarMappable, label: str = "") -> Any:

@@ -9,8 +9,21 @@ from matplotlib.figure import Figure
 from ...analysis.reproduction.threshold import Threshold
 from ...analysis.sensitivity import Sensitivity
 from ..words.basis import basis
+from ..words.text import ranked
 from .maps import padded_range
-from .style import BLUE, INFINITE, INK, RED, WARNED, arrange, caption, columns_for, footnoted, legend, plain
+from .style import (
+    BLUE,
+    INK,
+    RED,
+    WARNED,
+    arrange,
+    caption,
+    columns_for,
+    footnoted,
+    legend,
+    mark_infinite,
+    plain,
+)
 
 _MOST_PARAMETERS, _MOST_QUANTITIES = 25, 12
 
@@ -31,15 +44,15 @@ def _crossings(result: Threshold, ax: Axes) -> None:
             entries[name] = ax.fill_between(values, 1, r0, where=side, color=colour, alpha=0.2, linewidth=0)
     if result.crossings:
         label = f"R0 = 1 at {', '.join(f'{value:.5g}' for value in result.crossings[:4])}"
-        label += ", …" * (len(result.crossings) > 4)
+        if len(result.crossings) > 4:
+            label += ", …"
         (entries[label],) = ax.plot(result.crossings, np.ones(len(result.crossings)), "o", color=INK)
     if (warned := np.isin(values, result._warned)).any():
         (rings,) = ax.plot(values[warned], r0[warned], **WARNED)
         rings.set_markersize(5)
         entries["with a warning"] = rings
-    if (endless := result.values[~is_finite]).size:
-        top = np.ones(endless.size)
-        (entries["infinite"],) = ax.plot(endless, top, transform=ax.get_xaxis_transform(), **INFINITE)
+    if not is_finite.all():
+        entries["infinite"] = mark_infinite(ax, result.values[~is_finite])
     if 0 < 100 * result.values[0] <= result.values[-1]:
         ax.set_xscale("log")
     if r0.size and 0 < 100 * r0.min() < r0.max():
@@ -56,7 +69,7 @@ def draw_sensitivity(result: Sensitivity) -> Figure:
         (f"{name} at equilibrium", row) for name, row in others.items() if any(np.isfinite([*row.values()]))
     ]
     quantities = [("R0", result.r0), *known][:_MOST_QUANTITIES]
-    names = sorted(result.r0, key=lambda name: -np.nan_to_num(abs(result.r0[name])))[:_MOST_PARAMETERS]
+    names = ranked(result)[:_MOST_PARAMETERS]
     panels = [partial(_indices, title, {name: row[name] for name in names}) for title, row in quantities]
     title = f"{result.scenario.title}\nSensitivity: the change in % for a rise of 1% in each parameter"
     figure = arrange(title, (panels, columns_for(len(panels)), (3.3, 0.9 + 0.2 * max(len(names), 3))))

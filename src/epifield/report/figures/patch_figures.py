@@ -1,14 +1,15 @@
 """Panels that name the patches: bars, curves, a heat map, and the links that matter to R0."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from ...space.patches import PATCH
+from ..words.text import evenly
 from . import maps
-from .style import BLUE, COLOURS, INK, RED, caption, legend, plain
+from .style import BLUE, INK, RED, caption, legend, over_time, plain
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,7 +23,8 @@ _EACH_WAY = 5
 
 
 def short(name: object) -> str:
-    return plain(text if len(text := str(name)) <= _LETTERS else text[: _LETTERS - 1] + "…")
+    text = str(name)
+    return plain(text if len(text) <= _LETTERS else text[: _LETTERS - 1] + "…")
 
 
 def _bars(ax: Axes, labels: Sequence[str], values: np.ndarray, colours: Sequence[str] | str) -> None:
@@ -33,9 +35,9 @@ def _bars(ax: Axes, labels: Sequence[str], values: np.ndarray, colours: Sequence
     ax.set_yticks(range(len(values)), labels, fontsize=8 if len(values) < 11 else 7)
     low, high = min(values.min(), 0), min(max(values.max(), 0), 1.1 * top)
     room = 0.4 * (high - low or 1.0)
-    ax.set(
-        xlim=(low - room * (low < 0), high + room * (high > 0 or low == 0)), ylim=(len(values) - 0.4, -0.6)
-    )
+    left = low - room if low < 0 else low
+    right = high + room if high > 0 or low == 0 else high
+    ax.set(xlim=(left, right), ylim=(len(values) - 0.4, -0.6))
     ax.locator_params(axis="x", nbins=3)
 
 
@@ -55,13 +57,10 @@ def draw_bars(field: "xr.DataArray", title: str, colour: str | None, ax: Axes) -
 def draw_links(fields: "xr.Dataset", ax: Axes) -> None:
     effects = fields["link_elasticity"].values
     rows = np.append(np.flatnonzero(effects > 0)[:_EACH_WAY], np.flatnonzero(effects < 0)[-_EACH_WAY:])
-    chosen, has_several = fields.isel(link=rows), len(set(fields["link_kernel"].values)) > 1
-    labels = [
-        f"{short(start)} → {short(end)}" + f" ({short(kernel)})" * has_several
-        for start, end, kernel in zip(
-            *(chosen[f"link_{k}"].values for k in ("from", "to", "kernel")), strict=True
-        )
-    ]
+    starts, ends, kernels = (fields[f"link_{key}"].values for key in ("from", "to", "kernel"))
+    labels = [f"{short(starts[row])} → {short(ends[row])}" for row in rows]
+    if len(set(kernels)) > 1:
+        labels = [f"{label} ({short(kernel)})" for label, kernel in zip(labels, kernels[rows], strict=True)]
     _bars(ax, labels, -10 * effects[rows], [BLUE if effect > 0 else RED for effect in effects[rows]])
     ax.axvline(0, color=INK, linewidth=0.6)
     ax.set_xlabel("change in R0 (%)")
@@ -69,10 +68,7 @@ def draw_links(fields: "xr.Dataset", ax: Axes) -> None:
 
 
 def draw_curves(field: "xr.DataArray", times: np.ndarray, has_legend: bool, ax: Axes) -> None:
-    look: dict[str, Any] = {"marker": "o", "markersize": 4, "linestyle": ":"} if len(times) <= 8 else {}
-    lines = ax.plot(times, field.values, **look)
-    for line, colour in zip(lines, COLOURS, strict=False):
-        line.set_color(colour)
+    lines = ax.plot(times, field.values, **over_time(len(times)))
     ax.set_ylim(maps.padded_range(field.values))
     if has_legend:
         legend(ax, dict(zip(field[PATCH].values, lines, strict=True)))
@@ -83,17 +79,13 @@ def draw_heat_map(field: "xr.DataArray", times: np.ndarray, order: np.ndarray, a
     """Time across, and the patches downwards in this order."""
     values = field.values.T[order]
     norm = maps.colour_scale(values)
-    edges = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
-    rows = np.arange(len(order) + 1) - 0.5
+    edges, rows = maps.edges_around(times), np.arange(len(order) + 1) - 0.5
     image = ax.pcolormesh(
         edges, rows, maps.clipped(values, norm), norm=norm, cmap=maps.COLOUR_MAP, rasterized=True
     )
-    named = np.unique(np.linspace(0, len(order) - 1, 20).round().astype(int))
+    named = evenly(len(order), 20)
     ax.set_yticks(named, list(map(short, field[PATCH].values[order[named]])), fontsize=7)
     ax.invert_yaxis()
-    if maps.is_flat(values):
-        maps.say_constant(ax, values)
-    else:
-        maps.colour_bar(ax, image)
-    some = f", {len(order):,} of {field.sizes[PATCH]:,}" * (len(order) < field.sizes[PATCH])
+    maps.explain_colours(ax, image, values)
+    some = f", {len(order):,} of {field.sizes[PATCH]:,}" if len(order) < field.sizes[PATCH] else ""
     caption(ax, f"{field.name} by patch{some}")

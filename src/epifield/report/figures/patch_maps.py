@@ -65,9 +65,9 @@ def _owners(lines: np.ndarray, owners: np.ndarray, size: tuple[int, int]) -> np.
     ends = np.flatnonzero(np.isnan(lines[:, 0]))
     rings = [lines[start:end] for start, end in zip([0, *(ends[:-1] + 1)], ends, strict=True)]
     areas = np.array([ring[:-1, 0] @ ring[1:, 1] - ring[1:, 0] @ ring[:-1, 1] for ring in rings])
-    canvas = ImageDraw.Draw(image := Image.new("I", size, 0))
+    image = Image.new("I", size, 0)
+    canvas = ImageDraw.Draw(image)
     for at in np.argsort(-np.abs(areas) * np.where(areas < 0, 1.05, 1)):
-        canvas.polygon(
-            rings[at].round().ravel().tolist(), fill=0 if areas[at] < 0 else int(owners[ends[at]]) + 1
-        )
+        owner = -1 if areas[at] < 0 else int(owners[ends[at]])
+        canvas.polygon(rings[at].round().ravel().tolist(), fill=owner + 1)
     return np.asarray(image) - 1

@@ -32,10 +32,16 @@ from .parameter_figures import draw_sensitivity, draw_threshold
 from .patch_maps import painted
 from .simulation_figures import arrival_blocks, curve_panels, draw_simulation
 from .speed_figures import draw_speed
+from .sweep_figures import draw_sweep
 
 
 def plot(result: Any, path: str | os.PathLike[str] | None = None) -> Figure:
-    """Draw a result, or a Dataset that came from one. Save it if a .png, .svg or .pdf path is given."""
+    """Draw a `result`, or a Dataset that came from one.
+
+    The figure is saved if a `path` is given that ends in .png, .svg or .pdf.
+
+        ef.plot(ef.simulate(ef.load("sir")), "outbreak.pdf")
+    """
     target = None if path is None else style.destination(path)
     figure = draw(result)
     if target is not None:
@@ -64,9 +70,7 @@ def draw(result: Any) -> Figure:
         case "arrival":
             return style.arrange(result.attrs["title"], *arrival_blocks(result))
         case "sweep":
-            from . import sweep_figures
-
-            return sweep_figures.draw(result)
+            return draw_sweep(result)
     raise InputError(
         f"this {type(result).__name__} is not a result of epifield",
         "Pass what r0, equilibrium, simulate or another analysis returned. One field has its own .plot().",
@@ -104,13 +108,12 @@ def _overview(run: Run) -> Figure:
     if run.cycle is not None and run.cycle.fields is not None:
         totals = curve_panels(run.cycle.fields, " over the cycle")[:2]
         blocks.append((totals, len(totals), style.PANEL))
-    if run.equilibrium is not None and not run._is_cycle_instead:
-        fields = painted(run.equilibrium.fields)
-        steady = equilibrium_panels(
-            fields.sel(z=risk["z"]) if "z" in fields.dims else fields, " at equilibrium"
-        )
+    if run._shown_equilibrium is not None:
+        fields = painted(run._shown_equilibrium.fields)
+        plane = fields.sel(z=risk["z"]) if "z" in fields.dims else fields
+        steady = equilibrium_panels(plane, " at equilibrium")
         blocks.append(maps.block(steady, fields if "patches" in fields.attrs else risk))
     shown = [run.r0, run.cycle if run._is_cycle_instead else run.equilibrium]
     text = basis(note for part in shown if part is not None for note in part.notes)
     figure = style.arrange(heading(risk, f"R0 = {run.r0.value:.5g}" if run.r0 else "R0 is infinite"), *blocks)
-    return style.footnoted(figure, text and f"{text} The simulation has all seasons and events.")
+    return style.footnoted(figure, f"{text} The simulation has all seasons and events." if text else "")

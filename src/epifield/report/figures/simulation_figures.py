@@ -1,6 +1,7 @@
 """The figure of a simulation: curves over time, and under them the fields."""
 
 import json
+import math
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -14,9 +15,10 @@ from matplotlib.lines import Line2D
 
 from ...analysis.simulation.arrivals import ARRIVAL, has_arrivals
 from ...space.patches import PATCH
-from . import maps
+from ..words.text import evenly
+from . import maps, style
 from .field_figures import heading
-from .frames import Frames, compartments, evenly, finished, infected, palette, read_frames, shown
+from .frames import Frames, compartments, finished, infected, palette, read_frames, shown, shown_compartments
 from .patch_figures import FEW_PATCHES, draw_bars, draw_curves, draw_heat_map
 from .patch_maps import has_places
 from .style import COLOURS, INK, PANEL, RED, Block, Panel, arrange, caption, columns_for, legend, plain
@@ -24,8 +26,6 @@ from .style import COLOURS, INK, PANEL, RED, Block, Panel, arrange, caption, col
 if TYPE_CHECKING:
     import xarray as xr
 
-# Up to this many saved times are drawn one by one, as markers on a curve or as profiles along x.
-_FEW_TIMES = 8
 # More lines than this would hide the curves.
 _FEW_EVENTS = 30
 _MOST_MEASURES, _MOST_POINTS, _SNAPSHOTS, _MOST_ROWS = 6, 5000, 5, 200
@@ -40,28 +40,37 @@ def draw_simulation(simulation: "xr.Dataset") -> Figure:
     if count > 1 or dimension == 0:
         curves = curve_panels(simulation)
         blocks.append((curves, columns_for(len(curves)), PANEL))
-    remarks = [f"unfinished: {count} of {planned} saved times"] * (count < planned)
-    if len(names := compartments(simulation)) > len(drawn := shown(names, [])):
+    remarks = [f"unfinished: {count} of {planned} saved times"] if count < planned else []
+    names, drawn = compartments(simulation), shown_compartments(simulation)
+    if len(drawn) < len(names):
         remarks.append(f"{len(drawn)} of {len(names)} compartments")
     if PATCH in simulation.dims:
         blocks.append(_by_patch(simulation))
     if dimension == 1:
-        frames = read_frames(simulation, evenly(count, _MOST_ROWS), 1200)
-        draw = _profiles if count <= _FEW_TIMES else _history
+        frames = read_frames(simulation, evenly(count, _MOST_ROWS), maps.MOST_PIXELS)
+        draw = _profiles if count <= style.FEW_TIMES else _history
         panels: list[Panel] = [partial(draw, frames, name) for name in frames.fields]
         blocks.append((panels, columns_for(len(panels)), PANEL))
     elif dimension or has_places(simulation):
         frames = read_frames(simulation, _telling_times(simulation), 500)
-        simulation, columns = frames.dataset, len(frames.labels)
-        if "patches" in simulation.attrs:
-            # The others have their panels by patch above.
-            sick = {name: stack for name, stack in frames.fields.items() if name in infected(simulation)}
-            frames = replace(frames, fields=sick or frames.fields)
-        scales = {name: maps.colour_scale(stack) for name, stack in frames.fields.items()}
-        panels = [partial(_snapshot, frames, n, scales[n], at) for n in scales for at in range(columns)]
-        side, ratio = 2.1 if len(scales) < 7 else 1.5, maps.proportion(simulation)
-        blocks.append((panels, columns, (side * min(1, 1 / ratio) + 0.4, side * min(1, ratio) + 0.2)))
+        simulation = frames.dataset
+        blocks.append(_snapshots(frames))
     return arrange(heading(simulation, *remarks), *blocks, *arrivals)
+
+
+def _snapshots(frames: Frames) -> Block:
+    """A row of maps for each compartment."""
+    if "patches" in frames.dataset.attrs:
+        # The others have their panels by patch above.
+        sick = {name: stack for name, stack in frames.fields.items() if name in infected(frames.dataset)}
+        frames = replace(frames, fields=sick or frames.fields)
+    scales, columns = (
+        {name: maps.colour_scale(stack) for name, stack in frames.fields.items()},
+        len(frames.labels),
+    )
+    panels = [partial(_snapshot, frames, name, scales[name], at) for name in scales for at in range(columns)]
+    side, ratio = 2.1 if len(scales) < 7 else 1.5, maps.proportion(frames.dataset)
+    return panels, columns, (side * min(1, 1 / ratio) + 0.4, side * min(1, ratio) + 0.2)
 
 
 def arrival_blocks(simulation: "xr.Dataset") -> list[Block]:
@@ -82,19 +91,16 @@ def arrival_blocks(simulation: "xr.Dataset") -> list[Block]:
 def _by_patch(simulation: "xr.Dataset") -> Block:
     """Curves for a few patches. Many make a heat map, in the order in which their infected peak."""
     simulation = simulation.isel(time=evenly(simulation.sizes["time"], _MOST_ROWS))
-    names, times = shown(compartments(simulation), infected(simulation)), time_values(simulation)
+    names, times = shown_compartments(simulation), time_values(simulation)
     if len(times) == 1:
         bars = [partial(draw_bars, simulation[name][0], name, palette(simulation)[name]) for name in names]
         return bars, columns_for(len(names)), PANEL
     if simulation.sizes[PATCH] <= FEW_PATCHES:
-        size, draws = (
-            PANEL,
-            [partial(draw_curves, simulation[name], times, name == names[0]) for name in names],
-        )
+        size = PANEL
+        draws = [partial(draw_curves, simulation[name], times, name == names[0]) for name in names]
     else:
-        guide = sum(
-            simulation[name].values for name in [n for n in names if n in infected(simulation)] or names
-        )
+        sick = [name for name in names if name in infected(simulation)]
+        guide = sum(simulation[name].values for name in sick or names)
         order = np.lexsort((-np.max(guide, axis=0), np.argmax(guide, axis=0), ~np.any(guide, axis=0)))
         size, order = (PANEL[0] + 1, PANEL[1] + 0.7), order[evenly(len(order), _MOST_PATCHES)]
         draws = [partial(draw_heat_map, simulation[name], times, order) for name in names]
@@ -109,7 +115,7 @@ def _by_patch(simulation: "xr.Dataset") -> Block:
 
 def curve_panels(simulation: "xr.Dataset", suffix: str = "") -> list[Panel]:
     """The totals, the infected alone if they would be lost among them, cumulative flows and measures."""
-    simulation = simulation.isel(time=slice(None, None, -(-simulation.sizes["time"] // _MOST_POINTS)))
+    simulation = simulation.isel(time=slice(None, None, math.ceil(simulation.sizes["time"] / _MOST_POINTS)))
 
     def series(name: str) -> dict[str, np.ndarray]:
         if name not in simulation:
@@ -118,7 +124,7 @@ def curve_panels(simulation: "xr.Dataset", suffix: str = "") -> list[Panel]:
         return dict(zip(map(str, table[table.dims[0]].values), table.values, strict=True))
 
     totals, colour = series("totals"), palette(simulation)
-    totals = {name: totals[name] for name in shown(list(totals), infected(simulation))}
+    totals = {name: totals[name] for name in shown(list(totals), simulation)}
     sick = {name: values for name, values in totals.items() if name in infected(simulation)}
     groups = [("Totals", totals)]
     if 0 < max(map(np.max, sick.values()), default=0) < 0.25 * max(map(np.max, totals.values())):
@@ -151,11 +157,9 @@ def _curves(
     simulation: "xr.Dataset", title: str, lines: dict[str, np.ndarray], colour: dict[str, str], ax: Axes
 ) -> None:
     times, entries = time_values(simulation), {}
-    # Nothing is known between a few saved times, so the line there only guides the eye.
-    look = {"marker": "o", "markersize": 4, "linestyle": ":"} if len(times) <= _FEW_TIMES else {}
     for number, (name, values) in enumerate(lines.items()):
-        (entries[name],) = ax.plot(times, values, color=colour.get(name, COLOURS[number % len(COLOURS)]))
-        entries[name].set(**look)
+        own = colour.get(name, COLOURS[number % len(COLOURS)])
+        (entries[name],) = ax.plot(times, values, color=own, **style.over_time(len(times)))
     ax.set_ylim(maps.padded_range(np.array(list(lines.values()))))
     time_axis(ax, simulation)
     entries |= _mark_events(ax, simulation)
@@ -199,12 +203,10 @@ def _history(frames: Frames, name: str, ax: Axes) -> None:
     norm = Normalize(*maps.value_range(stack))
     left, right = maps.extent(frames.dataset)
     across = np.linspace(left, right, stack.shape[1] + 1)
-    up = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
-    image = ax.pcolormesh(across, up, stack, norm=norm, cmap=maps.COLOUR_MAP, rasterized=True)
-    if maps.is_flat(stack):
-        maps.say_constant(ax, stack)
-    else:
-        maps.colour_bar(ax, image)
+    image = ax.pcolormesh(
+        across, maps.edges_around(times), stack, norm=norm, cmap=maps.COLOUR_MAP, rasterized=True
+    )
+    maps.explain_colours(ax, image, stack)
     ax.set_xlabel(maps.space(frames.dataset)[0])
     time_axis(ax, frames.dataset, upright=True)
     caption(ax, f"Density of {name}")
@@ -223,8 +225,7 @@ def _telling_times(simulation: "xr.Dataset") -> np.ndarray:
 def _snapshot(frames: Frames, name: str, norm: Normalize, at: int, ax: Axes) -> None:
     stack = frames.fields[name]
     image = maps.draw_image(ax, frames.dataset, stack[at], norm)
-    ax.set(xticks=[], yticks=[], xlabel="", ylabel="")
-    ax.spines[:].set_visible(False)
+    maps.hide_axes(ax)
     if at == 0:
         ax.set_ylabel(plain(name), fontsize=10, rotation=0 if len(name) < 4 else 90, va="center", labelpad=10)
     if name == next(iter(frames.fields)):

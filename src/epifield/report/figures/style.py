@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import math
 import os
 import textwrap
 import warnings
@@ -11,9 +12,11 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import ScalarFormatter
 
 from ...errors import InputError
@@ -35,10 +38,10 @@ WARNED: dict[str, Any] = {
     "fillstyle": "none",
     "color": _WARM[1],
 }
-#: How a value that is infinite is marked, at the top of its panel.
-INFINITE: dict[str, Any] = {"marker": "^", "linestyle": "", "color": INK, "clip_on": False}
 #: The width and height of one panel with curves, in inches.
 PANEL = (3.2, 2.5)
+#: Up to this many saved times are drawn one by one, as markers on a curve or as profiles along x.
+FEW_TIMES = 8
 
 Panel = Callable[[Axes], object]
 #: Panels, how many stand in a row, and the size of each.
@@ -61,7 +64,7 @@ class Numbers(ScalarFormatter):
 
     def get_offset(self) -> str:
         power = super().get_offset().partition("e")[2].replace("−", "-")
-        return power and rf"$\times\mathdefault{{10^{{{power}}}}}$"
+        return rf"$\times\mathdefault{{10^{{{power}}}}}$" if power else ""
 
 
 def plain(text: object) -> str:
@@ -138,13 +141,28 @@ def legend(ax: Axes, entries: Mapping[str, Any]) -> None:
 
 def columns_for(count: int) -> int:
     """Up to four to a row, with few gaps in the last."""
-    return count if count <= 3 else 3 if count in (5, 6, 9) else 4
+    if count <= 3:
+        return count
+    return 3 if count in (5, 6, 9) else 4
+
+
+def over_time(count: int) -> dict[str, Any]:
+    """The look of a curve. Nothing is known between a few saved times, so the line only guides the eye."""
+    return {"marker": "o", "markersize": 4, "linestyle": ":"} if count <= FEW_TIMES else {}
+
+
+def mark_infinite(ax: Axes, x: np.ndarray) -> Line2D:
+    """At the top of the panel."""
+    look: dict[str, Any] = {"marker": "^", "linestyle": "", "color": INK, "clip_on": False}
+    return ax.plot(x, np.ones(len(x)), transform=ax.get_xaxis_transform(), **look)[0]
 
 
 def arrange(title: str, *blocks: Block) -> Figure:
     """A figure of blocks, one under another."""
     filled = [
-        (panels, columns, size, -(-len(panels) // columns)) for panels, columns, size in blocks if panels
+        (panels, columns, size, math.ceil(len(panels) / columns))
+        for panels, columns, size in blocks
+        if panels
     ]
     heights = [rows * size[1] for _, _, size, rows in filled]
     figure = new_figure(max(5.5, *(columns * size[0] for _, columns, size, _ in filled)), sum(heights), title)

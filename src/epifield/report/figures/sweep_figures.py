@@ -1,6 +1,7 @@
 """The figure of a sweep: curves along one setting, or phase diagrams over two."""
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +17,8 @@ from matplotlib.patheffects import withStroke
 from ...analysis.sweeps.sweep import CYCLE_NOTE
 from ...errors import InputError
 from ..words.basis import basis
-from . import style
+from ..words.text import evenly
+from . import maps, style
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,11 +27,12 @@ if TYPE_CHECKING:
 _FEW = 6
 _MOST_CURVES, _MOST_ROWS, _MOST_MEASURES = 10, 6, 3
 _FAILED: dict[str, Any] = {"marker": "x", "linestyle": "", "color": "black"}
+_SAMPLE: dict[str, Any] = {"color": style.GREY, "markersize": 5}
 
 Key = dict[str, Any]
 
 
-def draw(dataset: "xr.Dataset") -> Figure:
+def draw_sweep(dataset: "xr.Dataset") -> Figure:
     """R0, the infected at the equilibrium and the first measures, with a row for each further setting."""
     dims = [str(dim) for dim in dataset["r0"].dims]
     fixed = {dim: 0 for dim in dims if dataset.sizes[dim] == 1}
@@ -48,10 +51,10 @@ def draw(dataset: "xr.Dataset") -> Figure:
     title = str(result.attrs.get("title", ""))
     if len(rows) > _MOST_ROWS:
         title += f"\n{_MOST_ROWS} of {len(rows)} combinations of {', '.join(dims[inner:])}"
-        rows = [rows[i] for i in np.linspace(0, len(rows) - 1, _MOST_ROWS).round().astype(int)]
+        rows = [rows[i] for i in evenly(len(rows), _MOST_ROWS)]
 
     columns = len(quantities) if len(rows) > 1 or len(quantities) < 4 else (len(quantities) + 1) // 2
-    height = -(-len(rows) * len(quantities) // columns)
+    height = math.ceil(len(rows) * len(quantities) / columns)
     figure = style.new_figure(max(style.PANEL[0] * columns, 5.5), style.PANEL[1] * height + 0.5, title)
     key: Key = {}
     for number, (row, (name, values)) in enumerate(itertools.product(rows, quantities.items()), 1):
@@ -72,7 +75,8 @@ def draw(dataset: "xr.Dataset") -> Figure:
     )
     if text:
         # A footnote would lie under the legend.
-        legend.set_title(lines := style.small_print(text, figure.get_figwidth()))
+        lines = style.small_print(text, figure.get_figwidth())
+        legend.set_title(lines)
         legend.get_title().set_fontsize(8)
         figure.set_figheight(figure.get_figheight() + 0.14 * (lines.count("\n") + 1))
     return figure
@@ -102,7 +106,7 @@ def _quantities(result: "xr.Dataset") -> dict[str, "xr.DataArray"]:
     return {name: values for name, values in quantities.items() if values.notnull().any()} or quantities
 
 
-def _space(set_scale: Callable[..., None], values: np.ndarray) -> None:
+def _choose_scale(set_scale: Callable[..., None], values: np.ndarray) -> None:
     """Make an axis logarithmic if that spaces the values more evenly. Zero may lead them."""
     positive = values[values > 0]
     if values.min() < 0 or len(positive) < 3 or positive[-1] < 10 * positive[0]:
@@ -125,11 +129,11 @@ def _curves(
     points, places = part[x].values, _places(part, others)
     is_numeric = points.dtype.kind in "iuf"
     if is_numeric:
-        _space(ax.set_xscale, points)
+        _choose_scale(ax.set_xscale, points)
     else:
         labels, points = [style.plain(str(point)) for point in points], np.arange(len(points))
-        tilt: Key = {"rotation": 25, "ha": "right"} if sum(map(len, labels)) > 36 else {}
-        ax.set_xticks(points, labels, **tilt)
+        slant: Key = {"rotation": 25, "ha": "right"} if sum(map(len, labels)) > 36 else {}
+        ax.set_xticks(points, labels, **slant)
         ax.set_xlim(-0.5, len(points) - 0.5)
     for number, place in enumerate(places):
         line, y = part.isel(place), values.isel(place).values
@@ -152,19 +156,17 @@ def _curves(
                 on = ((line["kind"] == kind) & (line["stable"] == stable)).values
                 if on.any():
                     branch: Key = look | ({} if stable else {"markerfacecolor": "white"})
-                    branch["linestyle"] = "" if not is_numeric else "-" if stable else "--"
+                    dashes = "-" if stable else "--"
+                    branch["linestyle"] = dashes if is_numeric else ""
                     ax.plot(points, np.where(on, y, np.nan), **branch)
-                    key["stable" if stable else "unstable"] = _sample(branch, color=style.GREY, markersize=5)
+                    key["stable" if stable else "unstable"] = Line2D([], [], **branch | _SAMPLE)
         if (failed := np.isnan(y) & (line["failure"] != "").values).any():
             ax.plot(
                 points[failed], np.full(failed.sum(), 0.04), transform=ax.get_xaxis_transform(), **_FAILED
             )
             key["failed"] = Line2D([], [], **_FAILED)
-        if (endless := np.isposinf(y)).any():
-            top = np.ones(endless.sum())
-            (key["infinite"],) = ax.plot(
-                points[endless], top, transform=ax.get_xaxis_transform(), **style.INFINITE
-            )
+        if np.isposinf(y).any():
+            key["infinite"] = style.mark_infinite(ax, points[np.isposinf(y)])
         if (warned := np.isfinite(y) & _is_warned(line)).any():
             (key["with a warning"],) = ax.plot(points[warned], y[warned], **style.WARNED)
     known = values.values[np.isfinite(values.values)]
@@ -172,7 +174,7 @@ def _curves(
         key["R0 = 1"] = ax.axhline(1, color="black", linewidth=0.8, linestyle=":")
         if len(known) and 0 < 100 * known.min() < known.max():
             ax.set_yscale("log")
-    elif len(known) and np.ptp(known) < 1e-6 * abs(known[0]):
+    elif len(known) and np.ptp(known) < maps.NOISE * abs(known[0]):
         # Or else round-off would fill the panel.
         ax.set_ylim(*sorted((0.9 * known[0], 1.1 * known[0])))
 
@@ -181,15 +183,11 @@ def _is_warned(part: "xr.Dataset") -> np.ndarray:
     return (part["warnings"] != "").values if "warnings" in part else np.zeros(part["r0"].shape, bool)
 
 
-def _sample(look: Key, **changes: Any) -> Line2D:
-    return Line2D([], [], **look | changes)
-
-
 def _norm(name: str, values: np.ndarray) -> Normalize:
     known = values[np.isfinite(values)]
     low, high = (known.min(), known.max()) if len(known) else (0.0, 1.0)
     if name != "R0":
-        margin = 0.1 * abs(high) if high - low < 1e-6 * abs(high) else 0.0
+        margin = 0.1 * abs(high) if high - low < maps.NOISE * abs(high) else 0.0
         return Normalize(low - margin, high + margin)
     if low > 0 and max(high, 1 / low) > 30:
         return LogNorm(min(low, 1 / high), max(high, 1 / low))
@@ -202,13 +200,12 @@ def _phases(
 ) -> None:
     part, field = part.transpose(y, x, ...), values.transpose(y, x).values
     xs, ys = part[x].values, part[y].values
-    _space(ax.set_xscale, xs)
-    _space(ax.set_yscale, ys)
+    _choose_scale(ax.set_xscale, xs)
+    _choose_scale(ax.set_yscale, ys)
     edges = []
     for axis, points in ((ax.xaxis, xs), (ax.yaxis, ys)):
-        even = axis.get_transform().transform(points.astype(float))
-        middles = np.concatenate([even[:1], (even[1:] + even[:-1]) / 2, even[-1:]])
-        edges.append(axis.get_transform().inverted().transform(middles))
+        scale = axis.get_transform()
+        edges.append(scale.inverted().transform(maps.edges_around(scale.transform(points.astype(float)))))
     colours = colormaps["RdBu_r" if values.name == "r0" else "viridis"].with_extremes(bad="lightgrey")
     field = np.where(np.isposinf(field), norm.vmax or 0.0, field)
     bar = ax.figure.colorbar(ax.pcolormesh(edges[0], edges[1], field, norm=norm, cmap=colours), ax=ax)

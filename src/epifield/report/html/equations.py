@@ -11,11 +11,10 @@ from markupsafe import Markup, escape
 from ...model.formulas.expression import ONE, Node
 from ...model.formulas.names import own_name
 from ...model.formulas.parser import parse, parse_flow
-from ...model.keys import is_list
+from ...model.keys import is_array, is_date, is_list
 from ...model.model import Model
 from ...model.movement import ABSORBING
 from ...model.scenario import Scenario
-from ...model.schema import is_array, is_date
 from ...notation import HERE, PRODUCT, Math, divergence, fenced, gradient, product, row, sign
 from ...space.laws import LAWS, migration
 from ...space.laws.law import Written
@@ -23,6 +22,8 @@ from .mathml import TooLong, numeral, symbol, typeset
 
 #: The left-hand side and the right-hand side.
 Line = tuple[Markup, Markup]
+#: A sign, and what follows it. Text stands as it was written.
+Term = tuple[str, Math | str]
 
 _PARTIAL = '<mi mathvariant="normal">∂</mi>'
 _PROFILES = {
@@ -48,7 +49,7 @@ def equations(scenario: Scenario, dimension: int) -> list[Line]:
             for flow in flows:
                 terms += _terms(parse_flow(flow.text)[2], flow.text.partition(":")[2], model, way)
         left = _derivative(symbol(name), tables["model"].get("time_order", 1), model, dimension)
-        lines.append((_math(left), _joined(terms or [("+", numeral(0))])))
+        lines.append((_math(left), _joined(terms)))
     return lines
 
 
@@ -74,10 +75,9 @@ def kernels(scenario: Scenario, dimension: int) -> list[Line]:
             lines.append((_math(f"<msub>{symbol(name).markup}<mi>ij</mi></msub>"), _travel(table, model)))
             continue
         profile = table.get("profile") or _PROFILES[table["shape"]].format(dimension=dimension)
+        distance = Math(f"<mfrac>{fenced(HERE, '|', '|')}{_part(table['scale'], model).markup}</mfrac>")
         right = Markup("{}, with {}{}").format(
-            _value(profile, model, "∝"),
-            _math("<mi>r</mi>"),
-            _joined([("+", _scaled_distance(table["scale"], model))]),
+            _value(profile, model, "∝"), _math("<mi>r</mi>"), _joined([("+", distance)])
         )
         if table.get("shape") == "power":
             right += Markup(" and {}{}").format(_math("<mi>tail</mi>"), _value(table["tail"], model))
@@ -103,7 +103,9 @@ def _travel(table: Mapping[str, Any], model: Model) -> Markup:
     ):
         if key in table:
             right += Markup(words).format(_math(_part(table[key], model).markup))
-    return right + ", with each row scaled to a sum of 1" * bool(table.get("normalise"))
+    if table.get("normalise"):
+        right += ", with each row scaled to a sum of 1"
+    return right
 
 
 def _named(tables: Mapping[str, Any], table: str) -> dict[str, Any]:
@@ -115,12 +117,13 @@ def _math(markup: str) -> Markup:
     return Markup(f'<math displaystyle="true">{markup}</math>')
 
 
-def _joined(terms: list[tuple[str, Math | str]], relation: str = "=") -> Markup:
-    """A sum after its relation sign. A term that is text stands as it was written."""
+def _joined(terms: list[Term], relation: str = "=") -> Markup:
+    """A sum after its relation sign. With no terms it is 0."""
     parts = []
-    for number, (way, term) in enumerate(terms):
+    for number, (way, term) in enumerate(terms or [("+", numeral(0))]):
         lead = f'<mo form="infix">{way if number else relation}</mo>'
-        lead += '<mo form="prefix">−</mo>' if number == 0 and way == "−" else ""
+        if number == 0 and way == "−":
+            lead += '<mo form="prefix">−</mo>'
         if isinstance(term, Math):
             parts.append(_math(lead + term.markup))
         else:
@@ -128,7 +131,7 @@ def _joined(terms: list[tuple[str, Math | str]], relation: str = "=") -> Markup:
     return Markup("<wbr>").join(parts)
 
 
-def _terms(formula: Node, text: str, model: Model, way: str = "+") -> list[tuple[str, Math | str]]:
+def _terms(formula: Node, text: str, model: Model, way: str = "+") -> list[Term]:
     """The terms of a formula's outermost sum, with their signs if the whole has the sign `way`."""
     opposite, found = {"+": "−", "−": "+"}, []
     while formula.op in ("add", "sub"):
@@ -162,16 +165,12 @@ def _part(value: Any, model: Model) -> Math:
     """A number or formula that stands inside a larger expression."""
     if is_array(value) or isinstance(value, Mapping):
         return Math("<mtext>array</mtext>", is_wordy=True)
+    if not isinstance(value, str):
+        return numeral(float(value))
     try:
-        return (
-            typeset(parse(value.strip()), model.kernels) if isinstance(value, str) else numeral(float(value))
-        )
+        return typeset(parse(value.strip()), model.kernels)
     except TooLong:
         return Math("<mtext>(see the scenario)</mtext>", is_wordy=True)
-
-
-def _scaled_distance(scale: Any, model: Model) -> Math:
-    return Math(f"<mfrac>{fenced(HERE, '|', '|')}{_part(scale, model).markup}</mfrac>")
 
 
 def _derivative(u: Math, order: Any, model: Model, dimension: int) -> str:
@@ -182,14 +181,13 @@ def _derivative(u: Math, order: Any, model: Model, dimension: int) -> str:
     return f"<mfrac>{row(d, u.markup)}{row(d, '<mi>t</mi>')}</mfrac>"
 
 
-def _movement(name: str, table: Mapping[str, Any], model: Model) -> list[tuple[str, Math | str]]:
+def _movement(name: str, table: Mapping[str, Any], model: Model) -> list[Term]:
     u = symbol(name)
     terms = [_law(name, table, model)] if "law" in table else []
     if "drift" in table:
         parts = [_part(v, model) for v in (table["drift"] if is_list(table["drift"]) else [table["drift"]])]
-        velocity = (
-            parts[0] if len(parts) == 1 else Math(fenced(sign(",").join(part.markup for part in parts)))
-        )
+        vector = Math(fenced(sign(",").join(part.markup for part in parts)))
+        velocity = parts[0] if len(parts) == 1 else vector
         terms.append(("−", divergence(product(velocity, u))))
     for key, way in (("taxis", "−"), ("cross", "+")):
         for potential, coefficient in table.get(key, {}).items():
@@ -202,38 +200,33 @@ def edges(scenario: Scenario) -> list[Line]:
     """The entries of [edges]."""
     model, tables, lines = scenario._model, scenario.to_dict(), []
     for name, table in _named(tables, "edges").items():
-        sides, u = {"all": table} if isinstance(table, str) else table, symbol(name)
-        flux = Math(f"<msub><mi>Φ</mi>{u.markup}</msub>")
+        sides = {"all": table} if isinstance(table, str) else table
         for side, given in sides.items():
-            given = (
-                {"absorbing": {"value": 0}, "reflecting": {}}.get(given) if isinstance(given, str) else given
-            )
-            if given is None:
-                level = _diffusing(name, _named(tables, "movement")[name], model)
-                left = Math(f"<mfrac>{row(_PARTIAL, level.markup)}{row(_PARTIAL, '<mi>n</mi>')}</mfrac>")
-                right = _value(0, model)
-            elif "value" in given:
-                left, right = u, _value(given["value"], model)
+            left, right = _condition(name, given, tables, model)
+            if side == "all":
+                where = "on the rest of the edge" if len(sides) > 1 else "on the edge"
             else:
-                terms: list[tuple[str, Math | str]] = [
-                    (
-                        way,
-                        product(_part(given[key], model), u)
-                        if key == "loss"
-                        else _part(given[key], model).within(PRODUCT),
-                    )
-                    for key, way in (("loss", "+"), ("inflow", "−"))
-                    if key in given
-                ]
-                left, right = flux, _joined(terms or [("+", numeral(0))])
-            rest = "on the rest of the edge" if len(sides) > 1 else "on the edge"
-            where = (
-                rest
-                if side == "all"
-                else f"where {side[0]} is {'least' if side.endswith('low') else 'greatest'}"
-            )
-            lines.append((_math(left.markup), right + escape(f"\u2003{where}")))
+                where = f"where {side[0]} is {'least' if side.endswith('low') else 'greatest'}"
+            lines.append((_math(left), right + escape(f"\u2003{where}")))
     return lines
+
+
+def _condition(name: str, given: Any, tables: Mapping[str, Any], model: Model) -> tuple[str, Markup]:
+    """The two sides of what holds for a compartment at an edge."""
+    u = symbol(name)
+    if isinstance(given, str):
+        given = {"absorbing": {"value": 0}, "reflecting": {}}.get(given)
+    if given is None:
+        level = _diffusing(name, _named(tables, "movement")[name], model)
+        return f"<mfrac>{row(_PARTIAL, level.markup)}{row(_PARTIAL, '<mi>n</mi>')}</mfrac>", _value(0, model)
+    if "value" in given:
+        return u.markup, _value(given["value"], model)
+    terms: list[Term] = []
+    if "loss" in given:
+        terms.append(("+", product(_part(given["loss"], model), u)))
+    if "inflow" in given:
+        terms.append(("−", _part(given["inflow"], model).within(PRODUCT)))
+    return f"<msub><mi>Φ</mi>{u.markup}</msub>", _joined(terms)
 
 
 def _diffusing(name: str, table: Mapping[str, Any], model: Model) -> Math:
@@ -243,7 +236,7 @@ def _diffusing(name: str, table: Mapping[str, Any], model: Model) -> Math:
     return symbol(name)
 
 
-def _law(name: str, table: Mapping[str, Any], model: Model) -> tuple[str, Math | str]:
+def _law(name: str, table: Mapping[str, Any], model: Model) -> Term:
     law = LAWS[table["law"]]
     settings = {key: _part(table[key], model) for key in law.numbers}
     settings |= {key: symbol(own_name(table[key])) for key in law.kernels}

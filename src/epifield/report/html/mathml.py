@@ -1,6 +1,5 @@
 """A parsed formula as MathML, with the brackets that it needs and no others."""
 
-import datetime
 import re
 import unicodedata
 from collections.abc import Collection
@@ -72,10 +71,6 @@ def numeral(value: float) -> Math:
     return Math(markup, SUM if value < 0 else PRODUCT, starts_with_digit=True)
 
 
-def date(moment: datetime.date) -> Math:
-    return Math(f"<mtext>{moment.isoformat().removesuffix('T00:00:00')}</mtext>", is_wordy=True)
-
-
 def typeset(formula: Node, kernels: Collection[str] = ()) -> Math:
     """A formula straight from the parser, whose names are not resolved."""
     done: dict[Node, Math] = {}
@@ -94,7 +89,7 @@ def _node(node: Node, done: dict[Node, Math], kernels: Collection[str]) -> Math:
         case "name":
             return symbol(node.label)
         case "date":
-            return date(node.label)
+            return Math(f"<mtext>{node.label.isoformat().removesuffix('T00:00:00')}</mtext>", is_wordy=True)
         case "call" if calls_kernel(node, kernels):
             return Math(row(symbol(node.label).markup, sign("∗"), args[0].within(POWER).markup), SUM)
         case "call":

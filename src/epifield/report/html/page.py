@@ -74,18 +74,18 @@ def _figure(png: bytes) -> dict[str, Any]:
     return {"address": data_address(png), "width": width, "height": height}
 
 
-def _domain(grid: Space) -> str:
-    if grid.is_network:
-        patches = counted(grid.size, "patch", "patches")
+def _domain(space: Space) -> str:
+    if space.is_network:
+        patches = counted(space.size, "patch", "patches")
         return f"The domain has {patches}. Compartments are numbers of people in each, and ∫ is their sum."
-    if not isinstance(grid, Grid):
+    if not isinstance(space, Grid):
         return "The population is well mixed."
-    if grid.geography is not None:
-        shape = f"a map, in {grid.size:,} cells of {grid.spacing[0]:g} km"
+    if space.geography is not None:
+        shape = f"a map, in {space.size:,} cells of {space.spacing[0]:g} km"
     else:
-        sides = zip(grid.low, grid.shape, grid.spacing, strict=True)
+        sides = zip(space.low, space.shape, space.spacing, strict=True)
         box = " × ".join(
             f"[{low:.6g}, {round(low + count * step, 12) + 0.0:.6g}]" for low, count, step in sides
         )
-        shape = f"{'' if grid.mask is None else 'a part of '}{box}, in {grid.size:,} cells"
-    return f"The domain Ω is {shape}, and its edge is {grid.edge}. Compartments are densities."
+        shape = f"{'' if space.mask is None else 'a part of '}{box}, in {space.size:,} cells"
+    return f"The domain Ω is {shape}, and its edge is {space.edge}. Compartments are densities."

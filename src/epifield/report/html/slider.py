@@ -9,9 +9,10 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from ..figures import maps
-from ..figures.frames import compartments, evenly, infected, palette, read_frames, shown, time_labels
+from ..figures.frames import palette, read_frames, shown_compartments, time_labels
 from ..figures.patch_maps import has_places
 from ..figures.style import TICKS
+from ..words.text import evenly
 from .views import Slider, Ticks, View, data_address
 
 if TYPE_CHECKING:
@@ -61,7 +62,7 @@ def _growing_curves(simulation: "xr.Dataset") -> Slider:
     """Where nothing can be mapped, the totals are drawn up to the chosen time."""
     times, colour, views = simulation["time"].values, palette(simulation), []
     across = Normalize(0, times[-1] or 1.0)
-    for name in shown(compartments(simulation), infected(simulation)):
+    for name in shown_compartments(simulation):
         values = simulation["totals"].sel(compartment=name).values
         norm = Normalize(*maps.padded_range(values))
         x, y = _share(times, across), _share(values, norm)

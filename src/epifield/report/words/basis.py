@@ -10,7 +10,7 @@ _ASSUMPTION = re.compile(
 
 
 def basis(notes: Iterable[str], has_warnings: bool = False) -> str:
-    """The sentences on seasons and events, and whether anything was doubted."""
+    """The sentences on seasons and events, and whether there was a warning."""
     sentences = [part for note in notes for part in re.split(r"(?<=\.) ", note) if _ASSUMPTION.search(part)]
     if has_warnings:
         sentences.append("It comes with a warning: see the notes.")

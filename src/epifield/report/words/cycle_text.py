@@ -11,7 +11,7 @@ _SHOWN, _MOST_DECIMALS = 4, 5
 def cycle_verdict(result: Cycle) -> str:
     if result.period is None:
         return "No cycle was found."
-    times = f", {result.multiple} times that of the model" * ((result.multiple or 1) > 1)
+    times = "" if result.multiple in (None, 1) else f", {result.multiple} times that of the model"
     stability = "stable" if result.stable else "unstable"
     return f"The cycle is {result.kind} and {stability}. Its period is {result.period:.6g}{times}."
 

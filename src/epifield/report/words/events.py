@@ -50,7 +50,7 @@ def _trigger(table: Mapping[str, Any]) -> str:
     times = _some([str(time) for time in np.atleast_1d(np.array(table.get("at", []), dtype=object))])
     if "every" not in table:
         return f"At {times}"
-    return f"Every {table['every']}" + f", from {times}" * bool(times)
+    return f"Every {table['every']}, from {times}" if times else f"Every {table['every']}"
 
 
 def _action(table: Mapping[str, Any]) -> str:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...analysis.result import finite
-from .text import noted, table
+from .text import evenly, noted, table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,9 +24,8 @@ def _split(result: "xr.Dataset", name: str) -> dict[str, np.ndarray]:
     if name not in result:
         return {}
     variable = result[name]
-    return dict(
-        zip(result[variable.dims[-1]].values.tolist(), np.moveaxis(variable.values, -1, 0), strict=True)
-    )
+    labels = result[variable.dims[-1]].values.tolist()
+    return dict(zip(labels, np.moveaxis(variable.values, -1, 0), strict=True))
 
 
 def sweep_dict(result: "xr.Dataset") -> dict[str, Any]:
@@ -65,10 +64,12 @@ def sweep_columns(result: "xr.Dataset") -> list[tuple[str, list[Any]]]:
 def describe_sweep(result: "xr.Dataset") -> str:
     header, columns = zip(*_columns(result, {"totals": "total ", "measures": ""}), strict=True)
     count, failed = result["r0"].size, int((result["failure"] != "").sum())
-    shown = np.unique(np.linspace(0, count - 1, _SHOWN_POINTS).round().astype(int))
+    shown = evenly(count, _SHOWN_POINTS)
     heading = f"{count:,} points" if count > 1 else "1 point"
-    heading += f", {failed:,} failed" if failed else ""
-    heading += f" ({len(shown)} shown; --out or --json gives all)" if len(shown) < count else ""
+    if failed:
+        heading += f", {failed:,} failed"
+    if len(shown) < count:
+        heading += f" ({len(shown)} shown; --out or --json gives all)"
     rows = [[_word(column[index]) for column in columns] for index in shown]
     return "\n".join([heading, *table(header, rows), *noted(result.attrs["notes"].splitlines())])
 

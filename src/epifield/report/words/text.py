@@ -42,6 +42,11 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:
     ]
 
 
+def evenly(count: int, most: int) -> np.ndarray:
+    """Up to `most` positions in range(count), with both ends."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
 def noted(notes: Sequence[str]) -> list[str]:
     return [f"  Note: {note}" for note in notes]
 
@@ -57,10 +62,10 @@ def r0_verdict(result: R0) -> str:
 def equilibrium_verdict(result: Equilibrium) -> str:
     subject = "Without the events, the" if result.scenario._model.events else "The"
     opening, order = f"{subject} equilibrium is {result.kind}", result.stable_below_order
+    if result.stable and order:
+        return f"{opening} and stable, as it is for every time order below {order:.4g}."
     if result.stable:
-        return f"{opening} and stable" + (
-            f", as it is for every time order below {order:.4g}." if order else "."
-        )
+        return f"{opening} and stable."
     if order:
         remedy = f"Memory would steady it at time orders below {order:.4g}."
         return f"{opening} and unstable: the course circles it. {remedy}"
@@ -71,6 +76,11 @@ def equilibrium_title(result: Equilibrium) -> str:
     return f"{result.kind.capitalize()} equilibrium, {'stable' if result.stable else 'unstable'}"
 
 
+def ranked(result: Sensitivity) -> list[str]:
+    """The parameters, from the one that moves R0 most."""
+    return sorted(result.r0, key=lambda name: -np.nan_to_num(abs(result.r0[name])))
+
+
 def r0_block(result: R0 | None) -> str:
     """A run has None for an infinite R0."""
     return describe(result) if result else "R0 is infinite."
@@ -78,12 +88,12 @@ def r0_block(result: R0 | None) -> str:
 
 def burnout(run: Run) -> str:
     """Why R0 can be above 1 beside a stable state without disease. Empty if that is not so."""
-    steady, totals = run._shown_equilibrium, run.simulation["totals"]
-    is_seeded = bool(totals.sel(compartment=list(run.scenario._model.infected)).any())
-    if run.scenario._model.events:
+    steady, model = run._shown_equilibrium, run.scenario._model
+    if model.events or steady is None or steady.kind != "disease-free" or not steady.stable:
         return ""
+    is_seeded = run.simulation["totals"].sel(compartment=list(model.infected)).any()
     spreads = run.r0 is None or run.r0.value > 1
-    if not (steady and is_seeded and spreads and steady.kind == "disease-free" and steady.stable):
+    if not (is_seeded and spreads):
         return ""
     return "The outbreak burns out. It spreads at first, as R0 says, and then runs out of people to infect. "
 
@@ -147,7 +157,8 @@ def link_sentences(result: R0) -> list[str]:
             f"{link['from']} → {link['to']} ({-10 * link['elasticity']:+.2g}%)"
             for link in links[:_SHOWN_LEADERS]
         )
-        sentences += [f"A tenth less travel {side.removeprefix('cut_')} R0 most on {listed}."] * bool(links)
+        if listed:
+            sentences.append(f"A tenth less travel {side.removeprefix('cut_')} R0 most on {listed}.")
     return sentences
 
 
@@ -183,9 +194,9 @@ def equilibrium_details(result: Equilibrium) -> list[str]:
         real = f"{z.real:.4g}" if abs(z.real) > zero else "0"
         leading.append(f"{real} ± {z.imag:.4g}i" if z.imag else real)
     lines = [f"Leading eigenvalues: {', '.join(list(dict.fromkeys(leading))[:4])}."] if leading else []
-    error = (
-        f", and the relative grid error about {result.error:.1g}" if (result.error or 0) > _ROUND_OFF else ""
-    )
+    error = ""
+    if result.error is not None and result.error > _ROUND_OFF:
+        error = f", and the relative grid error about {result.error:.1g}"
     return [*lines, f"The relative residual is {result.residual:.1g}{error}."]
 
 
@@ -202,9 +213,7 @@ def simulation_heading(result: Any) -> str:
 
 
 def simulation_table(result: Any) -> Table:
-    result = result.isel(
-        time=np.unique(np.linspace(0, result.sizes["time"] - 1, _SHOWN_TIMES).round().astype(int))
-    )
+    result = result.isel(time=evenly(result.sizes["time"], _SHOWN_TIMES))
     header, columns = ["t"], [result["time"].values]
     if "date" in result.coords:
         header.append("date")
@@ -243,9 +252,11 @@ def _(result: R0) -> str:
         f"  {r0_accuracy(result)}",
         f"  Growth rate at the disease-free state: {growth_rate(result):.6g}",
     ]
-    if shares := result._leaders.get("share"):
-        first = [f"{name} {share:.0%}" for name, share in shares.items() if share >= 0.005][:_SHOWN_LEADERS]
-        lines += [f"  Greatest shares of R0: {', '.join(first)}."] * bool(first)
+    shares = [
+        f"{name} {share:.0%}" for name, share in result._leaders.get("share", {}).items() if share >= 0.005
+    ]
+    if shares:
+        lines.append(f"  Greatest shares of R0: {', '.join(shares[:_SHOWN_LEADERS])}.")
     lines += [f"  {sentence}" for sentence in link_sentences(result)]
     if result.strains:
         lines += [*table(*strain_table(result)), *(f"  {line}" for line in strain_sentences(result))]
@@ -290,10 +301,9 @@ def _(result: Branch) -> str:
 @describe.register
 def _(result: Sensitivity) -> str:
     columns = [("R0", result.r0), *result.totals.items(), *result.measures.items()]
-    names = sorted(result.r0, key=lambda name: -np.nan_to_num(abs(result.r0[name])))
     rows = [
         [name, *("-" if np.isnan(c[name]) else f"{round(c[name], 4) + 0.0:.4f}" for _, c in columns)]
-        for name in names
+        for name in ranked(result)
     ]
     heading = "Sensitivity indices d ln Q / d ln P, of R0 and of the equilibrium's totals and measures"
     return "\n".join([heading, *table(["P", *(name for name, _ in columns)], rows), *noted(result.notes)])
