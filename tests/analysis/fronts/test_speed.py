@@ -1,6 +1,9 @@
 """Speeds of fronts, against closed forms, dense solutions and simulated fronts."""
 
+import copy
 import json
+import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +11,8 @@ from scipy.optimize import brentq, minimize_scalar
 from scipy.special import i1
 
 import epifield as ef
+from epifield.space.laws import LAWS
+from epifield.system.terms import FURTHER_TERMS, Reactions
 
 FICK = {"law": "fick", "rate": 0.7}
 JUMP = {"law": "jump", "rate": 1, "kernel": "J"}
@@ -289,3 +294,50 @@ def test_a_front_that_cannot_be_lit_is_said(beta):
     result = ef.speed(sis(beta=beta))
     assert result.measured is None
     assert "No front could be lit" in repr(result)
+
+
+def drawn(result):
+    figure = result.plot()
+    return figure.get_suptitle(), [line.get_xydata().tobytes() for ax in figure.axes for line in ax.lines]
+
+
+@pytest.mark.parametrize(
+    ("scenario", "measure"),
+    [
+        (sis(), True),
+        (sis(beta="3 + cos(pi*x)"), False),
+        (sis({"law": "levy", "rate": 1, "power": 0.7}), False),
+        (fed(movement={"B": 1, "P": 0.1}), False),
+    ],
+)
+def test_the_result_is_plain_data(scenario, measure):
+    result = ef.speed(scenario, measure=measure)
+    for same in (pickle.loads(pickle.dumps(result)), copy.deepcopy(copy.deepcopy(result))):
+        assert not hasattr(same, "_linear")
+        assert (repr(same), same.to_dict(), drawn(same)) == (repr(result), result.to_dict(), drawn(result))
+
+
+@pytest.mark.parametrize(
+    ("law", "keys"), [("jump", {"kernel": "J"}), ("levy", {"power": 1}), ("levy", {"power": 0.5})]
+)
+def test_a_law_has_its_speed_under_any_name_and_none_unless_it_says_so(law, keys, monkeypatch):
+    known = linear(sis({"law": law, "rate": 1, **keys}))
+    monkeypatch.setitem(LAWS, "new", LAWS[law])
+    assert repr(linear(sis({"law": "new", "rate": 1, **keys}))) == repr(known)
+    monkeypatch.setitem(LAWS, "new", replace(LAWS[law], on_exponential=None))
+    with pytest.raises(ef.InputError, match="'new' has no speed"):
+        linear(sis({"law": "new", "rate": 1, **keys}))
+
+
+def test_jumps_of_no_length_leave_the_speed_of_the_drift():
+    move = {"law": "jump", "rate": 1, "kernel": "J", "drift": 0.5}
+    assert linear(sis(move, kernel={"shape": "power", "scale": 0, "tail": 1})).speed == pytest.approx(0.5)
+
+
+def test_a_further_term_is_refused_and_not_left_out():
+    FURTHER_TERMS.append(lambda scope: Reactions(scope, scope.model.net_rates(), False))
+    try:
+        with pytest.raises(ef.InputError, match="a term beside flows"):
+            linear(sis())
+    finally:
+        FURTHER_TERMS.pop()

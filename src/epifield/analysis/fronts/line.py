@@ -10,18 +10,19 @@ import scipy
 
 from ...errors import ComputationError
 from ...model.formulas.expression import REDUCTIONS, build, number, total, walk
-from ...model.model import Kernel
 from ...space.grid import Grid
 from ...system import scales
 from ...system.system import System
+from ...system.values.profiles import radial_kernel
 from ...system.values.program import Program
 from ..simulation.integration import integrator
 from ..simulation.simulate import TOLERANCE
-from .linear import Linear
+from .linear import LinearSpeed
 from .seeds import Seeds
+from .tails import on_exponential
 
-# The run lasts so many e-folds of growth, or periods in time or space, and is looked at so often.
-_E_FOLDS, _SEASONS, _LOOKS = 40, 12, 120
+# The run lasts so many e-folds of growth, or periods in time or space, and has so many snapshots.
+_E_FOLDS, _SEASONS, _SNAPSHOTS = 40, 12, 120
 # In units of the front's width: the cells, the seed, and the room that the leading edge needs.
 _CELL, _SEED, _ROOM = 0.2, 12, 45
 # In the same unit: how far a front may be carried in the first run of one that nothing pulls.
@@ -33,7 +34,7 @@ _LEVEL = 0.05
 _ARRIVAL, _HEAVY_ARRIVAL = 1e-8, 5e-3
 # An outbreak that falls below this share of its seed has died out.
 _DEAD = 1e-9
-# The shares of the hosts that are infected to light a front.
+# The shares of the hosts that are infected to start a front.
 _SHARES = (0.5, 1.0)
 # A front that nothing pulls is followed for this many times as long, up to so many times, until it is steady:
 # its height and its speed change by less than the third share. A speed below the last, in widths for each
@@ -87,7 +88,7 @@ class Front(NamedTuple):
         return float(np.linalg.lstsq(terms, positions, rcond=None)[0][0] / times[-1])
 
 
-class OutrunError(ComputationError):
+class LineTooShortError(ComputationError):
     """The front is far faster than the linear speed for which its line was laid out."""
 
 
@@ -100,7 +101,7 @@ class Line:
 
     def __init__(
         self,
-        linear: Linear,
+        linear: LinearSpeed,
         direction: np.ndarray,
         names: Sequence[str],
         seeded: Sequence[str],
@@ -108,16 +109,16 @@ class Line:
         is_pulled: bool,
     ) -> None:
         self._linear, self._names, self.is_pulled = linear, names, is_pulled
-        self._found, self._direction, medium = linear.found, direction, linear.found.medium
+        self._dispersion, self._direction, medium = linear.dispersion, direction, linear.dispersion.medium
         self._axis, model = int(np.abs(direction).argmax()), medium.model
         self._check()
         movement = {}
         for name, move in model.movement.items():
             along = total(build("mul", number(e), v) for e, v in zip(direction, move.drift, strict=False))
-            movement[name] = replace(move, drift=(along,) * bool(move.drift))
+            movement[name] = replace(move, drift=(along,)) if move.drift else move
         self._model = replace(model, movement=movement)
         system = medium.on(medium.period, model)
-        self._seeds = Seeds(system, self._found.hosts, seeded, written)
+        self._seeds = Seeds(system, self._dispersion.hosts, seeded, written)
         self._seed = self._seeds.outbreak(_SHARES[0])
         self._rate = linear.growth if is_pulled else scales.fastest_rate(system, self._seed) / 4
         self._has_edge = is_pulled and 0 < linear.decay < math.inf
@@ -132,7 +133,7 @@ class Line:
         end, natural = _E_FOLDS / self._rate, 2 * self._rate * self._width + self._drift
         self.speeds = (natural, natural)
         if self._has_edge:
-            self.speeds = (linear.speed, linear.lineage.linear(-direction).speed)
+            self.speeds = (linear.speed, linear.subset.linear_speed(-direction).speed)
             if not medium.is_uniform:
                 end = max(end, _SEASONS * self._length / (sum(self.speeds) / 2))
         if not is_pulled:
@@ -144,11 +145,11 @@ class Line:
 
     def _lay_out(self, end: float, speeds: Sequence[float], retreat: float) -> None:
         """For fronts that go no faster than this, forwards and backwards, and into their seed."""
-        looks = _LOOKS * (1 if self._found.medium.is_uniform and not self._is_heavy else 3)
-        self._times: np.ndarray = np.linspace(0, end, looks + 1)[1:]
+        count = _SNAPSHOTS * (1 if self._dispersion.medium.is_uniform and not self._is_heavy else 3)
+        self._times: np.ndarray = np.linspace(0, end, count + 1)[1:]
         if self._season:
             turns = max(_SEASONS, math.ceil(end / self._season))
-            self._times = self._season * np.arange(1, turns + 1)[:: math.ceil(turns / _LOOKS)]
+            self._times = self._season * np.arange(1, turns + 1)[:: math.ceil(turns / _SNAPSHOTS)]
         end = self._times[-1]
         # What diffuses and does not die out gets further in a longer run.
         spread = self._width * (1 if self.is_pulled else math.sqrt(end * self._rate / _E_FOLDS))
@@ -157,15 +158,18 @@ class Line:
         if not self.is_pulled:
             self._room[1] += self._seed_length
 
-    def lit(self) -> Front | None:
+    def first_front(self) -> Front | None:
         """The front of the first seed that leads to one. None if they all die out."""
-        seeds: list[np.ndarray | None] = [self._seed]
+        seeds = [self._seed]
         if not self.is_pulled:
-            seeds += [*map(self._seeds.outbreak, _SHARES[1:]), self._seeds.as_written()]
-        for seed in (seed for seed in seeds if seed is not None):
+            seeds += map(self._seeds.outbreak, _SHARES[1:])
+            if (written := self._seeds.as_written()) is not None:
+                seeds.append(written)
+        for seed in seeds:
             self._seed = seed
             self._lay_out(*self._first)
-            if (front := self.front() if self.is_pulled else self._steadied()) is not None:
+            front = self.front() if self.is_pulled else self._until_steady()
+            if front is not None:
                 return front
         return None
 
@@ -173,7 +177,7 @@ class Line:
         """The speed against which changes in this front's are weighed."""
         return max(abs(front.speed), _STANDING * self._rate * self._width)
 
-    def _steadied(self) -> Front | None:
+    def _until_steady(self) -> Front | None:
         """No rate tells how long a pushed front takes to form, or an outbreak to fade."""
         front = self.front()
         for lengthening in range(_MOST_LENGTHENINGS + 1):
@@ -200,38 +204,30 @@ class Line:
 
     def _persists(self) -> bool:
         """Whether the seed holds on where it is everywhere, which is cheap to follow for long."""
-        medium = self._found.medium
-        system, half = (
-            medium.on(medium.period, medium.model),
-            _LONGER**_MOST_LENGTHENINGS * _E_FOLDS / self._rate,
+        medium = self._dispersion.medium
+        system = medium.on(medium.period, medium.model)
+        half = _LONGER**_MOST_LENGTHENINGS * _E_FOLDS / self._rate
+        if self._season:
+            half = self._season * min(math.ceil(half / self._season), _SNAPSHOTS)
+        run = integrator(
+            system, self._seed, [half, 2 * half], TOLERANCE, past=lambda t: self._seeds.disease_free
         )
-        half = self._season * min(math.ceil(half / self._season), _LOOKS) if self._season else half
-        run, totals = (
-            integrator(system, self._seed, [half, 2 * half], TOLERANCE, past=lambda t: self._seeds.healthy),
-            [],
-        )
+        totals = []
         for t in (half, 2 * half):
             run.advance(t)
             totals.append(run.state[system.rows(self._names)].sum())
         return bool(totals[1] > (1 - _FADING) * totals[0] > 0)
 
-    def _kernels(self) -> dict[str, Kernel]:
-        model = self._found.medium.model
-        used = {node.label for node in walk(model.followed()) if node.op == "kernel"}
-        used |= {name for move in model.movement.values() for name in move.kernels.values()}
-        return {name: model.kernels[name] for name in sorted(used)}
-
     def _check(self) -> None:
-        medium, direction = self._found.medium, self._direction
+        medium, direction = self._dispersion.medium, self._direction
         model = medium.model
         if any(node.op in REDUCTIONS for node in walk(model.followed())):
             raise ComputationError("the rates depend on a sum over the domain")
         if len(direction) == 1:
             return
-        for name in (
-            name for name, kernel in self._kernels().items() if kernel.shape not in _ALIKE_ON_A_LINE
-        ):
-            raise ComputationError(f"the kernel {name} has another shape on a line")
+        for name in model.kernels_used():
+            if model.kernels[name].shape not in _ALIKE_ON_A_LINE:
+                raise ComputationError(f"the kernel {name} has another shape on a line")
         across = tuple(axis for axis in range(len(direction)) if axis != self._axis)
         fields = [value for value in medium.values.values() if np.ndim(value)]
         is_layered = all(np.ptp(v, axis=across).max() <= 1e-5 * np.abs(v).max() for v in fields)
@@ -240,17 +236,17 @@ class Line:
 
     def _natural_width(self, system: System, rate: float) -> float:
         """How far the infected get while their number changes e-fold."""
-        lengths = [reach.scale for reach in self._found.reaches.values()]
+        lengths = [kernel.scale for kernel in self._dispersion.kernels.values()]
         if not lengths:
             # A kernel that only many infected feel is not in the linearisation.
-            lengths = [system.scope.number(kernel.scale, name) for name, kernel in self._kernels().items()]
-        states = [self._seeds.healthy, self._seed]
+            lengths = [radial_kernel(system.scope, name).scale for name in system.model.kernels_used()]
+        states = [self._seeds.disease_free, self._seed]
         for name, move in system.model.movement.items():
             if name in self._seeds.names and move.law and not move.kernels:
                 rates = Program(system.scope, [build("mul", move.rate, move.response)])
                 few, many = (np.max(rates(0.0, state)[0]) for state in states)
                 spread = few or many
-                power = system.scope.number(move.numbers["power"], name) if move.numbers else 1.0
+                power = on_exponential(system.scope, name, move).power
                 lengths.append(math.sqrt(spread / rate ** (1 / power)))
         if not any(lengths):
             raise ComputationError("the infected neither diffuse nor reach other places")
@@ -258,7 +254,7 @@ class Line:
 
     def _layout(self, refinement: int) -> tuple[Grid, int]:
         """The ring, and its cells in each period of the medium."""
-        medium, step = self._found.medium, _CELL * self._width / refinement
+        medium, step = self._dispersion.medium, _CELL * self._width / refinement
         each = 1
         if not medium.is_uniform:
             each = max(_CELLS_PER_PERIOD * refinement, math.ceil(self._length / step))
@@ -272,7 +268,7 @@ class Line:
 
     def front(self, refinement: int = 1) -> Front | None:
         """None if the outbreak dies out."""
-        medium, (grid, each) = self._found.medium, self._layout(refinement)
+        medium, (grid, each) = self._dispersion.medium, self._layout(refinement)
 
         def carry(box: np.ndarray) -> np.ndarray:
             """Averages over the ring's cells."""
@@ -287,7 +283,7 @@ class Line:
 
         system, x = medium.on(grid, self._model, carry), grid.centres(0)
         before, outbreak = (
-            np.array([carry(row) for row in rows]) for rows in (self._seeds.healthy, self._seed)
+            np.array([carry(row) for row in rows]) for rows in (self._seeds.disease_free, self._seed)
         )
         start = np.where((-max(self._seed_length, each * grid.spacing[0]) <= x) & (x < 0), outbreak, before)
         run = integrator(system, start, self._times, TOLERANCE, past=lambda t: before)
@@ -297,23 +293,20 @@ class Line:
             infected = run.state[rows].sum(axis=0)
             if not infected.max() > _DEAD * start[rows].max():
                 return None
-            if self._has_edge:
-                reach = _OUTRUN * (max(self.speeds[0], 0) * t + _SEED * self._width)
-                if (
-                    infected[x > reach].max(initial=0) > _LEVEL * infected.max()
-                    and self.speeds[0] > 0 < self.speeds[1]
-                ):
-                    raise OutrunError("it left the line")
-            is_round = infected[np.r_[:each, -each:0]].max() / infected.max()
-            if is_round > (_HEAVY_ARRIVAL if self._is_heavy else _ARRIVAL):
+            if self._has_edge and min(self.speeds) > 0:
+                reach = _OUTRUN * (self.speeds[0] * t + _SEED * self._width)
+                if infected[x > reach].max(initial=0) > _LEVEL * infected.max():
+                    raise LineTooShortError("it left the line")
+            far_share = infected[np.r_[:each, -each:0]].max() / infected.max()
+            if far_share > (_HEAVY_ARRIVAL if self._is_heavy else _ARRIVAL):
                 break
             seen.append(infected)
         if len(seen) < _SEASONS * 2 // 3:
-            raise OutrunError("the infection was all along the line too soon")
-        return _traced(self._times[: len(seen)], x, np.array(seen), each, self._names)
+            raise LineTooShortError("the infection was all along the line too soon")
+        return _level_set(self._times[: len(seen)], x, np.array(seen), each, self._names)
 
 
-def _traced(
+def _level_set(
     times: np.ndarray, x: np.ndarray, infected: np.ndarray, each: int, names: Sequence[str]
 ) -> Front | None:
     """The foremost crossing of a level, by the mean over one period of the medium. None if it fades."""
@@ -326,4 +319,5 @@ def _traced(
         if (above := np.flatnonzero(row[:-1] > level)).size:
             last = above[-1]
             positions[k] = np.interp(-level, -row[last : last + 2], x[last : last + 2])
-    return Front(times, x, infected, positions, each * (x[1] - x[0]) * (each > 1), names)
+    spacing = each * (x[1] - x[0]) if each > 1 else 0.0
+    return Front(times, x, infected, positions, spacing, names)

@@ -6,6 +6,7 @@ J. Math. Biol. 55, 2007; Holzer, Physica D 270, 2014). In a chain, each pair has
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -21,9 +22,9 @@ from ...space.space import WellMixed
 from ...system.values.program import Program
 from ..reproduction.disease_free import disease_free
 from ..reproduction.strains import alone
-from .dispersion import Dispersion, dispersion, reaches_in
+from .dispersion import Dispersion, dispersion, kernels_in
 from .medium import Medium
-from .tails import Reach
+from .tails import KernelTail
 
 # A growth rate below this is round-off.
 _NO_GROWTH = 1e-11
@@ -34,10 +35,13 @@ _ABSENT = 1e-12
 Link = tuple[str, Flow]
 
 
-class Linear(NamedTuple):
-    """The `speed` of a set, and the `decay` rate of its leading edge. A `feeder` or `kernel` may set both."""
+class LinearSpeed(NamedTuple):
+    """The `speed` of a set, and the `decay` rate of its leading edge.
 
-    lineage: "Lineage"
+    It is anomalous if the tail of a `feeder`, or of a `kernel` that feeds it, sets both.
+    """
+
+    subset: "IrreducibleSet"
     growth: float
     speed: float
     decay: float
@@ -45,64 +49,64 @@ class Linear(NamedTuple):
     kernel: str | None = None
 
     @property
-    def found(self) -> Dispersion:
-        return self.lineage.own
+    def dispersion(self) -> Dispersion:
+        return self.subset.dispersion
 
     @property
-    def is_pulled_by_others(self) -> bool:
+    def is_anomalous(self) -> bool:
         return bool(self.feeder or self.kernel)
 
     @property
     def seeded(self) -> tuple[str, ...]:
         """The compartments without which there is no front of this speed."""
-        upstream = self.lineage.upstream if self.is_pulled_by_others else []
-        return (*self.found.infected, *(name for names in upstream for name in names))
+        upstream = self.subset.upstream if self.is_anomalous else []
+        return (*self.dispersion.infected, *(name for names in upstream for name in names))
 
 
-class Lineage(NamedTuple):
+class IrreducibleSet(NamedTuple):
     """A set whose members all feed each other, the sets upstream of it, and the kernels on the way."""
 
-    medium: Medium
-    own: Dispersion
-    upstream: list[tuple[str, ...]]
-    flows: list[Flow]
+    dispersion: Dispersion
+    upstream: Sequence[tuple[str, ...]] = ()
+    flows: Sequence[Flow] = ()
 
-    def linear(self, direction: np.ndarray) -> Linear:
-        own, model = self.own, self.medium.model
+    def linear_speed(self, direction: np.ndarray) -> LinearSpeed:
+        own, medium = self.dispersion, self.dispersion.medium
+        model = medium.model
         if (growth := own.growth(0 * direction)) < _NO_GROWTH:
-            return Linear(self, min(growth, 0.0), 0.0, math.nan)
-        if own.heavy:
-            return Linear(self, growth, math.inf, 0)
-        single = Linear(self, growth, *own.least_speed(direction))
+            return LinearSpeed(self, min(growth, 0.0), 0.0, math.nan)
+        if own.heavy_tails:
+            return LinearSpeed(self, growth, math.inf, 0)
+        single = LinearSpeed(self, growth, *own.least_speed(direction))
         if not self.upstream:
             return single
-        scope = self.medium.on(self.medium.period, model).scope
-        reaches = reaches_in(scope, self.flows, model.infected, len(direction))
-        feeders = [dispersion(self.medium, alone(model, names)) for names in self.upstream]
+        scope = medium.on(medium.period, model).scope
+        tails = kernels_in(scope, self.flows, model.infected, len(direction))
+        feeders = [dispersion(medium, alone(model, names)) for names in self.upstream]
         others = [_behind(single, feeder, direction) for feeder in feeders]
-        others += [_through(single, name, reach, direction) for name, reach in reaches.items()]
+        others += [_through(single, name, tail, direction) for name, tail in tails.items()]
         return max([single, *others], key=lambda one: one.speed)
 
 
-def amplifying_sets(medium: Medium) -> list[Lineage]:
+def irreducible_sets(medium: Medium) -> list[IrreducibleSet]:
     """One for each set that can multiply. Those who only follow spread nothing."""
     model = medium.model
     names = model.infected
     if len(names) == 1:
-        return [Lineage(medium, dispersion(medium, alone(model, names)), [], [])]
-    links, found = _links(medium), list[Lineage]()
+        return [IrreducibleSet(dispersion(medium, alone(model, names)))]
+    links, found = _links(medium), list[IrreducibleSet]()
     sets, leads = _graph(names, links)
     for members in _multiplying(sets, links):
         before = {name for name, row in zip(names, leads, strict=True) if row[names.index(members[0])]}
         upstream = [other for other in sets if other != members and other[0] in before]
         flows = [flow for _, flow in links if flow.target in before]
-        found.append(Lineage(medium, dispersion(medium, alone(model, members)), upstream, flows))
+        found.append(IrreducibleSet(dispersion(medium, alone(model, members)), upstream, flows))
     # Some multiply only when they are many. They pull no front, but may push one.
-    rest = alone(model, [name for name in names if all(name not in one.own.infected for one in found)])
+    rest = alone(model, [name for name in names if all(name not in one.dispersion.infected for one in found)])
     links = _driven(rest)
-    for members in _multiplying(_graph(rest.infected, links)[0], links) if links else []:
-        found.append(Lineage(medium, dispersion(medium, alone(model, members)), [], []))
-    return found or [Lineage(medium, dispersion(medium, model), [], [])]
+    for members in _multiplying(_graph(rest.infected, links)[0], links):
+        found.append(IrreducibleSet(dispersion(medium, alone(model, members))))
+    return found or [IrreducibleSet(dispersion(medium, model))]
 
 
 def _graph(names: tuple[str, ...], links: list[Link]) -> tuple[list[tuple[str, ...]], np.ndarray]:
@@ -151,24 +155,24 @@ def _links(medium: Medium) -> list[Link]:
     return [link for link in links if is_open(*link)]
 
 
-def _through(single: Linear, name: str, reach: Reach, direction: np.ndarray) -> Linear:
+def _through(single: LinearSpeed, name: str, tail: KernelTail, direction: np.ndarray) -> LinearSpeed:
     """What is fed through a kernel falls off no more steeply than the kernel's tail."""
-    if reach.limit >= single.decay or not reach.has_tail:
+    if tail.limit >= single.decay or not tail.has_tail:
         return single
-    speed = single.found.growth(reach.limit * direction) / reach.limit if reach.limit else math.inf
-    return single._replace(speed=speed, decay=reach.limit, kernel=name)
+    speed = single.dispersion.growth(tail.limit * direction) / tail.limit if tail.limit else math.inf
+    return single._replace(speed=speed, decay=tail.limit, kernel=name)
 
 
-def _behind(single: Linear, feeder: Dispersion, direction: np.ndarray) -> Linear:
+def _behind(single: LinearSpeed, feeder: Dispersion, direction: np.ndarray) -> LinearSpeed:
     """The speed where the feeder's curve of speeds, as it rises, crosses the set's own, as that falls."""
-    if feeder.heavy:
+    if feeder.heavy_tails:
         return single._replace(speed=math.inf, decay=0, feeder=feeder)
 
     @cache
     def lead(decay: float) -> float:
-        return feeder.growth(decay * direction) - single.found.growth(decay * direction)
+        return feeder.growth(decay * direction) - single.dispersion.growth(decay * direction)
 
-    top = min(single.decay, feeder.limit, single.found.limit)
+    top = min(single.decay, feeder.limit, single.dispersion.limit)
     if feeder.growth(0 * direction) >= _NO_GROWTH:
         low = feeder.least_speed(direction)[1]
     else:
@@ -180,9 +184,9 @@ def _behind(single: Linear, feeder: Dispersion, direction: np.ndarray) -> Linear
     for _ in range(feeder.most_doublings):
         if lead(high := min(2 * low, top)) > 0:
             decay = scipy.optimize.brentq(lead, low, high, rtol=1e-10)
-            return single._replace(
-                speed=single.found.growth(decay * direction) / decay, decay=decay, feeder=feeder
-            )
-        if (low := high) == top:
+            speed = single.dispersion.growth(decay * direction) / decay
+            return single._replace(speed=speed, decay=decay, feeder=feeder)
+        if high == top:
             break
+        low = high
     return single

@@ -1,4 +1,4 @@
-"""The country ahead of a front: the user's coefficients and hosts, carried on without end."""
+"""The medium ahead of a front: the user's coefficients and hosts, carried on without end."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -18,8 +18,8 @@ from ...system.values.program import Value, is_fixed
 from ...system.values.scope import Scope
 from ..reproduction.disease_free import cured, disease_free
 
-# Values are alike within this share of the largest. Hosts that a solver has settled are less exact.
-_ALIKE, _SETTLED_ALIKE = 1e-9, 1e-5
+# Values are alike within this share of the largest. Hosts at a steady state are less exact.
+_ALIKE, _STEADY_ALIKE = 1e-9, 1e-5
 # With fewer cells along an axis, a neighbour on the left could not be told from one on the right.
 _FEWEST_CELLS = 3
 
@@ -59,13 +59,16 @@ def medium_of(system: System) -> Medium:
     model, values = _with_constants(system)
     cells = _period(grid, list(values.values()), _ALIKE)
     hosts = _hosts(system)
-    if cells and not (cells := _period(grid, [*values.values(), *hosts], _ALIKE)) and not system.is_periodic:
-        # Hosts that start unevenly may settle evenly.
+    coefficients_repeat = bool(cells)
+    if coefficients_repeat:
+        cells = _period(grid, [*values.values(), *hosts], _ALIKE)
+    if coefficients_repeat and not cells and not system.is_periodic:
+        # Hosts that do not repeat at the start may do so at their steady state.
         with quietly():
             free = disease_free(system.frozen)
         hosts = hosts.mean(axis=1, keepdims=True) + 0 * hosts
         hosts[free.rows] = free.state[free.rows]
-        cells = _period(grid, [*values.values(), *hosts], _SETTLED_ALIKE)
+        cells = _period(grid, [*values.values(), *hosts], _STEADY_ALIKE)
     if not cells:
         raise InputError(
             "the coefficients or the hosts vary in space and do not repeat, so a front has no one speed",
@@ -91,10 +94,14 @@ def _with_constants(system: System) -> tuple[Model, dict[str, Value]]:
         measures={},
         movement={name: replace(move, edges={"all": REFLECTING}) for name, move in model.movement.items()},
     )
-    parts = [node for node in walk(model.followed(), is_fixed) if is_fixed(node)]
+    parts = [
+        node
+        for node in walk(model.followed(), is_fixed)
+        if is_fixed(node) and node.op not in ("number", "rows")
+    ]
     values: dict[str, Value] = {}
     names: dict[Node, Node] = {}
-    for node in (node for node in parts if node.op not in ("number", "rows")):
+    for node in parts:
         value = system.scope.fixed(node)
         if node.op != "cell" or np.ptp(value):
             values[name := f"coefficient {len(values)}"] = value
@@ -143,5 +150,5 @@ def _period(grid: Grid, values: list[Value], alike: float) -> tuple[int, ...]:
             and np.abs(box[shift % size] - box[0]).max() <= alike
             and np.abs(box[shift:] - box[:-shift]).max(initial=0) <= alike
         )
-        cells.append(next(shifts, size * grid.periodic))
+        cells.append(next(shifts, size if grid.periodic else 0))
     return tuple(cells) if all(cells) else ()

@@ -1,4 +1,4 @@
-"""The states from which a front may be lit."""
+"""The states from which a front may start."""
 
 from collections.abc import Mapping, Sequence
 
@@ -25,27 +25,27 @@ class Seeds:
         self, system: System, hosts: Mapping[str, np.ndarray], names: Sequence[str], written: np.ndarray
     ) -> None:
         self._system, self._written, self.names = system, written, names
-        self.healthy = system.initial.copy()
+        self.disease_free = system.initial.copy()
         for name, density in hosts.items():
-            self.healthy[system.names.index(name)] = density
+            self.disease_free[system.names.index(name)] = density
         self._rows = system.rows(names)
 
     def outbreak(self, share: float) -> np.ndarray:
         """With this share of the hosts infected."""
-        system, state = self._system, self.healthy.copy()
+        system, state = self._system, self.disease_free.copy()
         sources = [source_of(system.model, name) for name in self.names]
         for row, source in zip(self._rows, sources, strict=True):
             if source is not None:
-                state[row] = share / sources.count(source) * self.healthy[system.names.index(source)]
+                state[row] = share / sources.count(source) * self.disease_free[system.names.index(source)]
                 state[system.names.index(source)] -= state[row]
         if unsourced := [row for row, source in zip(self._rows, sources, strict=True) if source is None]:
-            state[unsourced] = share * self._room(unsourced)
+            state[unsourced] = share * self._capacities(unsourced)
         return np.maximum(state, 0)
 
     def as_written(self) -> np.ndarray | None:
-        return self._written[:, None] + 0 * self.healthy if self._written[self._rows].any() else None
+        return self._written[:, None] + 0 * self.disease_free if self._written[self._rows].any() else None
 
-    def _room(self, rows: list[int]) -> np.ndarray:
+    def _capacities(self, rows: list[int]) -> np.ndarray:
         """How many there can be in compartments whose hosts are not written down."""
         model, names = self._system.model, self._system.names
         gains = [
@@ -56,17 +56,21 @@ class Seeds:
             for row, gain in zip(rows, gains, strict=True)
         ]
         if not any(found):
-            each = self.healthy.sum(axis=0) if self.healthy.any() else self._written[self._rows].sum() or 1.0
+            each = (
+                self.disease_free.sum(axis=0)
+                if self.disease_free.any()
+                else self._written[self._rows].sum() or 1.0
+            )
             return np.ones((len(rows), 1)) * each / len(rows)
-        room = np.array([[value or min(filter(None, found))] for value in found])
-        state = self.healthy.copy()
-        state[rows] = room
+        capacities = np.array([[value or min(filter(None, found))] for value in found])
+        state = self.disease_free.copy()
+        state[rows] = capacities
         is_shared = any(np.sum(rate) < 0 for rate in Program(self._system.scope, gains)(0.0, state))
-        return room / len(rows) if is_shared else room
+        return capacities / len(rows) if is_shared else capacities
 
     def _capacity(self, row: int, rate: Node) -> float:
         """The greatest density at which the rate is still positive, as 1 is for (1 − I) I. 0 if none."""
-        program, state = Program(self._system.scope, [rate]), self.healthy.copy()
+        program, state = Program(self._system.scope, [rate]), self.disease_free.copy()
 
         def is_positive(density: float) -> bool:
             state[self._rows], state[row] = _TRACE * density, density

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
@@ -14,56 +14,56 @@ from ...space.grid import AXES
 from ...system.system import System
 from ...threads import serial_blas
 from ..counters import counters, without_counters
-from ..fields import finite
 from ..repeated_warnings import once_each
 from ..reproduction.disease_free import disease_free, require_disease_free_state
 from ..reproduction.invasion import nonsmooth_infection
 from ..reproduction.seasonal import periodic_disease_free
-from ..result import FROZEN_NOTE, Result, event_notes
+from ..result import FROZEN_NOTE, Result, analysis, event_notes
 from ..setup import discretise
-from .line import Front, Line, OutrunError
-from .linear import Lineage, Linear, amplifying_sets
+from .line import Front, Line, LineTooShortError
+from .linear import IrreducibleSet, LinearSpeed, irreducible_sets
 from .medium import medium_of
 
 #: Speeds agree within this share of the mean of the linear speeds forwards and backwards.
 AGREEMENT = 0.02
 # The line's cells are halved until the measured speed changes by less than this share.
-_SETTLED, _REFINEMENTS = 0.005, (2, 4, 8)
+_CONVERGED, _REFINEMENTS = 0.005, (2, 4, 8)
+_CURVE_POINTS = 21
 
 
+@analysis
+@once_each()
 def speed(
     scenario: Scenario, *, direction: str | float | Sequence[float] = "x", measure: bool = True
 ) -> "Speed":
     """The least speed of a front into the disease-free state, by its linearisation.
 
-    `direction` is an axis such as "y" or "-x", or a vector. With `measure`, a front is also simulated.
+    `scenario` needs a grid, on which the medium is uniform or periodic.
+    `direction` is an axis such as "y" or "-x", or a vector.
+    With `measure`, a front is also simulated, which tells whether it is pushed.
+
+        ef.speed(ef.load("rabies"), direction="-x", measure=False).speed
     """
-    caught: list[str] = []
-    with serial_blas(), once_each(caught):
-        system = _uncounted(discretise(scenario._model))
-        _require_open_country(system)
-        assert system.grid is not None
-        unit = _unit_vector(direction, system.grid.dimension)
-        speeds = [lineage.linear(unit) for lineage in _sets(system)]
-        linear, *slower = sorted(
-            speeds, key=lambda one: (one.growth > 0, one.speed, one.growth), reverse=True
-        )
-        result = Speed(scenario, unit, linear, _assumptions(system, linear))
-        if not linear.found.medium.is_uniform and 0 < linear.decay < math.inf:
-            result._extrapolate()
-        if measure:
-            result._measure(system, slower)
-    result.notes += [note for note in dict.fromkeys(caught) if note not in result.notes]
+    system = _without_counters(discretise(scenario._model))
+    _check_has_front(system)
+    unit = _unit_vector(direction, system.space.dimension)
+    speeds = [subset.linear_speed(unit) for subset in _sets(system)]
+    linear, *slower = sorted(speeds, key=lambda one: (one.growth > 0, one.speed, one.growth), reverse=True)
+    result = Speed(scenario, unit, linear, _assumptions(system, linear))
+    if not linear.dispersion.medium.is_uniform and result.decay:
+        result._extrapolate()
+    if measure:
+        result._measure(system, slower)
     return result
 
 
-def _uncounted(system: System) -> System:
+def _without_counters(system: System) -> System:
     """What only counts may start unevenly, and has no say in a front."""
     names = tuple(name for name in counters(system) if name not in system.model.infected)
     return system.variant(without_counters(system.model, names)) if names else system
 
 
-def _require_open_country(system: System) -> None:
+def _check_has_front(system: System) -> None:
     model = system.model
     if system.grid is None:
         raise InputError(
@@ -77,12 +77,19 @@ def _require_open_country(system: System) -> None:
             "Set time_order to 1, or use simulate with --arrival.",
             model.place("[model] time_order"),
         )
-    for event in (event for event in model.events if system.is_periodic and event.every and event.changes):
+    if system.further_terms:
         raise InputError(
-            "a speed is not worked out for parameters that events set",
-            "Write them as formulas in mod(t, period).",
-            model.place(f"{event.entry}, set"),
+            "with a term beside flows and movement, no speed is worked out",
+            "Use simulate with --arrival.",
+            model.place("[model]"),
         )
+    for event in model.events:
+        if system.is_periodic and event.every and event.changes:
+            raise InputError(
+                "a speed is not worked out for parameters that events set",
+                "Write them as formulas in mod(t, period).",
+                model.place(f"{event.entry}, set"),
+            )
     require_disease_free_state(system.periodic if system.is_periodic else system.frozen)
 
 
@@ -104,7 +111,7 @@ def _unit_vector(direction: str | float | Sequence[float], dimension: int) -> np
     return vector / np.linalg.norm(vector) + 0.0
 
 
-def _sets(system: System) -> list[Lineage]:
+def _sets(system: System) -> list[IrreducibleSet]:
     medium = medium_of(system.periodic if system.is_periodic else system.frozen)
     ahead = medium.on(medium.period, medium.model)
     free = periodic_disease_free(ahead) if ahead.is_periodic else disease_free(ahead)
@@ -115,10 +122,10 @@ def _sets(system: System) -> list[Lineage]:
             "Use simulate with --arrival.",
             system.model.place(flow.entry),
         )
-    return amplifying_sets(medium)
+    return irreducible_sets(medium)
 
 
-def _assumptions(system: System, linear: Linear) -> list[str]:
+def _assumptions(system: System, linear: LinearSpeed) -> list[str]:
     model, notes = system.model, []
     if system.is_periodic:
         notes.append(f"Speeds are means over the period of {system.period:g}.")
@@ -128,9 +135,9 @@ def _assumptions(system: System, linear: Linear) -> list[str]:
     edges = {edge for move in model.movement.values() for edge in move.edges.values()}
     if edges - {REFLECTING} or (system.grid and system.grid.mask is not None):
         notes.append("This is the speed in open country: the edges of the domain are left out.")
-    if set(linear.found.infected) != set(model.infected):
-        notes.append(f"The front is that of {' + '.join(linear.found.infected)}.")
-    if linear.is_pulled_by_others and linear.speed < math.inf:
+    if set(linear.dispersion.infected) != set(model.infected):
+        notes.append(f"The front is that of {' + '.join(linear.dispersion.infected)}.")
+    if linear.is_anomalous and linear.speed < math.inf:
         cause = " + ".join(linear.feeder.infected) if linear.feeder else f"the kernel {linear.kernel}"
         notes.append(
             f"It is faster than it would be alone, since the thin tail of {cause} seeds it far ahead. "
@@ -148,17 +155,43 @@ class Speed(Result):
     has.
     """
 
-    def __init__(self, scenario: Scenario, direction: np.ndarray, linear: Linear, notes: list[str]) -> None:
+    _json_keys = (
+        *("speed", "decay", "accelerates", "measured", "pushed"),
+        *("direction", "medium", "growth_rate", "error"),
+    )
+    _solvers = ("_linear",)
+
+    def __init__(
+        self, scenario: Scenario, direction: np.ndarray, linear: LinearSpeed, notes: list[str]
+    ) -> None:
         self.scenario, self._linear, self.notes = scenario, linear, notes
         self.direction, self.growth_rate = direction, linear.growth
         self.accelerates = linear.speed == math.inf
         self.speed = None if self.accelerates else linear.speed + 0.0
         self.decay = linear.decay if 0 < linear.decay < math.inf else None
-        self.medium = "even" if linear.found.medium.is_uniform else "periodic"
+        self.medium = "even" if linear.dispersion.medium.is_uniform else "periodic"
         self.error: float | None = None
         self.measured: float | None = None
         self.pushed: bool | None = None
         self._front: Front | None = None
+        #: What makes the front accelerate, if it does.
+        self._heavy_tails = (linear.feeder or linear.dispersion).heavy_tails
+        if linear.kernel:
+            self._heavy_tails = [f"the kernel {linear.kernel}"]
+
+    @cached_property
+    def _curves(self) -> dict[str, tuple[np.ndarray, list[float]]]:
+        """Decay rates about the front's, and the speed of each. For its own set, and then for its feeder."""
+        if self.decay is None:
+            return {}
+        curves = {}
+        for relation in filter(None, (self._linear.dispersion, self._linear.feeder)):
+            around = np.geomspace(self.decay / 3, min(2.5 * self.decay, relation.limit), _CURVE_POINTS)
+            decays = np.union1d(around, [self.decay])
+            with serial_blas():
+                speeds = [relation.growth(decay * self.direction) / decay for decay in decays]
+            curves[" + ".join(relation.infected)] = decays, speeds
+        return curves
 
     def _extrapolate(self) -> None:
         """At the best decay rate the speed is stationary, so one growth rate on a finer grid tells.
@@ -168,12 +201,12 @@ class Speed(Result):
         linear = self._linear
         try:
             with quietly():
-                finer = _sets(_uncounted(discretise(self.scenario._model, 2.0)))
-                same = next(lineage for lineage in finer if lineage.own.infected == linear.found.infected)
-                if linear.is_pulled_by_others:
-                    other = same.linear(self.direction).speed
+                finer = _sets(_without_counters(discretise(self.scenario._model, 2.0)))
+                same = next(one for one in finer if one.dispersion.infected == linear.dispersion.infected)
+                if linear.is_anomalous:
+                    other = same.linear_speed(self.direction).speed
                 else:
-                    other = same.own.growth(linear.decay * self.direction) / linear.decay
+                    other = same.dispersion.growth(linear.decay * self.direction) / linear.decay
         except EpifieldError:
             warn("The grid error of the speed is unknown: the solve on a second grid failed.")
             return
@@ -183,7 +216,7 @@ class Speed(Result):
         if self.error > AGREEMENT * max(abs(linear.speed), linear.growth / linear.decay):
             warn(f"The grid is too coarse: the cell size changes the speed by {self.error:.2g}. Raise cells.")
 
-    def _measure(self, system: System, slower: list[Linear]) -> None:
+    def _measure(self, system: System, slower: list[LinearSpeed]) -> None:
         """A set that is slower while few may be pushed past the others, and so may all sets together."""
         linear = self._linear
         try:
@@ -198,12 +231,13 @@ class Speed(Result):
         together = tuple(dict.fromkeys(name for one in (linear, *slower) for name in one.seeded))
         if len(together) > len(linear.seeded):
             rivals.append((linear, together))
-        for one, seeded in [] if self.accelerates else rivals:
+        if self.accelerates:
+            rivals = []
+        for one, seeded in rivals:
             with suppress(EpifieldError):
                 other_line, other = self._simulated(system, one, seeded)
-                if other and (
-                    not front or other.speed > front.speed + AGREEMENT * (scale or abs(front.speed))
-                ):
+                to_beat = front.speed + AGREEMENT * (scale or abs(front.speed)) if front else -math.inf
+                if other and other.speed > to_beat:
                     line, front = other_line, other
         self._front = front
         if front is None:
@@ -215,32 +249,32 @@ class Speed(Result):
                     "and from the densities of [initial]. If another state keeps it up, start from that."
                 )
         elif not self.accelerates:
-            if front.names != linear.found.infected:
+            if front.names != linear.dispersion.infected:
                 self.notes.append(f"The simulated front is that of {' + '.join(front.names)}.")
             if not line.is_steady:
                 warn("The simulated front had not settled to one speed, so its speed is rough.")
             self._compare(line, front, scale or line.scale_of(front))
 
     def _simulated(
-        self, system: System, linear: Linear, seeded: tuple[str, ...]
+        self, system: System, linear: LinearSpeed, seeded: tuple[str, ...]
     ) -> tuple[Line, Front | None]:
         """On the scales of the linear front, unless there is none or it is left far behind."""
         written = system.initial[:, system.initial[system.rows(seeded)].sum(axis=0).argmax()]
-        names = linear.found.infected if linear.growth > 0 else seeded
+        names = linear.dispersion.infected if linear.growth > 0 else seeded
         with quietly():
             if linear.growth > 0:
-                with suppress(OutrunError):
+                with suppress(LineTooShortError):
                     line = Line(linear, self.direction, names, seeded, written, is_pulled=True)
-                    return line, line.lit()
+                    return line, line.first_front()
             line = Line(linear, self.direction, names, seeded, written, is_pulled=False)
-            return line, line.lit()
+            return line, line.first_front()
 
     def _compare(self, line: Line, front: Front, scale: float) -> None:
         """A difference may be the line's own grid error, so finer cells must confirm it."""
         linear, change = self._linear.speed, math.inf
         with quietly(), suppress(EpifieldError):
             for refinement in _REFINEMENTS:
-                if abs(front.speed - linear) < AGREEMENT * scale / 2 or change < _SETTLED * scale:
+                if abs(front.speed - linear) < AGREEMENT * scale / 2 or change < _CONVERGED * scale:
                     break
                 if (finer := line.front(refinement)) is not None:
                     front, change = finer, abs(finer.speed - front.speed)
@@ -257,7 +291,3 @@ class Speed(Result):
             self.pushed = excess > 0
             if excess < 0 < self.growth_rate:
                 warn("The simulated front is slower than the linear speed. It may not have settled yet.")
-
-    def to_dict(self) -> dict[str, Any]:
-        names = ("speed", "decay", "accelerates", "measured", "pushed", "direction", "medium", "growth_rate")
-        return finite({name: getattr(self, name) for name in (*names, "error", "notes")})

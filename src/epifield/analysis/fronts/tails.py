@@ -1,4 +1,4 @@
-"""What a kernel makes of an exponential, which decides whether a front has a speed."""
+"""What kernels and laws make of an exponential, which decides whether a front has a speed."""
 
 import math
 from functools import cached_property
@@ -6,8 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy.special import hyp0f1
 
+from ...errors import InputError
+from ...model.movement import Movement
 from ...space.grid import Grid
 from ...space.kernels.weights import radial_weights
+from ...space.laws import LAWS
+from ...space.laws.law import OnExponential
 from ...system.values.profiles import radial_kernel
 from ...system.values.scope import Scope
 
@@ -20,8 +24,20 @@ _NEAR_THE_LIMIT, _LARGEST_EXPONENT = 0.99, 600.0
 _MOST_OFFSETS = 1e6
 
 
-class Reach:
-    """A kernel in open space."""
+def on_exponential(scope: Scope, name: str, move: Movement) -> OnExponential:
+    """What the law of this compartment says, with its own numbers."""
+    assert move.law is not None
+    law, entry = LAWS[move.law], f"[movement] {name}"
+    if law.diffusion:
+        return OnExponential(same_as=move.law)
+    if law.on_exponential is None:
+        raise InputError(f"the law '{move.law}' has no speed yet", "Use simulate.", scope.model.place(entry))
+    numbers = {key: scope.number(node, f"{entry}.{key}") for key, node in move.numbers.items()}
+    return law.on_exponential(**numbers)
+
+
+class KernelTail:
+    """A kernel in unbounded space."""
 
     def __init__(self, scope: Scope, name: str, dimension: int) -> None:
         kernel = radial_kernel(scope, name)
@@ -53,17 +69,16 @@ class Reach:
     @property
     def has_tail(self) -> bool:
         """Whether the `limit` is that of an exponential or heavier tail, and not that of the arithmetic."""
-        return self._shape != "gaussian" and (
-            not self.limit or self._profile(np.array([self._far]))[0] > _UNDERFLOW
-        )
+        if self._shape == "gaussian":
+            return False
+        if not self.limit:
+            return True
+        # In scales. A tail that falls at the limit has not yet underflowed here, and a lighter one has.
+        far = 1.05 * _LARGEST_EXPONENT / (self.limit * self.scale)
+        return bool(self._profile(np.array([far]))[0] > _UNDERFLOW)
 
-    @property
-    def _far(self) -> float:
-        """In scales. A tail that falls at the limit has not yet underflowed here, and a lighter one has."""
-        return 1.05 * _LARGEST_EXPONENT / (self.limit * self.scale)
-
-    def gain(self, decay: float) -> float:
-        """Its moment generating function: the factor that it puts on exp(−decay x)."""
+    def moment_generating(self, decay: float) -> float:
+        """The factor that it puts on exp(−decay x)."""
         z, dimension = decay * self.scale, self._profile.dimension
         if self._shape == "gaussian" or not z:
             return math.exp(z * z / 2)
@@ -76,14 +91,14 @@ class Reach:
         """Its matrix on one period of a medium, for a field that is multiplied by exp(−slope·x)."""
         if grid not in self._weights:
             side = int(_MOST_OFFSETS ** (1 / grid.dimension)) // 2
-            open_space = Grid((side,) * grid.dimension, grid.low, grid.spacing)
-            self._weights[grid] = radial_weights(self._profile, self.scale, open_space)
+            unbounded = Grid((side,) * grid.dimension, grid.low, grid.spacing)
+            self._weights[grid] = radial_weights(self._profile, self.scale, unbounded)
         quadrant = self._weights[grid]
         offsets = np.ix_(*(np.arange(1 - length, length) for length in quadrant.shape))
         exponent = sum(o * step * s for o, step, s in zip(offsets, grid.spacing, slope, strict=True))
         weights = quadrant[tuple(map(np.abs, offsets))] * np.exp(np.minimum(exponent, _LARGEST_EXPONENT))
         ring = np.zeros(grid.shape)
         np.add.at(ring, tuple(o % size for o, size in zip(offsets, grid.shape, strict=True)), weights)
-        ring *= self.gain(float(np.linalg.norm(slope))) / ring.sum()
+        ring *= self.moment_generating(float(np.linalg.norm(slope))) / ring.sum()
         places = np.indices(grid.shape).reshape(grid.dimension, -1)
         return ring[tuple(np.subtract.outer(p, p) % size for p, size in zip(places, grid.shape, strict=True))]

@@ -9,20 +9,21 @@ from matplotlib.figure import Figure
 
 from ...analysis.fronts.line import Front
 from ...analysis.fronts.speed import Speed
-from ...threads import serial_blas
 from ..words.basis import basis
 from ..words.speed_text import heading
 from .style import BLUE, GREY, INK, PANEL, RED, Panel, arrange, caption, footnoted, legend
 
-_PROFILES, _DECAYS = 5, 21
+_PROFILES = 5
 
 
 def draw_speed(result: Speed) -> Figure:
-    panels: list[Panel] = [partial(_speeds, result)] * bool(result.decay)
+    panels: list[Panel] = [partial(_speeds, result)] if result.decay else []
     if (front := result._front) is not None:
         panels += [partial(_positions, result, front), partial(_profiles, result, front)]
     verdict = "The front accelerates" if result.speed is None else f"Linear speed {result.speed:.5g}"
-    title = f"{result.scenario.title}\n{verdict} {heading(result)}{', but pushed' * bool(result.pushed)}"
+    title = f"{result.scenario.title}\n{verdict} {heading(result)}"
+    if result.pushed:
+        title += ", but pushed"
     return footnoted(arrange(title, (panels or [_nothing], len(panels) or 1, PANEL)), basis(result.notes))
 
 
@@ -32,15 +33,11 @@ def _nothing(ax: Axes) -> None:
 
 
 def _speeds(result: Speed, ax: Axes) -> None:
-    linear = result._linear
-    growth, least, best, lines = linear.growth, linear.speed, linear.decay, {}
-    for found, colour in ((linear.found, INK), (linear.feeder, GREY)):
-        if found is not None:
-            decays = np.union1d(np.geomspace(best / 3, min(2.5 * best, found.limit), _DECAYS), [best])
-            with serial_blas():
-                speeds = [found.growth(decay * result.direction) / decay for decay in decays]
-            (lines[" + ".join(found.infected)],) = ax.plot(decays, speeds, color=colour)
-    if linear.feeder:
+    growth, least, best, lines = result.growth_rate, result.speed, result.decay, {}
+    assert least is not None and best is not None
+    for (names, curve), colour in zip(result._curves.items(), (INK, GREY), strict=False):
+        (lines[names],) = ax.plot(*curve, color=colour)
+    if len(lines) > 1:
         legend(ax, lines)
     ax.plot(best, least, "o", color=BLUE)
     room = 2 * growth / best

@@ -13,14 +13,13 @@ def heading(result: Speed) -> str:
 
 
 def speed_lines(result: Speed) -> list[str]:
-    if result.accelerates:
-        linear = result._linear
-        causes = (
-            f"the kernel {linear.kernel}"
-            if linear.kernel
-            else " and ".join((linear.feeder or linear.found).heavy)
-        )
-        return ["The front accelerates, and has no speed", f"  That is the work of {causes}.", *_gain(result)]
+    if result.speed is None:
+        causes = " and ".join(result._heavy_tails)
+        return [
+            "The front accelerates, and has no speed",
+            f"  That is the work of {causes}.",
+            *_distances(result),
+        ]
     if result.growth_rate <= 0:
         lines = ["Speed = 0", "  A small outbreak dies out, so nothing pulls a front."]
     else:
@@ -31,14 +30,14 @@ def speed_lines(result: Speed) -> list[str]:
             if result.decay
             else "  While few, the infected neither diffuse nor reach other places: only drift carries them."
         )
-        if result._linear.speed < 0:
+        if result.speed < 0:
             lines.append("  It is negative: the drift washes the infection back.")
     if result.error is not None:
         lines.append(f"  The error due to the grid is about {result.error:.1g}.")
-    return lines + _comparison(result)
+    return lines + _comparison(result, result.speed)
 
 
-def _comparison(result: Speed) -> list[str]:
+def _comparison(result: Speed, linear: float) -> list[str]:
     if result.measured is None:
         return []
     line = f"  A simulated front moves at {result.measured:.4g}."
@@ -46,12 +45,13 @@ def _comparison(result: Speed) -> list[str]:
         return [f"{line} It retreats: the infection holds on behind it, but loses ground."]
     if result.pushed:
         return [f"{line} It is pushed: the many infected behind its edge drive it faster."]
-    if result.pushed is None or result.measured < (1 - 2 * AGREEMENT) * result._linear.speed > 0:
+    lags_behind = linear > 0 and result.measured < (1 - 2 * AGREEMENT) * linear
+    if result.pushed is None or lags_behind or result.growth_rate <= 0:
         return [line]
-    return [f"{line} It is pulled by its leading edge." if result.growth_rate > 0 else line]
+    return [f"{line} It is pulled by its leading edge."]
 
 
-def _gain(result: Speed) -> list[str]:
+def _distances(result: Speed) -> list[str]:
     if (front := result._front) is None:
         return []
     marks = [len(front.times) * k // 4 - 1 for k in (2, 3, 4)]
