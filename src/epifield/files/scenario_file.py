@@ -15,12 +15,12 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
 def examples() -> dict[str, str]:
-    """The names of the bundled examples, each with its title."""
+    """The names of the bundled examples, each with its title: `examples()["jump-sis"]`."""
     return {path.stem: _read_toml(path)["title"] for path in sorted(EXAMPLES.glob("*.toml"))}
 
 
 def load(source: str | os.PathLike[str]) -> Scenario:
-    """Read a scenario file, or the bundled example of that name."""
+    """Read the scenario file at `source`, or the bundled example of that name: `load("jump-sis")`."""
     return load_with(source, {})
 
 

@@ -1,7 +1,6 @@
 """Data sources under [parameters] and [initial]: which form each has, and its field on a grid."""
 
-import hashlib
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -38,7 +37,7 @@ def sample(source: Mapping[str, Any], grid: Grid | Patches, folder: Path) -> Sam
     whole = grid
     if grid.geography is not None and grid.geography.whole is not None:
         whole = replace(grid, mask=grid.geography.whole.mask, geography=grid.geography.whole)
-    result = _SAMPLES.get((key, _identity(whole)), lambda notes: read(whole, notes))
+    result = _SAMPLES.get((key, whole.geography or whole), lambda notes: read(whole, notes))
     return result if whole is grid else _part(result, source, whole, grid)
 
 
@@ -122,14 +121,6 @@ def _check_form(source: Mapping[str, Any], keys: Iterable[str], form: str) -> No
             raise InputError(
                 f"the key '{key}' does not belong to {form}", f"Its keys are: {', '.join(allowed)}."
             )
-
-
-def _identity(grid: Grid) -> Hashable:
-    """A box is built anew for each scenario of a fit, so it is known by its content."""
-    if grid.geography is not None:
-        return grid.geography
-    mask = None if grid.mask is None else hashlib.blake2b(np.packbits(grid.mask).tobytes()).digest()
-    return grid.shape, grid.low, grid.spacing, grid.periodic, mask
 
 
 def _part(result: Sample, source: Mapping[str, Any], whole: Grid, grid: Grid) -> Sample:

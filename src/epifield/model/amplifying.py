@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..graphs import components, reached
-from .formulas.expression import COMPARISONS, Node, walk
+from .formulas.expression import COMPARISONS, DIVISIONS, Node, walk
 
 Route = tuple[str | None, str | None, Node]
 Edges = set[tuple[str, str]]
@@ -59,7 +59,7 @@ def _raising(rate: Node) -> set[str]:
         inner = [signs[arg] for arg in node.args]
         is_negative = node.op == "number" and node.label < 0
         signs[node] = -1 if is_negative else 1
-        if node.op in ("neg", "mul", "div", "ratio", "quotient"):
+        if node.op in ("neg", "mul", *DIVISIONS):
             signs[node] = -inner[0] if node.op == "neg" else inner[0] * inner[1]
         effects[node] = {(node.label, 1)} if node.op in ("state", "past") else set()
         for arg, ways in zip(node.args, _slope_signs(node, inner), strict=True):

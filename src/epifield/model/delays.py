@@ -47,10 +47,8 @@ def losses(model: Model, name: str) -> tuple[list[Term], list[Term]]:
     """The terms of a compartment's net rate that take a fixed share of it, and the other terms."""
 
     def is_loss(term: Term) -> bool:
-        is_local = not any(
-            node.op in ("delay", *NONLOCAL) and node.has_state for node in walk([term.formula])
-        )
-        if term.sign > 0 or not is_local or leaves(term.formula, "state") != [name]:
+        is_distant = any(n.op in ("delay", *NONLOCAL) and n.has_state for n in walk([term.formula]))
+        if term.sign > 0 or is_distant or leaves(term.formula, "state") != [name]:
             return False
         is_linear = not partial(term.formula, state(name)).has_state
         return is_linear and substitute(term.formula, {state(name): ZERO}) is ZERO

@@ -66,8 +66,8 @@ class Scenario:
     def set(self, settings: Mapping[str, Any] | None = None, /, **parameters: Any) -> "Scenario":
         """A copy with some entries replaced: `set(beta=0.4)`, or `set({"movement.I.law": "levy"})`.
 
-        A plain name is a parameter, and a dotted name any entry. "d_S,d_I" and "movement.*.law" set several
-        entries. None removes an entry.
+        In `settings` a plain name is a parameter, and a dotted name any entry. "d_S,d_I" and "movement.*.law"
+        set several entries. Keywords are `parameters`. None removes an entry.
         """
         return self._with_settings(
             self.to_dict(), {**(settings or {}), **parameters}, self._origin, self._folder
@@ -104,29 +104,18 @@ class Scenario:
         return changed
 
     def to_toml(self, folder: str | os.PathLike[str] | None = None) -> str:
-        """The text of a scenario file. Its paths are relative to `folder`, or else absolute."""
+        """The text of a scenario file. Its paths are relative to `folder`, or else absolute.
+
+        Path("copy.toml").write_text(scenario.to_toml("."), encoding="utf-8")
+        """
         import tomli_w
 
         return tomli_w.dumps(self._plain(lambda name: _path_from(file_path(name, self._folder), folder)))
 
     def _plain(self, write_path: Callable[[str], str]) -> dict[str, Any]:
         """The tables in the values that TOML has."""
-
-        def plain(key: str, value: Any) -> Any:
-            if isinstance(value, Mapping):
-                return {name: plain(name, item) for name, item in value.items()}
-            if isinstance(value, list | tuple | range):
-                inner = "component" if key == "drift" else key
-                return [item if type(item) in _PLAIN else plain(inner, item) for item in value]
-            if hasattr(value, "dims") and is_array(value):
-                axes = {str(dim): value[dim].values.tolist() for dim in value.dims if dim in value.coords}
-                return {"values": value.transpose(*sorted(value.dims)).values.tolist(), **axes}
-            if is_array(value) and key not in ("save", "at", "cells", "drift", "values", "x", "y", "z"):
-                return {"values": value.tolist()}
-            return value.tolist() if hasattr(value, "tolist") else value
-
         tables = {"format": FORMAT, **self._tables}
-        tables = plain("", {k: as_lists(v) if k == "kernels" else v for k, v in tables.items()})
+        tables = _toml_value("", {k: as_lists(v) if k == "kernels" else v for k, v in tables.items()})
         sources = [v for name in ("parameters", "initial", "history") for v in tables.get(name, {}).values()]
         sources += [*tables.get("kernels", {}).values(), tables.get("domain", {}).get("patches")]
         fitted = [*tables.get("fit", {}).values()]
@@ -147,6 +136,21 @@ class Scenario:
         laws = ", ".join(f"{name} by {move}" for name, move in model.movement.items())
         lines = [f"Scenario: {self.title}", *(f"  {flow.text}" for flow in model.flows)]
         return "\n".join([*lines, f"  movement: {laws or 'none'}"])
+
+
+def _toml_value(key: str, value: Any) -> Any:
+    """An array becomes a table of its values, unless it stands under a key that takes a list."""
+    if isinstance(value, Mapping):
+        return {name: _toml_value(name, item) for name, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        inner = "component" if key == "drift" else key
+        return [item if type(item) in _PLAIN else _toml_value(inner, item) for item in value]
+    if hasattr(value, "dims") and is_array(value):
+        axes = {str(dim): value[dim].values.tolist() for dim in value.dims if dim in value.coords}
+        return {"values": value.transpose(*sorted(value.dims)).values.tolist(), **axes}
+    if is_array(value) and key not in ("save", "at", "cells", "drift", "values", "x", "y", "z"):
+        return {"values": value.tolist()}
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def file_path(name: str, folder: Path) -> Path:

@@ -12,7 +12,7 @@ from .event_schema import check_settings, event_tables, read_event, settable
 from .formulas.expression import ONE, Node, build, has_place, number
 from .formulas.names import Names, own_name
 from .kernel_schema import read_kernel
-from .keys import check_keys, choice, is_array, is_date, is_list, require_keys  # noqa: F401
+from .keys import check_keys, choice, is_list, require_keys
 from .model import Domain, Flow, Model, Schedule, route_among
 from .movement_schema import read_movement
 from .reader import Reader, read_date

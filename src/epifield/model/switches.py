@@ -13,6 +13,7 @@ from .delays import present
 from .formulas.derivative import variation
 from .formulas.expression import (
     COMPARISONS,
+    DIVISIONS,
     NONLOCAL,
     ONE,
     ZERO,
@@ -26,7 +27,7 @@ from .formulas.expression import (
 )
 from .model import Model
 
-_KEEP_SIGN = ("state", "add", "mul", "div", "ratio", "quotient", *NONLOCAL)
+_KEEP_SIGN = ("state", "add", "mul", *DIVISIONS, *NONLOCAL)
 
 
 class Switch(NamedTuple):
@@ -103,9 +104,8 @@ def _is_amount(root: Node) -> bool:
     """Whether a formula only adds, multiplies and divides compartments."""
     parts = walk([root], lambda node: not node.has_state)
     offsets = [arg for node in parts if node.op == "add" and node.has_state for arg in node.args]
-    return all(node.op in _KEEP_SIGN for node in parts if node.has_state) and all(
-        node.has_state for node in offsets
-    )
+    keeps_sign = all(node.op in _KEEP_SIGN for node in parts if node.has_state)
+    return keeps_sign and all(node.has_state for node in offsets)
 
 
 def _clipped(root: Node) -> Node:

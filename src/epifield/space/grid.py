@@ -132,7 +132,7 @@ class Grid(Space):
         return self.from_box(shifted)
 
     def step(self, axis: int, length: int = 1) -> tuple[int, ...]:
-        return tuple(length * (a == axis) for a in range(self.dimension))
+        return tuple(length if a == axis else 0 for a in range(self.dimension))
 
     @cached_property
     def pieces(self) -> np.ndarray:

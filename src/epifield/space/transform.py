@@ -52,7 +52,8 @@ class Transform:
         """The phase by which each mode advances from one cell to the next."""
         cells = self.grid.shape[axis]
         if not self.grid.periodic:
-            return np.pi * (np.arange(cells) + (self.grid.edge == "absorbing")) / cells
+            first = 1 if self.grid.edge == "absorbing" else 0
+            return np.pi * (first + np.arange(cells)) / cells
         last = axis == self.grid.dimension - 1
         return 2 * np.pi * (fft.rfftfreq(cells) if last else fft.fftfreq(cells))
 

@@ -11,6 +11,7 @@ import numpy as np
 from .. import limits
 from ..errors import warn
 from ..model.formulas.expression import (
+    DIVISIONS,
     NONLOCAL,
     ONE,
     REDUCTIONS,
@@ -119,7 +120,7 @@ def _written_out(scope: Scope, formula: Node, meanings: dict[str, Node]) -> Node
         if node.op in REDUCTIONS and is_fixed(node):
             return number(scope.fixed(node))
         # A shape over its own integral has the right amount on any grid.
-        if node.op in ("div", "ratio", "quotient") and is_fixed(node.args[1]):
+        if node.op in DIVISIONS and is_fixed(node.args[1]):
             sums = [part for part in walk(node.args[1:]) if part.op in ("integral", "mean")]
             if any(part.args[0] in walk(node.args[:1]) for part in sums):
                 return ONE

@@ -329,9 +329,11 @@ def test_a_law_has_its_speed_under_any_name_and_none_unless_it_says_so(law, keys
         linear(sis({"law": "new", "rate": 1, **keys}))
 
 
-def test_jumps_of_no_length_leave_the_speed_of_the_drift():
-    move = {"law": "jump", "rate": 1, "kernel": "J", "drift": 0.5}
-    assert linear(sis(move, kernel={"shape": "power", "scale": 0, "tail": 1})).speed == pytest.approx(0.5)
+@pytest.mark.parametrize("beta", [3, "3 + cos(pi*x)"])
+def test_jumps_of_no_length_move_nobody(beta):
+    move = {"law": "jump", "rate": 1, "kernel": "J"}
+    result = linear(sis(move, beta, kernel={"shape": "power", "scale": 0, "tail": 1}))
+    assert (result.speed, result.accelerates) == (0, False)
 
 
 def test_a_further_term_is_refused_and_not_left_out():

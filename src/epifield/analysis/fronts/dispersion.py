@@ -56,7 +56,7 @@ def dispersion(medium: Medium, model: Model) -> "Dispersion":
 def kernels_in(
     scope: Scope, flows: Sequence[Flow], infected: Collection[str], dimension: int
 ) -> dict[str, KernelTail]:
-    """The kernels through which the infected act on other places in these flows."""
+    """The kernels through which the infected act in these flows."""
     distant = [
         node
         for node in walk(flow.rate for flow in flows)
@@ -68,8 +68,7 @@ def kernels_in(
             "Use a kernel in place of integral, mean, sup or inf.",
             scope.model.place("[model] flows"),
         )
-    names = [node.label for node in distant if radial_kernel(scope, node.label).scale]
-    return {name: KernelTail(scope, name, dimension) for name in names}
+    return {node.label: KernelTail(scope, node.label, dimension) for node in distant}
 
 
 class Dispersion(ABC):
@@ -86,9 +85,7 @@ class Dispersion(ABC):
         self.heavy_tails: list[str] = []
         self._model = self._with_jumps_as_flows(linearised(model, 1.0))
         self.kernels = kernels_in(self._scope, self._model.all_flows, self.infected, medium.period.dimension)
-        self.heavy_tails += [
-            f"the kernel {name}" for name, kernel in self.kernels.items() if not kernel.limit
-        ]
+        self.heavy_tails += [f"the kernel {name}" for name, tail in self.kernels.items() if not tail.limit]
         self._moves = {n: move for n, move in self._model.movement.items() if n in model.infected}
 
     def _has_infected(self, node: Node) -> bool:
@@ -110,9 +107,11 @@ class Dispersion(ABC):
             if move.law is None:
                 continue
             effect = on_exponential(self._scope, name, move)
+            if effect.same_as == move.law:
+                continue
             rate = move.rate if effect.same_as else ZERO
             movement[name] = replace(move, law=effect.same_as, rate=rate, numbers={}, kernels={})
-            if effect.kernel:
+            if effect.kernel and radial_kernel(self._scope, move.kernels[effect.kernel]).scale:
                 arrivals = build("kernel", state(name), label=move.kernels[effect.kernel])
                 change = build("mul", move.rate, build("sub", arrivals, state(name)))
                 flows.append(Flow(None, name, change, entry))
@@ -210,7 +209,7 @@ class _Uniform(Dispersion):
         super().__init__(medium, model)
 
         def lumped(node: Node, args: tuple[Node, ...]) -> Node | None:
-            if node.op == "kernel" and node.label in self.kernels and self._has_infected(node):
+            if node.op == "kernel" and self._has_infected(node):
                 return build("mul", constant(f"gain of {node.label}"), args[0])
             return args[0] if node.op in NONLOCAL else None
 
@@ -227,9 +226,7 @@ class _Uniform(Dispersion):
     def _system(self, slope: np.ndarray) -> System:
         decay = float(np.linalg.norm(slope))
         values = {f"slope {axis}": part for axis, part in enumerate(slope)} | {"slope squared": decay**2}
-        values |= {
-            f"gain of {name}": kernel.moment_generating(decay) for name, kernel in self.kernels.items()
-        }
+        values |= {f"gain of {name}": tail.moment_generating(decay) for name, tail in self.kernels.items()}
         known = {**self.medium.values, **{name: np.float64(value) for name, value in values.items()}}
         return replace(self.medium, values=known).on(WellMixed(), self._mixed)
 

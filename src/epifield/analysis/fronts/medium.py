@@ -94,14 +94,11 @@ def _with_constants(system: System) -> tuple[Model, dict[str, Value]]:
         measures={},
         movement={name: replace(move, edges={"all": REFLECTING}) for name, move in model.movement.items()},
     )
-    parts = [
-        node
-        for node in walk(model.followed(), is_fixed)
-        if is_fixed(node) and node.op not in ("number", "rows")
-    ]
     values: dict[str, Value] = {}
     names: dict[Node, Node] = {}
-    for node in parts:
+    for node in walk(model.followed(), is_fixed):
+        if not is_fixed(node) or node.op in ("number", "rows"):
+            continue
         value = system.scope.fixed(node)
         if node.op != "cell" or np.ptp(value):
             values[name := f"coefficient {len(values)}"] = value

@@ -56,11 +56,9 @@ class Seeds:
             for row, gain in zip(rows, gains, strict=True)
         ]
         if not any(found):
-            each = (
-                self.disease_free.sum(axis=0)
-                if self.disease_free.any()
-                else self._written[self._rows].sum() or 1.0
-            )
+            each = self.disease_free.sum(axis=0)
+            if not each.any():
+                each = self._written[self._rows].sum() or 1.0
             return np.ones((len(rows), 1)) * each / len(rows)
         capacities = np.array([[value or min(filter(None, found))] for value in found])
         state = self.disease_free.copy()

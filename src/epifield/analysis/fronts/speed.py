@@ -58,7 +58,7 @@ def speed(
 
 
 def _without_counters(system: System) -> System:
-    """What only counts may start unevenly, and has no say in a front."""
+    """What only counts need not start uniform, and has no say in a front."""
     names = tuple(name for name in counters(system) if name not in system.model.infected)
     return system.variant(without_counters(system.model, names)) if names else system
 

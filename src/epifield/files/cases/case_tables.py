@@ -185,12 +185,13 @@ def _drop_short_totals(reports: Reports, held: np.ndarray, notes: list[str]) -> 
     """A sum of running totals dips where one of them is absent, and jumps where one comes twice."""
     before, after = np.maximum.accumulate(held, axis=1), np.maximum.accumulate(held[:, ::-1], axis=1)[:, ::-1]
     usual = np.median(held, axis=1, keepdims=True)
-    uneven = (held > 0) & (held < before) & (held < usual)
-    uneven[:, :-1] |= (held[:, :-1] > after[:, 1:]) & (held[:, :-1] > usual) & (usual > 0)
-    if uneven.any():
-        reports.counts[uneven] = np.nan
+    irregular = (held > 0) & (held < before) & (held < usual)
+    irregular[:, :-1] |= (held[:, :-1] > after[:, 1:]) & (held[:, :-1] > usual) & (usual > 0)
+    if irregular.any():
+        reports.counts[irregular] = np.nan
         notes.append(
-            f"Took as missing {counted(uneven.sum(), 'running total')} summed from too few or too many rows."
+            f"Took as missing {counted(irregular.sum(), 'running total')} summed from too few "
+            "or too many rows."
         )
 
 

@@ -20,7 +20,6 @@ _THREE_NUMBERS = re.compile(r"(\d\d?)([-/._] ?)(\d\d?)\2(\d\d|\d{4})\.?")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/._年] ?(\d\d?)[-/._月] ?(\d\d?)[.日]?|((?:1[6-9]|2\d)\d\d)(\d\d)(\d\d)")
 # R puts an X before a heading that starts with a digit.
 _R_PREFIX = re.compile(r"^x(?=\d+[._]w?\d)")
-_ORDERS = ("dmy", "mdy", "ymd")
 
 
 def looks_like_date(cell: object) -> bool:
@@ -125,10 +124,8 @@ def _settle_order(cells: dict[object, re.Match[str]]) -> dict[object, datetime.d
     year_may_lead = all(len(found[1]) == len(found[4]) == 2 for found in matches) and (
         len({found[1] for found in matches}) <= len({found[4] for found in matches})
     )
-    readings = {
-        order: [_attempt(_in_order, found, order) for found in matches]
-        for order in _ORDERS[: 2 + year_may_lead]
-    }
+    orders = ("dmy", "mdy", "ymd") if year_may_lead else ("dmy", "mdy")
+    readings = {order: [_attempt(_in_order, found, order) for found in matches] for order in orders}
     fewest = min(dates.count(None) for dates in readings.values())
     (order, dates), *rivals = [item for item in readings.items() if item[1].count(None) == fewest]
     for other, other_dates in rivals:

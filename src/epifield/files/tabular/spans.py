@@ -112,7 +112,8 @@ def _week(found: re.Match[str], system: str) -> Span:
         raise InputError(f"'{found[0]}' is not a week of any year", "Correct it.")
     count = _weeks_in(year, system)
     # strftime calls the days before its week 1 week 0.
-    if not (system not in ("%W", "%U")) <= number <= count:
+    lowest = 0 if system in ("%W", "%U") else 1
+    if not lowest <= number <= count:
         name = {"iso": "ISO", "cdc": "CDC", "%V": "ISO"}.get(system, system)
         others = [other for other in WEEK_SYSTEMS if 1 <= number <= _weeks_in(year, other)]
         raise InputError(

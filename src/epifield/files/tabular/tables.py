@@ -155,9 +155,9 @@ class Table:
         flat = [cell if isinstance(cell, float) else values.get(cell, math.nan) for cell in cells]
         return np.array(flat, dtype=float).reshape(len(self), len(indices))
 
-    def _settle_mark(self, doubtful: str, quantity: Quantity, column: Sequence[Cell]) -> str | None:
+    def _settle_mark(self, ambiguous: str, quantity: Quantity, column: Sequence[Cell]) -> str | None:
         """The decimal mark of a column like 1.234, where the rest of the file leaves no doubt."""
-        seen = "." if "." in doubtful else ","
+        seen = "." if "." in ambiguous else ","
         if quantity == "degrees":
             return seen
         shown: set[str] = set()

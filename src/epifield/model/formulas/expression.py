@@ -15,6 +15,7 @@ from . import series
 FUNCTIONS = ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs", "floor")
 REDUCTIONS = ("integral", "mean", "sup", "inf")
 COMPARISONS = ("lt", "le", "eq", "ne")
+DIVISIONS = ("div", "ratio", "quotient")
 JUMPS = (*COMPARISONS, "floor", "mod")
 NONLOCAL = ("kernel", *REDUCTIONS)
 # The leaves of a limit that can be empty.
@@ -86,7 +87,7 @@ def build(op: str, *args: Node, label: Any = None) -> Node:
         return ZERO
     if op in ("mul", "times") and ONE in args:
         return last if first is ONE else first
-    if op in ("div", "ratio", "quotient", "pow") and last is ONE:
+    if op in (*DIVISIONS, "pow") and last is ONE:
         return first
     if op == "limit" and not first.has_state:
         return first

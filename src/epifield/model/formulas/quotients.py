@@ -4,9 +4,7 @@ The usual quotients, such as S*I/N, become a `ratio`: 0 over an empty cell, at n
 other is wrapped in a `limit` and divides by `quotient`. Where that gives no number, `series.py` takes over.
 """
 
-from .expression import COMPARISONS, NONLOCAL, Node, build, rewrite, walk
-
-_DIVISIONS = ("div", "ratio", "quotient")
+from .expression import COMPARISONS, DIVISIONS, NONLOCAL, Node, build, rewrite, walk
 
 
 def with_limits(formula: Node) -> Node:
@@ -17,7 +15,7 @@ def with_limits(formula: Node) -> Node:
             return build(node.op, _guarded(args[0]), label=node.label)
         if node.op == "limit":
             return args[0]
-        return build("ratio", *args) if node.op in _DIVISIONS else None
+        return build("ratio", *args) if node.op in DIVISIONS else None
 
     return _guarded(rewrite(formula, plain))
 
@@ -58,21 +56,21 @@ def _ratios_suffice(formula: Node) -> bool:
     """Whether each divisor is either never 0, or a total of which its product holds a share, as in I/N."""
     local = walk([formula], lambda node: node.op in NONLOCAL)
     positive = _positive(local)
-    doubtful = {n for n in local if n.op == "ratio" and n.args[1].has_state and n.args[1] not in positive}
-    if not doubtful:
+    singular = {n for n in local if n.op == "ratio" and n.args[1].has_state and n.args[1] not in positive}
+    if not singular:
         return True
     # A share that stays finite loses to an amount that vanishes, as in min(I, beds*I/N).
     contests = [n for n in local if n.op in ("min", "max") and all(arg.has_state for arg in n.args)]
-    if doubtful.intersection(walk(contests)):
+    if singular.intersection(walk(contests)):
         return False
     members = _members(walk([formula]))
-    totals = {node: members.get(node.args[1], frozenset()) for node in doubtful}
+    totals = {node: members.get(node.args[1], frozenset()) for node in singular}
     factors: dict[Node, set[Node]] = {}
     for node in local:
         inner = {"mul": node.args, "ratio": node.args[:1], "neg": node.args}.get(node.op, ())
         factors[node] = {node}.union(*(factors[arg] for arg in inner))
         shares = [members[part] for part in factors[node] if part.has_state and part in members]
-        doubtful -= {n for n in doubtful & factors[node] if any(share < totals[n] for share in shares)}
+        singular -= {n for n in singular & factors[node] if any(share < totals[n] for share in shares)}
     # A total that also stands above the line can cancel, as in I/N*min(N, beds).
     above = {
         members.get(arg)
@@ -81,7 +79,7 @@ def _ratios_suffice(formula: Node) -> bool:
         for arg in node.args[: 1 if node.op == "ratio" else None]
         if arg.op == "add" and node.op != "add"
     }
-    return not doubtful and not above & set(totals.values())
+    return not singular and not above & set(totals.values())
 
 
 def _positive(order: list[Node]) -> set[Node]:

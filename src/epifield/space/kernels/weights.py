@@ -57,7 +57,7 @@ def _narrow_gaussian(width: float) -> np.ndarray:
 def radial_weights(profile: Profile, scale: float, grid: Grid) -> np.ndarray:
     """Each cell's share of the kernel, corrected to the kernel's second moment."""
     steps = np.array(grid.spacing) / scale
-    # A periodic domain also feels the kernel's images; what lies beyond the last is spread evenly.
+    # A periodic domain also feels the kernel's images; what lies beyond the last is spread uniformly.
     images = max(1.0, (4e5 / math.prod(grid.shape)) ** (1 / grid.dimension)) if grid.periodic else 1
     most = np.maximum(np.array(grid.shape) * images, 12)
     needed = np.maximum(np.ceil(profile.support / steps), 1)

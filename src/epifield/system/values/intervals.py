@@ -65,7 +65,7 @@ def _rule(op: str, args: list[Interval]) -> Interval:
         case "abs":
             return np.maximum(np.maximum(low, -high), 0), np.maximum(-low, high)
         case "sin" | "cos":
-            crest = np.pi / 2 * (op == "sin")
+            crest = np.pi / 2 if op == "sin" else 0.0
             least, most = _hull(operation(low), operation(high))
             trough, peak = (_passes(args[0], at, 2 * np.pi) for at in (crest + np.pi, crest))
             return np.where(trough, -1.0, least), np.where(peak, 1.0, most)

@@ -51,7 +51,7 @@ def rough_coefficients(scope: Scope) -> list[Roughness]:
 
 
 def uniform_points(count: int) -> np.ndarray:
-    """Offsets [axis, point, 1] in a cell. A Kronecker sequence spreads them evenly along every axis."""
+    """Offsets [axis, point, 1] in a cell. A Kronecker sequence spreads them uniformly along every axis."""
     return np.sqrt([2, 3, 5])[:, None, None] * np.arange(1, count + 1)[:, None] % 1 - 0.5
 
 
