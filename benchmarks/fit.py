@@ -25,10 +25,10 @@ def main():
     if done.returncode:
         sys.exit(done.stderr)
     result = json.loads(done.stdout)
-    heights = ", ".join("failed" if height is None else f"{height:.2f}" for height in result["starts"])
+    reached = ", ".join("failed" if each is None else f"{each:.2f}" for each in result["starts"])
     print(machine())
     header("Fit", "Parameters", "Log-likelihood of each start", "Seconds", "Target")
-    row("Italy, `power` kernel, 15 km cells", len(result["estimates"]), heights, seconds, TARGET_SECONDS)
+    row("Italy, `power` kernel, 15 km cells", len(result["estimates"]), reached, seconds, TARGET_SECONDS)
 
 
 if __name__ == "__main__":

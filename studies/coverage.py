@@ -44,12 +44,12 @@ def one_series() -> tuple[ef.Scenario, dict[str, float], float]:
 def trial(task: tuple[ef.Scenario, dict[str, float], float, int]) -> tuple[list[bool], bool]:
     """Whether each interval holds its true value, and whether the fit warned."""
     scenario, truth, k, seed = task
-    course = ef.simulate(scenario.set(truth), cumulative="E -> I", tol=1e-8)
-    has_regions = "region" in course.dims
-    totals = course["region_cumulative" if has_regions else "cumulative"].values
+    trajectory = ef.simulate(scenario.set(truth), cumulative="E -> I", tol=1e-8)
+    has_regions = "region" in trajectory.dims
+    totals = trajectory["region_cumulative" if has_regions else "cumulative"].values
     means = REPORTED * np.diff(totals.reshape(len(totals), -1), axis=0)
     counts = np.random.default_rng(seed).negative_binomial(k, k / (k + means))
-    regions, times = course["region"].values if has_regions else ["all"], course["time"].values[1:]
+    regions, times = trajectory["region"].values if has_regions else ["all"], trajectory["time"].values[1:]
     rows = [f"{times[i]},{regions[j]},{count}" for (i, j), count in np.ndenumerate(counts)]
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", ef.EpifieldWarning)

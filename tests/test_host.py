@@ -129,7 +129,7 @@ def test_a_worker_that_cannot_see_a_data_file_says_so(tmp_path, monkeypatch):
         table.unlink()
         return workers.run_tasks(*arguments)
 
-    monkeypatch.setattr("epifield.analysis.inference.fit.run_tasks", elsewhere)
+    monkeypatch.setattr("epifield.analysis.inference.search.run_tasks", elsewhere)
     with pytest.raises(ef.InputError, match=r"on a worker, there is no file .*beta\.csv"):
         ef.fit(model, workers=1)
 

@@ -16,9 +16,7 @@ from ..jobs.export import DatasetResult, outputs, write_print_figure
 from . import examples, run
 from .command import Answer, Argument, Command, argument, ask, lazily, options_of, scenario_from, scenario_of
 
-
-def _write_quantiles(forecasts: Any, path: Path) -> None:
-    lazily("epifield.jobs.fit_files._write_quantiles")(path, forecasts)
+_write_quantiles = lazily("epifield.jobs.fit_files.write_quantiles")
 
 
 def _write_held_out_quantiles(fit: "ef.Fit", path: Path) -> None:
@@ -245,10 +243,8 @@ COMMANDS = [
         ],
         outputs(
             "fit",
-            Output("fit.toml"),
-            Output(
-                "fit.csv", lambda fit, path: lazily("epifield.jobs.fit_files.export_fit")(fit, path.parent)
-            ),
+            Output("fit.toml", lazily("epifield.jobs.fit_files.write_scenario")),
+            Output("fit.csv", lazily("epifield.jobs.fit_files.write_counts")),
             Output("fit-forecast.csv", _write_held_out_quantiles, _had_holdout),
             Output("fit-forecast.png", _write_held_out_figure, _had_holdout),
             figure=write_print_figure,

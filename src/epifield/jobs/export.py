@@ -62,10 +62,6 @@ def write_summary(result: Any, path: Path) -> None:
     _dump(provenance(result.scenario, path.stem) | result.to_dict(), path)
 
 
-def write_json(path: Path, scenario: Scenario, summary: Mapping[str, Any]) -> None:
-    _dump(provenance(scenario, path.stem) | dict(summary), path)
-
-
 def write_ranking(result: "Ranking", path: Path) -> None:
     """It has no one scenario."""
     origin = provenance(next(iter(result.fits.values())).scenario, path.stem)

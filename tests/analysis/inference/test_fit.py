@@ -12,10 +12,10 @@ from outbreaks import FLOW, ONCE, means_of, outbreak, sir, strip, with_counts
 from scipy import optimize, stats
 
 import epifield as ef
-from epifield.analysis.inference import likelihood
+from epifield.analysis.inference import negative_binomial
 from epifield.analysis.inference import search as fit_search
-from epifield.analysis.inference.likelihood import FLOOR
-from epifield.analysis.inference.problem import pose
+from epifield.analysis.inference.negative_binomial import FLOOR
+from epifield.analysis.inference.problem import Problem, pose
 from epifield.analysis.inference.scores import naive_score
 
 
@@ -42,10 +42,14 @@ def test_the_likelihood_and_its_residuals_agree_with_scipy(k):
         )
 
     # SciPy takes 1 - p, which loses six digits of the smallest mean.
-    assert likelihood.log_probability(counts, means, k) == pytest.approx(reference(means), rel=1e-7, abs=1e-9)
-    residuals, slopes = likelihood.deviance_residuals(counts, means, k)
+    assert negative_binomial.log_probability(counts, means, k) == pytest.approx(
+        reference(means), rel=1e-7, abs=1e-9
+    )
+    residuals, slopes = negative_binomial.deviance_residuals(counts, means, k)
     assert residuals**2 / 2 == pytest.approx(reference(counts) - reference(means), rel=1e-7, abs=1e-9)
-    up, down = (likelihood.deviance_residuals(counts, means * math.exp(h), k)[0] for h in (1e-3, -1e-3))
+    up, down = (
+        negative_binomial.deviance_residuals(counts, means * math.exp(h), k)[0] for h in (1e-3, -1e-3)
+    )
     assert slopes == pytest.approx((up - down) / 2e-3, rel=1e-5)
 
 
@@ -173,6 +177,14 @@ def test_parameters_that_only_count_as_a_product_get_their_bounds_as_intervals(t
     assert_recovered(result, {"initial.I": 20}, within=0.25)
 
 
+def test_noise_does_not_lead_a_search_along_a_ridge_to_a_bound(tmp_path):
+    bounds = {"beta": [0.1, 2], "risk": [0, 1], "initial.I": [1, 500]}
+    scenario = sir("beta * risk * S * I / N", parameters={"risk": 0.5}, fit=bounds)
+    with remarks() as said:
+        ef.fit(outbreak(scenario, tmp_path, {"beta": 1}), **ONCE)
+    assert len(said) == 1 and "cannot tell apart" in said[0]
+
+
 @pytest.mark.filterwarnings("ignore:.*The residuals run on")
 def test_an_estimate_at_its_bound_is_named(series):
     with pytest.warns(ef.EpifieldWarning, match="'beta' is at its upper bound, 0.45"):
@@ -189,11 +201,11 @@ def test_two_equally_good_answers_are_reported(tmp_path):
 
 def test_cases_that_the_model_cannot_reach_meet_the_floor(tmp_path):
     scenario = strip(tmp_path)
-    means, course = means_of(scenario)
+    means, trajectory = means_of(scenario)
     counts = np.rint(means)
     counts[7, 3] = 2
     scenario = with_counts(
-        scenario, tmp_path / "c.csv", counts, course["time"].values[1:], [*course.region.values]
+        scenario, tmp_path / "c.csv", counts, trajectory["time"].values[1:], [*trajectory.region.values]
     )
     with pytest.warns(ef.EpifieldWarning, match="expects no cases for 1 count"):
         result = ef.fit(scenario, poisson=True, **ONCE)
@@ -206,8 +218,7 @@ def test_a_fit_that_does_not_converge_raises(series, monkeypatch):
         ef.fit(series.set({"initial.I": 0}), **ONCE)
     with pytest.raises(ef.ComputationError, match=r"did not converge.*fails at the start"):
         ef.fit(series.set({"model.flows": [f"{FLOW}: beta * 1e5"]}), **ONCE)
-    monkeypatch.setattr(fit_search, "_STEPS", 2)
-    monkeypatch.setattr(fit_search, "_ROUNDS", 1)
+    monkeypatch.setattr(fit_search, "_ITERATIONS", 2)
     with pytest.raises(ef.ComputationError, match=r"did not converge.*still rising"):
         ef.fit(series.set(beta=0.25), **ONCE)
 
@@ -329,6 +340,6 @@ def test_the_italian_scenarios_pose_the_same_counts(law, tmp_path):
     (tmp_path / "s.toml").write_text(
         text.replace("data/italy_covid_2020", ITALY.as_posix()), encoding="utf-8"
     )
-    problem = pose(ef.load(tmp_path / "s.toml"), False, 1e-3)
-    assert problem.observations.counts.shape == (107, 8) and len(problem.counts) == 855
-    assert (problem.expected(problem.guess) > 100 * FLOOR).all()
+    spec = pose(ef.load(tmp_path / "s.toml"), False, 1e-3)
+    assert spec.observations.counts.shape == (107, 8) and len(spec.counts) == 855
+    assert (Problem(spec).expected(spec.guess) > 100 * FLOOR).all()

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import epifield as ef
-from epifield.analysis.inference import likelihood
+from epifield.analysis.inference import negative_binomial
 from epifield.analysis.inference.scores import score
 
 PUBLISHED = Path(__file__).parents[2] / "files" / "published"
@@ -29,12 +29,12 @@ def test_a_range_has_the_probability_of_all_its_counts(k):
     def exact(means):
         return np.log(law(means, k).cdf(high) - law(means, k).cdf(low - 1))
 
-    assert_allclose(likelihood.log_probability(counts, means, k, slack), exact(means))
+    assert_allclose(negative_binomial.log_probability(counts, means, k, slack), exact(means))
     best = np.max([exact(np.full(6, m)) for m in np.geomspace(1e-3, 12, 400)[:, None] if m > 0.3], axis=0)
-    residuals, slopes = likelihood.deviance_residuals(counts, means, k, slack)
+    residuals, slopes = negative_binomial.deviance_residuals(counts, means, k, slack)
     assert_allclose(residuals**2 / 2, np.where(low == 0, 0, best) - exact(means), atol=1e-4)
     up, down = (
-        likelihood.deviance_residuals(counts, means * math.exp(h), k, slack)[0] for h in (1e-5, -1e-5)
+        negative_binomial.deviance_residuals(counts, means * math.exp(h), k, slack)[0] for h in (1e-5, -1e-5)
     )
     assert_allclose(slopes, (up - down) / 2e-5, rtol=1e-5)
 
@@ -45,10 +45,10 @@ def test_the_information_of_censored_counts_averages_to_fishers(k):
     slack, counts = np.where(counts < 5, 2.0, 0), np.where(counts < 5, 2, counts)
 
     def logs(mean):
-        return likelihood.log_probability(counts, np.full(len(counts), mean), k, slack)
+        return negative_binomial.log_probability(counts, np.full(len(counts), mean), k, slack)
 
     scores = (logs(3 * math.exp(1e-5)) - logs(3 * math.exp(-1e-5))) / 2e-5
-    held = likelihood.information(counts, np.full(len(counts), 3.0), k, slack)
+    held = negative_binomial.information(counts, np.full(len(counts), 3.0), k, slack)
     assert np.exp(logs(3.0)) @ held == pytest.approx(np.exp(logs(3.0)) @ scores**2, rel=1e-6)
 
 

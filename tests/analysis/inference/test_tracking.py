@@ -10,19 +10,21 @@ from outbreaks import FLOW, ONCE, means_of, outbreak, sir, strip, with_counts
 from scipy import stats
 
 import epifield as ef
-from epifield.analysis.inference import likelihood
+from epifield.analysis.inference import negative_binomial
 from epifield.analysis.inference.forecast import _next_ends
-from epifield.analysis.inference.problem import pose
-from epifield.analysis.inference.scores import hindsight
+from epifield.analysis.inference.problem import Problem, pose
+from epifield.analysis.inference.scores import look_ahead_notes
 from studies import chance
 
 QUIET = {"chance": 1e-3, "shocks": 0.005, "introductions": 1e-5}
 
 
 def predicted(scenario, is_rough=True, poisson=False, **sizes):
-    problem = pose(scenario, poisson, 1e-5)
-    unknowns = problem.unknowns + problem.nuisances
-    return problem.predict(np.array([u.position(sizes.get(u.name, u.guess)) for u in unknowns]), is_rough)
+    spec = pose(scenario, poisson, 1e-5)
+    unknowns = spec.unknowns + spec.nuisances
+    return Problem(spec).predict(
+        np.array([u.position(sizes.get(u.name, u.guess)) for u in unknowns]), is_rough
+    )
 
 
 def tracked(scenario, track=True):
@@ -30,7 +32,7 @@ def tracked(scenario, track=True):
 
 
 def towns(folder, betas, **tables):
-    """Patches that do not touch, with counts about the course at these rates."""
+    """Patches that do not touch, with counts about the trajectory at these rates."""
     names = [f"t{index}" for index in range(len(betas))]
     scenario = sir(domain={"patches": names}, time={"end": 24, "every": 4}, **tables)
     return outbreak(scenario, folder, {"beta": {"values": betas}})
@@ -68,11 +70,11 @@ def test_without_chance_the_filter_is_the_gamma_poisson_posterior(tmp_path):
         {"events": [{"at": 6, "flows": ["S -> R: S / 2"]}]},
     ],
 )
-def test_counts_on_the_models_course_leave_it_there_on_a_map(tmp_path, settings):
+def test_counts_on_the_models_trajectory_leave_it_there_on_a_map(tmp_path, settings):
     scenario = strip(tmp_path, "b * S * met / N", parameters={"met": "I", "b": "2 * beta", "beta": 0.2})
     scenario = scenario.set({"time.end": 12, **settings})
-    means, course = means_of(scenario)
-    scenario = with_counts(scenario, tmp_path / "c.csv", means, [4, 8, 12], [*course["region"].values])
+    means, trajectory = means_of(scenario)
+    scenario = with_counts(scenario, tmp_path / "c.csv", means, [4, 8, 12], [*trajectory["region"].values])
     for is_rough in (True, False):
         found = predicted(tracked(scenario, "beta"), is_rough, **QUIET)
         assert found.means == pytest.approx(means, rel=2e-3, abs=2e-3)
@@ -84,7 +86,7 @@ def test_a_case_in_an_empty_region_starts_an_outbreak_there_and_nobody_is_lost(t
     scenario = with_counts(scenario, tmp_path / "c.csv", counts, [3, 6, 9, 12], ["a", "b", "c"])
     found = predicted(tracked(scenario), False, chance=3, introductions=0.003)
     assert found.means[1, 2] < 0.05 and 2 < found.means[1, 3] < 15 and found.means[2, 3] < 0.05
-    assert found.moments[-1].state[:3].sum(axis=0) == pytest.approx([10_010, 1e4, 1e4], rel=1e-9)
+    assert found.states[-1].state[:3].sum(axis=0) == pytest.approx([10_010, 1e4, 1e4], rel=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore:Took . suppressed count", "ignore:Took as missing")
@@ -122,7 +124,7 @@ def test_bands_for_90_percent_hold_about_that_share_and_the_naive_forecast_is_be
 
 
 @pytest.mark.filterwarnings("ignore:The model does not fit")
-def test_one_smooth_course_through_such_an_outbreak_is_said_not_to_fit(by_chance):
+def test_one_smooth_trajectory_through_such_an_outbreak_is_said_not_to_fit(by_chance):
     with pytest.warns(ef.EpifieldWarning, match="residuals run on.*intervals are too narrow"):
         result = ef.fit(tracked(by_chance[0][0], False), **ONCE)
     totals = result.counts.sum("time")
@@ -134,9 +136,9 @@ def test_one_smooth_course_through_such_an_outbreak_is_said_not_to_fit(by_chance
 @pytest.mark.filterwarnings("ignore:beta wanders")
 def test_a_wandering_rate_follows_a_lockdown_that_the_model_does_not_know(tmp_path):
     locked = sir("where(t < 30, 0.4, 0.14) * S * I / N", initial={"S": 1e8, "I": 100})
-    means, course = means_of(locked)
+    means, trajectory = means_of(locked)
     scenario = sir(initial={"S": 1e8, "I": 100})
-    scenario = with_counts(scenario, tmp_path / "c.csv", np.rint(means), course["time"].values[1:])
+    scenario = with_counts(scenario, tmp_path / "c.csv", np.rint(means), trajectory["time"].values[1:])
     table = ef.fit(tracked(scenario, "beta"), **ONCE).reproduction
     assert table["value"].sel(time=[27, 60]).values == pytest.approx([2, 0.7], rel=0.1)
     assert (table["low"] < table["value"]).all() and (table["value"] < table["high"]).all()
@@ -145,10 +147,10 @@ def test_a_wandering_rate_follows_a_lockdown_that_the_model_does_not_know(tmp_pa
 @pytest.mark.filterwarnings("ignore:Kept .* counts with a fraction")
 def test_the_reproduction_number_is_r0_times_the_susceptible_share(tmp_path):
     scenario = sir(time={"end": 60, "every": 6}, fit={})
-    means, course = means_of(scenario)
-    scenario = with_counts(scenario, tmp_path / "c.csv", means, course["time"].values[1:])
+    means, trajectory = means_of(scenario)
+    scenario = with_counts(scenario, tmp_path / "c.csv", means, trajectory["time"].values[1:])
     found = ef.fit(tracked(scenario), **ONCE).reproduction["value"].values
-    assert found == pytest.approx(2 * course["S"].values[1:] / 100_020, rel=1e-3)
+    assert found == pytest.approx(2 * trajectory["S"].values[1:] / 100_020, rel=1e-3)
 
 
 def test_no_forecast_sees_a_count_after_its_origin(series, tmp_path):
@@ -164,8 +166,8 @@ def test_quantiles_are_those_of_scipy_and_of_a_mixture():
     means, k = np.array([[1e-6, 0.7, 40, 3e6]]), np.array([[1e-3, 0.2, 1e8, 5]])
     for level in (0.025, 0.5, 0.99):
         expected = stats.nbinom.ppf(level, k, k / (k + means))[0]
-        assert np.array_equal(likelihood.quantile(level, means, k), expected)
-    mixed = likelihood.quantile(0.75, np.array([[5.0], [500]]), np.full((2, 1), 1e8))
+        assert np.array_equal(negative_binomial.quantile(level, means, k), expected)
+    mixed = negative_binomial.quantile(0.75, np.array([[5.0], [500]]), np.full((2, 1), 1e8))
     assert mixed == stats.poisson.ppf(0.5, 500)
 
 
@@ -206,7 +208,7 @@ def test_a_score_says_when_the_forecast_reads_a_series_beyond_its_origin(series,
         (path := tmp_path / f"{last}.csv").write_text(f"t,level\n0,0.4\n{last},0.3")
         rate = {"table": path, "time": "t", "value": "level"}
         changed = series.set({"parameters.rate": rate, "model.flows": [f"{FLOW}: beta * rate * S * I / N"]})
-        return list(hindsight(pose(changed, False, 1e-5), 9))
+        return list(look_ahead_notes(pose(changed, False, 1e-5), 9))
 
     assert not notes(27) and "beyond its origin, t = 27" in notes(28)[0]
 
@@ -244,13 +246,15 @@ def test_rates_by_group_work_with_tracking_on_a_map_and_are_written_out(command,
     by = {"table": "sides.csv", "region": "name", "value": "side"}
     scenario = strip(tmp_path, fit={"beta": {"bounds": [0.1, 2], "by": by}})
     scenario = scenario.set({"initial.I": 0.1, "time.end": 16})
-    means, course = means_of(scenario.set(beta="where(lon < 0.8, 0.3, 0.45)"))
-    scenario = with_counts(scenario, tmp_path / "c.csv", means, [4, 8, 12, 16], [*course["region"].values])
+    means, trajectory = means_of(scenario.set(beta="where(lon < 0.8, 0.3, 0.45)"))
+    scenario = with_counts(
+        scenario, tmp_path / "c.csv", means, [4, 8, 12, 16], [*trajectory["region"].values]
+    )
     Path("a.toml").write_text(tracked(scenario).to_toml("."))
     status, out, _ = command("fit", "a.toml", "--workers", 1, "--out", "out", "--json")
     assert status == 0
     assert json.loads(out)["groups"]["beta"]["estimates"] == pytest.approx({"W": 0.3, "E": 0.45}, rel=0.02)
-    assert pose(ef.load("out/fit.toml"), False, 1e-5).pools[0].groups == ("W", "E")
+    assert pose(ef.load("out/fit.toml"), False, 1e-5).effects[0].groups == ("W", "E")
 
 
 def test_the_commands_write_forecasts_as_the_hubs_take_them(command, series):

@@ -1,1 +1,1 @@
-"""Fits to case counts, and their ranking."""
+"""Fits to case counts, their ranking, and forecasts."""

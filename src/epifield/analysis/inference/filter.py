@@ -17,27 +17,26 @@ from ...errors import ComputationError
 from ...files.cases.observations import Observations
 from ...system.system import System
 from ...system.values.program import Program
-from .likelihood import FLOOR, within_ranges
-from .members import Members, Separately, Together, TooHard
-from .outbreak import Outbreak
-from .tracking import Noise, Tracking
+from .members import BatchedMembers, NeedsIntegrator, SeparateMembers
+from .negative_binomial import FLOOR, within_ranges
+from .regional_state import TINY, RegionalState
+from .tracking import ProcessNoise, Tracking
 
 # The relative variance of each region's infected at t = 0: they are known to about a factor of two.
 _FIRST_VARIANCE = 0.5
-# The step of the tangents: well above the error in time, and still linear.
-_NUDGE = 0.01
+#: The step of the tangents: well above the error in time, and still linear.
+PERTURBATION = 0.01
 # Newton's steps for what the regions share. A fixed number keeps the likelihood smooth.
 _NEWTON_STEPS = 3
-# A wandering parameter stays within this many powers of e of its first value.
+# A parameter's random walk stays within this many powers of e of its first value.
 _FARTHEST = 7.0
 # A search may step this much more loosely. Corrections keep errors from adding up, and the answer is checked.
 _ROUGHNESS, _ROUGHEST = 30, 1e-3
-_TINY = 1e-300
 _DIVERGES = "The filter's uncertainty grows without limit. Narrow the bounds in [fit], or forecast less far."
 
 
-class Moment(NamedTuple):
-    """The state after a period's correction, and the errors of each region's log wandering parameters.
+class FilterState(NamedTuple):
+    """The state after a period's correction, and the errors of each region's random walks.
 
     They are `loading` times errors with the covariance `shared`, plus a rest with the covariance `own`.
     """
@@ -47,45 +46,45 @@ class Moment(NamedTuple):
     shared: np.ndarray
     own: np.ndarray
 
-    def spread(self, shares: np.ndarray) -> np.ndarray:
-        """The covariance of a mean over the regions."""
+    def covariance(self, shares: np.ndarray) -> np.ndarray:
+        """Of a mean over the regions."""
         loading = np.tensordot(shares, self.loading, 1)
         return loading @ self.shared @ loading.T + np.tensordot(shares**2, self.own, 1)
 
 
 class Prediction(NamedTuple):
-    """Regions x periods: the negative binomial law of each count. With tracking, each period's `moments`."""
+    """Regions x periods: the negative binomial law of each count. With tracking, each period's `states`."""
 
     means: np.ndarray
     dispersions: np.ndarray
-    moments: list[Moment]
+    states: list[FilterState]
 
 
 def track(
     system: System,
     tracking: Tracking,
-    noise: Noise,
+    noise: ProcessNoise,
     dispersion: float,
     seen: Observations,
     tol: float,
     is_rough: bool,
 ) -> Prediction:
-    def run(members: Members) -> Prediction:
-        outbreak = Outbreak(system, tracking.wandering, bool(seen.regions))
+    def run(members: BatchedMembers | SeparateMembers) -> Prediction:
+        regions = RegionalState(system, tracking.random_walks, bool(seen.regions))
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            found = _filtered(Filter(outbreak, members, noise, dispersion), system, seen, not is_rough)
+            found = _filtered(Filter(regions, members, noise, dispersion), system, seen, not is_rough)
             if (np.isfinite(found.means) & (found.dispersions > 0)).all():
                 return found
         raise ComputationError(_DIVERGES)
 
     if is_rough:
-        with suppress(TooHard):
-            return run(Together(system, seen.edges[-1], max(min(_ROUGHNESS * tol, _ROUGHEST), tol)))
-    return run(Separately(system, system.initial, 2 + len(tracking.wandering), seen.edges, tol))
+        with suppress(NeedsIntegrator):
+            return run(BatchedMembers(system, seen.edges[-1], max(min(_ROUGHNESS * tol, _ROUGHEST), tol)))
+    return run(SeparateMembers(system, 2 + len(tracking.random_walks), seen.edges, tol))
 
 
-def _filtered(filter: "Filter", system: System, seen: Observations, keeps_moments: bool) -> Prediction:
-    edges, laws, moments = seen.edges, [], []
+def _filtered(filter: "Filter", system: System, seen: Observations, keeps_states: bool) -> Prediction:
+    edges, laws, states = seen.edges, [], []
     # Periods that are added for a forecast must not change the unit.
     usual = edges[1] - edges[0]
     share = Program(system.scope, [system.model.reported])
@@ -98,10 +97,10 @@ def _filtered(filter: "Filter", system: System, seen: Observations, keeps_moment
     for period, (start, end) in enumerate(pairwise(edges)):
         laws.append(filter.predict(start, end, (end - start) / usual, people))
         filter.correct(seen.counts[:, period], seen.slack[:, period])
-        if keeps_moments:
-            moments.append(filter.moment)
+        if keeps_states:
+            states.append(filter.state())
     means, dispersions = np.transpose(laws, (1, 2, 0))
-    return Prediction(means, dispersions, moments)
+    return Prediction(means, dispersions, states)
 
 
 class Filter:
@@ -111,27 +110,33 @@ class Filter:
     Between a prediction and its correction, the error of the log expected count stands before them.
     """
 
-    def __init__(self, outbreak: Outbreak, members: Members, noise: Noise, dispersion: float) -> None:
-        self._outbreak, self._members, self._noise, self._scatter = outbreak, members, noise, 1 / dispersion
-        regions, count = outbreak.regions, len(outbreak.factors)
+    def __init__(
+        self,
+        regions: RegionalState,
+        members: BatchedMembers | SeparateMembers,
+        noise: ProcessNoise,
+        dispersion: float,
+    ) -> None:
+        self._regions, self._members, self._noise = regions, members, noise
+        self._overdispersion = 1 / dispersion
+        size, count = regions.count, len(regions.factors)
         self._common, self._shared = np.zeros(count), np.zeros((count, count))
-        self._regional, self._loading = np.zeros((regions, count)), np.zeros((regions, 1 + count, count))
-        self._own = np.tile(np.diag([_FIRST_VARIANCE, *noise.regional**2]), (regions, 1, 1))
-        self._means = np.zeros(regions)
+        self._regional, self._loading = np.zeros((size, count)), np.zeros((size, 1 + count, count))
+        self._own = np.tile(np.diag([_FIRST_VARIANCE, *noise.regional**2]), (size, 1, 1))
+        self._means = np.zeros(size)
 
-    @property
-    def moment(self) -> Moment:
+    def state(self) -> FilterState:
         self._set_factors()
         loading = self._loading[:, 1:] + np.eye(len(self._common))
-        return Moment(self._outbreak.state.copy(), loading, self._shared, self._own[:, 1:, 1:])
+        return FilterState(self._regions.state.copy(), loading, self._shared, self._own[:, 1:, 1:])
 
     def predict(
         self, start: float, end: float, length: float, people: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the dispersion of each count. `length` is in periods, and `people` make one case."""
         noise = self._noise
-        self._wander(length)
-        slopes = self._follow(start, end, noise.introductions * length * people)
+        self._walk(length)
+        slopes = self._propagate(start, end, noise.introductions * length * people)
         count = len(self._common)
         step = np.zeros((len(slopes), 2 + count, 1 + count))
         step[:, :2], step[:, 2:, 1:] = slopes, np.eye(count)
@@ -146,9 +151,9 @@ class Filter:
         return self._own[:, index, index] + (loading @ self._shared * loading).sum(axis=1)
 
     def _dispersions(self, variances: np.ndarray) -> np.ndarray:
-        return 1 / (variances + (1 + variances) * self._scatter)
+        return 1 / (variances + (1 + variances) * self._overdispersion)
 
-    def _wander(self, length: float) -> None:
+    def _walk(self, length: float) -> None:
         if not (count := len(self._common)):
             return
         noise = self._noise
@@ -163,32 +168,32 @@ class Filter:
 
     def _set_factors(self) -> None:
         logs = np.clip(self._common + self._regional, -_FARTHEST, _FARTHEST)
-        self._outbreak.state[self._outbreak.factors] = self._outbreak.field(np.exp(logs.T))
+        self._regions.state[self._regions.factors] = self._regions.field(np.exp(logs.T))
 
-    def _follow(self, start: float, end: float, introduced: float) -> np.ndarray:
+    def _propagate(self, start: float, end: float, introduced: float) -> np.ndarray:
         """Run the model. Gives the slopes of each region's log count and log infected in its errors.
 
-        All regions are nudged at once, each by its own uncertainty, so one takes on that of its sources.
+        All regions are perturbed at once, each by its own uncertainty, so one takes on that of its sources.
         """
-        outbreak, deviations = self._outbreak, np.sqrt(self._variances(0))
+        regions, deviations = self._regions, np.sqrt(self._variances(0))
         self._set_factors()
-        outbreak.state[-1] = 0
-        states = np.repeat(outbreak.state[:, None], 2 + len(outbreak.factors), axis=1)
-        nudges = _NUDGE * outbreak.field(deviations)
-        states[outbreak.infected, 1] *= 1 + nudges
-        for member, row in enumerate(outbreak.factors, 2):
-            states[row, member] *= 1 + _NUDGE
-        outbreak.introduce(states, introduced)
+        regions.state[-1] = 0
+        states = np.repeat(regions.state[:, None], 2 + len(regions.factors), axis=1)
+        perturbations = PERTURBATION * regions.field(deviations)
+        states[regions.infected, 1] *= 1 + perturbations
+        for member, row in enumerate(regions.factors, 2):
+            states[row, member] *= 1 + PERTURBATION
+        regions.introduce(states, introduced)
         if start == 0:
-            # Else introductions would be a way round the doubt about the first state.
-            states[outbreak.infected, 1] = states[outbreak.infected, 0] * (1 + nudges)
+            # Else introductions would be a way round the uncertainty of the first state.
+            states[regions.infected, 1] = states[regions.infected, 0] * (1 + perturbations)
         if not np.isfinite(states).all():
             raise ComputationError(_DIVERGES)
-        states = self._members.carried(states, start, end)
-        outbreak.state = states[:, 0]
-        counts = np.maximum(outbreak.totals(states[-1]), 0) + FLOOR
-        ends = np.stack([counts, outbreak.totals(states[outbreak.infected].sum(axis=0)) + _TINY]).T
-        slopes = (ends[:, 1:] / ends[:, :1] - 1).mT / _NUDGE
+        states = self._members.propagate(states, start, end)
+        regions.state = states[:, 0]
+        counts = np.maximum(regions.totals(states[-1]), 0) + FLOOR
+        ends = np.stack([counts, regions.totals(states[regions.infected].sum(axis=0)) + TINY]).T
+        slopes = (ends[:, 1:] / ends[:, :1] - 1).mT / PERTURBATION
         slopes[:, :, 0] /= deviations[:, None]
         self._means = counts[0]
         return slopes
@@ -201,16 +206,16 @@ class Filter:
         shift = self._correct_common(counts, known, k)
         means = self._means * np.exp(loading @ shift)
         # The gamma law's conjugate update, in which counts that scatter more than Poisson ones weigh less.
-        shape, weight = 1 / variances, (known > 0) / (1 + means * (1 + variances) * self._scatter)
+        shape, weight = 1 / variances, (known > 0) / (1 + means * (1 + variances) * self._overdispersion)
         ratios = (shape + weight * counts) / (shape + weight * means)
-        learnt = known * (variances - 1 / (shape + counts / (1 + means * ratios * self._scatter)))
+        reduction = known * (variances - 1 / (shape + counts / (1 + means * ratios * self._overdispersion)))
         gains = self._own[:, 1:, 0] / variances[:, None]
         change = self._loading[:, 1:] @ shift + gains * np.log(ratios)[:, None]
-        trust = known * weight * means / (shape + weight * means)
-        self._own = self._own[:, 1:, 1:] - gains[:, :, None] * (gains * learnt[:, None])[:, None]
-        self._loading = self._loading[:, 1:] - gains[:, :, None] * (loading * trust[:, None])[:, None]
+        influence = known * weight * means / (shape + weight * means)
+        self._own = self._own[:, 1:, 1:] - gains[:, :, None] * (gains * reduction[:, None])[:, None]
+        self._loading = self._loading[:, 1:] - gains[:, :, None] * (loading * influence[:, None])[:, None]
         self._regional = self._regional + change[:, 1:]
-        self._outbreak.correct(np.exp(change[:, 0]))
+        self._regions.correct(np.exp(change[:, 0]))
 
     def _correct_common(self, counts: np.ndarray, known: np.ndarray, k: np.ndarray) -> np.ndarray:
         """Move the common parts to their posterior mode, and give that shift."""

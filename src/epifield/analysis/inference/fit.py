@@ -1,41 +1,34 @@
 """Estimates of a scenario's parameters from reported cases, by maximum likelihood."""
 
-from contextlib import closing
+import math
 from dataclasses import dataclass
-from functools import cached_property
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import stdtrit
 
-from ...errors import ComputationError, InputError, at, collecting, quietly, warn
+from ...errors import ComputationError, at, collecting, quietly, warn
 from ...model.scenario import Scenario
-from ...progress import progress
 from ...space.space import Space
 from ...threads import serial_blas
-from ..fields import finite
 from ..repeated_warnings import distinct
-from ..result import Result
+from ..result import Result, analysis
 from ..simulation.simulate import TOLERANCE
-from ..workers import check_workers, run_tasks
 from . import diagnostics
 from .filter import Prediction
-from .intervals import Spread, spread, spread_at
-from .likelihood import DISPERSIONS, log_probability, quantile
+from .intervals import Uncertainty, uncertainty
+from .likelihood import Likelihood
 from .misfit import examine
+from .negative_binomial import DISPERSIONS, log_probability, quantile
 from .predictive import Estimate, Forecast, forecast_from, reproduction_as_dict
 from .problem import Problem, pose
 from .reproduction import over_time
 from .scores import check_holdout
-from .scoring import Top, effective_size
-from .search import Landscape, Outcome, Summit, climb, starting_points
+from .search import Multistart, Optimum, Outcome, best_of
+from .specification import Specification
 
 if TYPE_CHECKING:
     import xarray as xr
-
-# Corrections keep a poor first guess near the counts, so a tracked fit needs fewer.
-STARTS, TRACKED_STARTS = 4, 1
 
 
 @dataclass(repr=False, eq=False)
@@ -67,15 +60,23 @@ class Fit(Result):
     groups: dict[str, dict[str, Any]]
     _estimate: Estimate
     _space: Space
+    #: The times at which events fire.
+    _firings: np.ndarray
     forecast: Forecast | None = None
 
-    @property
-    def _problem(self) -> Problem:
-        return self._estimate.problem
+    _json_keys = (
+        *("estimates", "intervals", "log_likelihood", "aic", "dispersion", "starts"),
+        *("misfit", "tracking", "groups"),
+    )
 
-    @cached_property
-    def _firings(self) -> np.ndarray:
-        return self._problem.firings(self._estimate.position)
+    @property
+    def _spec(self) -> Specification:
+        return self._estimate.spec
+
+    @property
+    def _warnings(self) -> list[str]:
+        """The notes on the fit itself, after those on the data."""
+        return [note for note in self.notes if note not in self._spec.notes]
 
     @property
     def score(self) -> dict[str, float] | None:
@@ -85,16 +86,15 @@ class Fit(Result):
     def naive(self) -> dict[str, float] | None:
         return self.forecast.naive if self.forecast else None
 
-    def to_dict(self) -> dict[str, Any]:
-        names = ("estimates", "intervals", "log_likelihood", "aic", "dispersion", "starts", "notes")
-        found = {name: getattr(self, name) for name in (*names, "misfit", "tracking", "groups")}
-        found["reproduction"] = reproduction_as_dict(self.reproduction)
+    def _json_extras(self) -> dict[str, Any]:
+        extras: dict[str, Any] = {"reproduction": reproduction_as_dict(self.reproduction)}
         if self.forecast:
-            found |= {name: getattr(self.forecast, name) for name in ("score", "naive", "coverage")}
-            found["holdout"] = self.forecast.counts.sizes["time"]
-        return finite(found)
+            extras |= {"score": self.score, "naive": self.naive, "coverage": self.forecast.coverage}
+            extras["holdout"] = self.forecast.counts.sizes["time"]
+        return extras
 
 
+@analysis
 def fit(
     scenario: Scenario,
     *,
@@ -106,174 +106,120 @@ def fit(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Fit:
-    """Estimate what [fit] lists from the counts that [observed] names, as negative binomial or `poisson`.
+    """Estimate what the `scenario` lists under [fit], from the counts that it names under [observed].
 
+    The counts are negative binomial, or `poisson`. The last `holdout` periods are not fitted but forecast.
     The first of the `starts` (4, or 1 with tracking) is the scenario's own values, and `seed` decides the
     others. They run on local `workers` or on the Dask cluster at `scheduler`. `tol` is that of each
-    simulation. The last `holdout` periods are not fitted but forecast.
+    simulation.
+
+        result = fit(load("invented-outbreak"), starts=1)
+        result.estimates["beta"], result.intervals["beta"]
     """
-    search = Search(starts, seed, workers, scheduler)
-    with serial_blas():
-        whole = pose(scenario, poisson, tol)
+    search = Multistart(starts, seed, workers, scheduler)
+    whole = pose(scenario, poisson, tol)
     with at("holdout"):
-        problem = whole.first(whole.observations.counts.shape[1] - check_holdout(holdout, [whole]))
-    result = conclude(problem, search.run([problem])[0])
+        spec = whole.first(whole.periods - check_holdout(holdout, [whole]))
+    result = conclude(spec, search.run([spec])[0])
     if holdout:
-        result.forecast = forecast_of(result, whole, seed)
-        result.notes += [note for note in result.forecast.notes if note not in result.notes]
-    for note in warnings(result):
+        result.forecast = forecast_from(result._estimate, whole, seed)
+        result._add_notes(result.forecast.notes)
+    for note in result._warnings:
         warn(note)
     return result
 
 
-def forecast_of(result: Fit, whole: Problem, seed: int) -> Forecast:
-    found = forecast_from(result._estimate, whole, seed)
-    found.estimates, found.reproduction = result.estimates, result.reproduction
-    return found
-
-
-def warnings(result: Fit) -> list[str]:
-    """The notes on the fit itself, after those on the data."""
-    return result.notes[len(result._problem.notes) :]
-
-
-@dataclass(frozen=True)
-class Search:
-    starts: int | None
-    seed: int
-    workers: int | None
-    scheduler: str | None
-
-    def __post_init__(self) -> None:
-        check_workers(self.workers, self.scheduler)
-        starts = STARTS if self.starts is None else self.starts
-        for name, value, least in (("starts", starts, 1), ("seed", self.seed, 0)):
-            if not isinstance(value, Integral) or value < least:
-                raise InputError(f"{value!r} will not do", f"Give a whole number, {least} or more.", name)
-
-    def run(self, problems: list[Problem]) -> list[list[Outcome]]:
-        """For each problem, how each of its starts ended."""
-        starts = self.starts or (TRACKED_STARTS if problems[0].tracking else STARTS)
-        tasks = [(each, points) for each in problems for points in starting_points(each, starts, self.seed)]
-        outcomes: dict[int, Outcome] = {}
-        finished = run_tasks(climb, tasks, self.workers, self.scheduler)
-        with closing(finished), progress("Fitting", len(tasks)) as update:
-            for index, outcome in finished:
-                if not isinstance(outcome, Summit | Top | ComputationError):
-                    raise outcome
-                outcomes[index] = outcome
-                update(len(outcomes))
-        ordered = [outcomes[index] for index in range(len(tasks))]
-        return [ordered[first : first + starts] for first in range(0, len(tasks), starts)]
-
-
-def highest(problem: Problem, outcomes: list[Outcome]) -> Summit | Top:
-    summits = [outcome for outcome in outcomes if not isinstance(outcome, Exception)]
-    if not summits:
-        raise ComputationError(
-            f"{problem.scenario._origin}: the fit did not converge from any start. "
-            f"In the first, {outcomes[0]}\n  Try a better first guess, narrower bounds or more starts."
-        )
-    return max(summits, key=lambda summit: summit.log_likelihood)
-
-
-def conclude(problem: Problem, outcomes: list[Outcome]) -> Fit:
-    best = highest(problem, outcomes)
+@serial_blas()
+def conclude(spec: Specification, outcomes: list[Outcome]) -> Fit:
+    """The fit at the best of the starts. Its warnings are in its notes, for the caller to give."""
+    problem, best = Problem(spec), best_of(spec, outcomes)
+    position = best.point.position
     caught: list[str] = []
-    with collecting(caught), serial_blas():
-        prediction = problem.predict_afresh(best.position)
-    caught = distinct(caught, problem.notes)
-    with quietly(), serial_blas():
-        k, found = _at_the_top(problem, best, prediction)
-        space = problem.system(best.position).space
-        reproduction = over_time(problem, best.position, prediction) if problem.tracking else None
-    means, position = prediction.means[problem.seen], best.position[: len(problem.unknowns)]
-    dispersions = k if problem.is_plain else prediction.dispersions[problem.seen]
-    height = float(log_probability(problem.counts, means, dispersions, problem.slack).sum())
-    low, high = (problem.values(position + way * found.reach) for way in (-1, 1))
-    estimates, sizes = problem.values(position), problem.nuisance_values(best.position)
-    schedule = problem.scenario._model.schedule
-    times = {} if schedule.save or schedule.end else {"time.end": float(problem.observations.edges[-1])}
-    misfit, complaints = examine(problem, prediction.means, prediction.dispersions)
-    result = Fit(
-        scenario=problem.scenario.set(problem.settings(position) | times),
-        estimates=estimates,
-        intervals={name: (low[name], high[name]) for name in estimates},
-        log_likelihood=height,
-        aic=2 * (effective_size(problem, best) if isinstance(best, Top) else problem.size) - 2 * height,
-        dispersion=None if problem.poisson else k,
-        starts=[np.nan if isinstance(each, Exception) else each.log_likelihood for each in outcomes],
-        counts=_counts(problem, prediction),
-        notes=[
-            *problem.notes,
-            *caught,
-            *diagnostics.about_estimates(problem, best, found),
-            *diagnostics.about_starts(problem, best, found, outcomes),
-            *diagnostics.about_counts(problem, means),
-            *diagnostics.about_chance(problem, best.position),
-            *diagnostics.about_steps(height - best.log_likelihood),
-            *complaints,
-            *(
-                f"{name} wanders, so its estimate is for t = 0, and its interval is too narrow."
-                for name in (problem.tracking.wandering if problem.tracking else ())
-                if name in estimates
-            ),
-        ],
-        misfit=misfit._asdict(),
-        tracking={name: x for name, x in sizes.items() if name != "dispersion"} if problem.tracking else None,
-        reproduction=reproduction,
-        groups={},
-        _estimate=Estimate(
-            problem, best.position, min(k, DISPERSIONS[1]), found.held_axes, found.information, tuple(caught)
-        ),
-        _space=space,
-    )
-    if isinstance(best, Top):
-        _gather_groups(result, best, found)
-    return result
-
-
-def _at_the_top(problem: Problem, best: Summit | Top, prediction: Prediction) -> tuple[float, Spread]:
-    """The dispersion, which a plain fit's prediction is given, and the spread of the estimates."""
-    if isinstance(best, Top):
-        k = problem.nuisance_values(best.position).get("dispersion", np.inf)
-        found = spread_at(problem, best)
-    else:
-        land = Landscape(problem)
-        point = land.point(best.position)
-        assert point is not None
-        k, found = point.dispersion, spread(land, best)
-        prediction.dispersions[:] = min(k, DISPERSIONS[1])
-    if found.idle.size and found.idle.all():
+    with collecting(caught):
+        prediction = problem.predict(position)
+    caught = distinct(caught, spec.notes)
+    with quietly():
+        space, firings = problem.system(position).space, problem.firings(position)
+        reproduction = over_time(problem, position, prediction) if spec.tracking else None
+        errors = uncertainty(Likelihood(problem), best)
+    if errors.inert.size and errors.inert.all():
         raise ComputationError(
-            f"{problem.scenario._origin}: no start found values at which the expected counts depend on "
+            f"{spec.scenario._origin}: no start found values at which the expected counts depend on "
             "what is fitted.\n  Check that someone is infected at the start, the flow under [observed], and "
             "the first guess."
         )
-    return k, found
+
+    noise, means = spec.nuisance_values(position), prediction.means[spec.seen]
+    if spec.is_plain:
+        dispersion, log_likelihood = float(best.point.dispersions), best.point.log_likelihood
+        prediction.dispersions[:] = min(dispersion, DISPERSIONS[1])
+    else:
+        # The search may have taken looser steps in time.
+        logs = log_probability(spec.counts, means, prediction.dispersions[spec.seen], spec.slack)
+        dispersion, log_likelihood = noise.pop("dispersion", math.inf), float(logs.sum())
+    misfit, complaints = examine(spec, prediction.means, prediction.dispersions)
+    notes = [
+        *spec.notes,
+        *caught,
+        *diagnostics.about_estimates(spec, position, errors),
+        *diagnostics.about_starts(spec, best.point, errors, outcomes),
+        *diagnostics.about_counts(spec, means),
+        *diagnostics.about_noise(spec, position),
+        *diagnostics.about_steps(log_likelihood - best.point.log_likelihood),
+        *complaints,
+        *diagnostics.about_random_walks(spec),
+    ]
+
+    settings, schedule = spec.settings(position), spec.scenario._model.schedule
+    if not (schedule.save or schedule.end):
+        settings["time.end"] = float(spec.observations.edges[-1])
+    estimates, intervals, groups = _estimates(spec, best, errors)
+    return Fit(
+        scenario=spec.scenario.set(settings),
+        estimates=estimates,
+        intervals=intervals,
+        log_likelihood=log_likelihood,
+        aic=2 * errors.effective_size - 2 * log_likelihood,
+        dispersion=None if spec.poisson else dispersion,
+        starts=[each.point.log_likelihood if isinstance(each, Optimum) else math.nan for each in outcomes],
+        counts=_counts(spec, prediction),
+        notes=notes,
+        misfit=misfit,
+        tracking=noise if spec.tracking else None,
+        reproduction=reproduction,
+        groups=groups,
+        _estimate=Estimate(spec, position, dispersion, errors, estimates, reproduction, caught),
+        _space=space,
+        _firings=firings,
+    )
 
 
-def _gather_groups(result: Fit, best: Top, found: Spread) -> None:
-    """Leave each parameter's common value among the estimates, and move those of its groups to `groups`."""
-    problem = result._problem
-    for pool, deviation in zip(problem.pools, best.deviations, strict=True):
-        own, first = problem.unknowns[pool.span], problem.unknowns[pool.first]
-        names = dict(zip(pool.groups, (unknown.name for unknown in own), strict=True))
+def _estimates(
+    spec: Specification, best: Optimum, errors: Uncertainty
+) -> tuple[dict[str, float], dict[str, tuple[float, float]], dict[str, dict[str, Any]]]:
+    """The estimates and their intervals, with a random effect's common value among them; and its groups."""
+    position = best.point.position[: len(spec.unknowns)]
+    low, high = spec.values(position - errors.half_widths), spec.values(position + errors.half_widths)
+    estimates, intervals, groups = spec.values(position), {name: (low[name], high[name]) for name in low}, {}
+    for effect, deviation in zip(spec.effects, best.deviations, strict=True):
+        own, first = spec.unknowns[effect.span], spec.unknowns[effect.first]
+        names = dict(zip(effect.groups, (unknown.name for unknown in own), strict=True))
         width = np.log(first.high / first.low) if first.by_ratio else first.high - first.low
-        result.groups[pool.name] = {
-            "estimates": {group: result.estimates.pop(name) for group, name in names.items()},
-            "intervals": {group: result.intervals.pop(name) for group, name in names.items()},
+        groups[effect.name] = {
+            "estimates": {group: estimates.pop(name) for group, name in names.items()},
+            "intervals": {group: intervals.pop(name) for group, name in names.items()},
             "deviation": float(deviation * width),
         }
         # The groups at hand are a sample of those that might have been.
-        error = np.hypot(np.linalg.norm(found.axes[pool.span].mean(axis=0)), deviation / np.sqrt(len(own)))
-        common, reach = best.position[pool.span].mean(), stdtrit(len(own) - 1, 0.975) * error
-        result.estimates[pool.name] = first.value(common)
-        result.intervals[pool.name] = first.value(common - reach), first.value(common + reach)
+        error = np.hypot(np.linalg.norm(errors.axes[effect.span].mean(axis=0)), deviation / np.sqrt(len(own)))
+        common, half_width = position[effect.span].mean(), stdtrit(len(own) - 1, 0.975) * error
+        estimates[effect.name] = first.value(common)
+        intervals[effect.name] = first.value(common - half_width), first.value(common + half_width)
+    return estimates, intervals, groups
 
 
-def _counts(problem: Problem, prediction: Prediction) -> "xr.Dataset":
-    seen, law = problem.observations, (prediction.means[None], prediction.dispersions[None])
+def _counts(spec: Specification, prediction: Prediction) -> "xr.Dataset":
+    seen, law = spec.observations, (prediction.means[None], prediction.dispersions[None])
     tables = {
         "observed": np.where(seen.slack > 0, np.nan, seen.counts),
         "fitted": prediction.means,
@@ -282,4 +228,4 @@ def _counts(problem: Problem, prediction: Prediction) -> "xr.Dataset":
     }
     if seen.slack.any():
         tables |= {"at_least": seen.counts - seen.slack, "at_most": seen.counts + seen.slack}
-    return problem.labelled(tables)
+    return spec.labelled(tables)

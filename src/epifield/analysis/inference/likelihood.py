@@ -1,184 +1,124 @@
-"""Negative binomial counts with mean m and variance m + m²/k. An infinite dispersion k is Poisson.
+"""The log-likelihood of any fit over the positions of its unknowns, and its derivatives.
 
-A censored count is only known to lie within its `slack` of the number given, and has the probability of that
-whole range.
+Differences are taken of each count's mean and dispersion. They bear the noise of adaptive time steps far
+better than differences of the log-likelihood itself would.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy
-from scipy.special import betainc, betaln, gammaln, xlogy
 
-NORMAL_95 = 1.959964
-DISPERSIONS = (1e-3, 1e8)
-#: Added to every expected count, so that a case where none is expected is unlikely but not impossible.
-FLOOR = 1e-6
+from ...errors import ComputationError, EpifieldError
+from .negative_binomial import (
+    Dispersion,
+    best_dispersion,
+    deviance_residuals,
+    information,
+    log_probability,
+    weights,
+)
+from .problem import Problem
 
-Slack = np.ndarray | None
-#: One for all counts, or a finite one for each.
-Dispersion = float | np.ndarray
-
-
-class _Ranges(NamedTuple):
-    """Of each censored count: the log probability of its range, and its mean and variance within that."""
-
-    log_probability: np.ndarray
-    mean: np.ndarray
-    variance: np.ndarray
+# The step of the differences in positions, and its range where it adapts.
+_STEP, _STEPS = 1e-3, (1e-10, 0.005)
 
 
-def _of(k: Dispersion, chosen: np.ndarray) -> Dispersion:
-    return k[chosen] if isinstance(k, np.ndarray) else k
+class Point(NamedTuple):
+    """The means and dispersions are those of the counts that were seen."""
+
+    position: np.ndarray
+    means: np.ndarray
+    dispersions: Dispersion
+    log_likelihood: float
 
 
-def log_probability(counts: np.ndarray, means: np.ndarray, k: Dispersion, slack: Slack = None) -> np.ndarray:
-    """Of each count. The gamma function stands for the factorial, so a count may have a fraction."""
-    if slack is not None and (hidden := slack > 0).any():
-        logs = log_probability(counts, means, k)
-        logs[hidden] = _ranges(counts[hidden], means[hidden], _of(k, hidden), slack[hidden]).log_probability
-        return logs
-    if np.isinf(k).all():
-        return xlogy(counts, means) - means - gammaln(counts + 1)
-    ways = -betaln(counts + 1, k) - np.log(counts + k)
-    return ways + xlogy(counts, means / (means + k)) - k * np.log1p(means / k)
+class Derivatives(NamedTuple):
+    #: Counts x unknowns: the gradient of each count's log probability.
+    scores: np.ndarray
+    #: The information is the product of this matrix's transpose with it.
+    root: np.ndarray
+    #: Which unknowns lie next to values that cannot be simulated.
+    blocked: np.ndarray
+    #: The steps of the differences.
+    steps: np.ndarray
+
+    @property
+    def information(self) -> np.ndarray:
+        return self.root.T @ self.root
 
 
-def _members(counts: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Every count of every range in one row; the range of each; and where each range begins."""
-    sizes = np.rint(2 * slack).astype(np.intp) + 1
-    owners, firsts = np.repeat(np.arange(len(sizes)), sizes), np.cumsum(sizes) - sizes
-    return (counts - slack)[owners] + np.arange(sizes.sum()) - firsts[owners], owners, firsts
+class Likelihood:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.spec = problem, problem.spec
+        self._seen, self._counts, self._slack = self.spec.seen, self.spec.counts, self.spec.slack
+        self._steps = np.full(len(self.spec.guess), _STEP / 10 if self.spec.is_plain else _STEP)
+        #: Why the latest position that could not be simulated failed.
+        self.failure: EpifieldError | None = None
 
+    def laws(self, position: np.ndarray) -> np.ndarray | None:
+        """The means, and then the dispersions. None where the simulation fails: a search draws back."""
+        try:
+            prediction = self._problem.predict(position, is_rough=True)
+        except EpifieldError as error:
+            self.failure = error
+            return None
+        return np.array([prediction.means[self._seen], prediction.dispersions[self._seen]])
 
-def _ranges(counts: np.ndarray, means: np.ndarray, k: Dispersion, slack: np.ndarray) -> _Ranges:
-    members, owners, firsts = _members(counts, slack)
-    logs = log_probability(members, means[owners], _of(k, owners))
-    total = np.logaddexp.reduceat(logs, firsts)
-    shares = np.exp(logs - total[owners])
-    mean = np.add.reduceat(shares * members, firsts)
-    return _Ranges(total, mean, np.add.reduceat(shares * (members - mean[owners]) ** 2, firsts))
+    def at(self, position: np.ndarray) -> Point | None:
+        if (laws := self.laws(position)) is None:
+            return None
+        means, k = laws
+        if self.spec.is_plain:
+            k = math.inf if self.spec.poisson else best_dispersion(self._counts, means, slack=self._slack)
+        return Point(position, means, k, float(self._logs(means, k).sum()))
 
+    def _logs(self, means: np.ndarray, k: Dispersion) -> np.ndarray:
+        return log_probability(self._counts, means, k, self._slack)
 
-def perfect_means(counts: np.ndarray, k: float, slack: Slack = None) -> np.ndarray:
-    """Those that make each count likeliest.
+    def derivatives(self, point: Point) -> Derivatives:
+        # From the last, since nuisances share the system that was built for this position.
+        found = [self._slopes(point, index) for index in reversed(range(len(point.position)))][::-1]
+        of_means, of_k, blocked = (np.array(part).T for part in zip(*found, strict=True))
+        means, k = point.means, point.dispersions
+        if not isinstance(k, np.ndarray):
+            # One dispersion at its best adds nothing to the gradient. Far from the optimum, Gauss-Newton
+            # on the deviance residuals takes better steps than Fisher's information does.
+            residuals, slopes = deviance_residuals(self._counts, means, k, self._slack)
+            root = slopes[:, None] * of_means
+            return Derivatives(-residuals[:, None] * root, root, blocked, self._steps.copy())
+        up = math.exp(_STEP)
+        by_mean = (self._logs(means * up, k) - self._logs(means / up, k)) / (2 * _STEP)
+        by_k = (self._logs(means, k * up) - self._logs(means, k / up)) / (2 * _STEP)
+        # The information on the dispersions has no closed form, so their squared scores stand for it.
+        scores_of_k = by_k[:, None] * of_k
+        weighted = np.sqrt(information(self._counts, means, k, self._slack))[:, None] * of_means
+        scores = by_mean[:, None] * of_means + scores_of_k
+        return Derivatives(scores, np.vstack([weighted, scores_of_k]), blocked, self._steps.copy())
 
-    For a range of counts j, that is where m/(m + k) is the geometric mean of j/(j + k).
-    """
-    best = np.array(counts, dtype=float)
-    if slack is not None and (hidden := slack > 0).any():
-        members, owners, firsts = _members(counts[hidden], slack[hidden])
-        with np.errstate(divide="ignore"):
-            logs = np.log(members) - np.log1p(members / k)
-        middle = np.exp(np.add.reduceat(logs, firsts) / np.bincount(owners))
-        best[hidden] = middle / (1 - middle / k)
-    return best
+    def _slopes(self, point: Point, index: int) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Of the log means and the log dispersions, and whether a neighbouring point failed."""
+        for _ in range(3):
+            laws, step, blocked = self._neighbour(point.position, index)
+            change = np.log(laws[0] / point.means)
+            if not self.spec.is_plain or self._adapt_step(point, index, change):
+                break
+        return change / step, (np.log(laws[1]) - np.log(point.dispersions)) / step, blocked
 
+    def _neighbour(self, position: np.ndarray, index: int) -> tuple[np.ndarray, float, bool]:
+        blocked = False
+        for step in (self._steps[index], -self._steps[index]):
+            moved = position.copy()
+            moved[index] += step
+            if 0 < moved[index] < 1:
+                if (laws := self.laws(moved)) is not None:
+                    return laws, step, blocked
+                blocked = True
+        raise ComputationError(f"the simulation fails on both sides of a point: {self.failure}")
 
-def best_dispersion(
-    counts: np.ndarray, means: np.ndarray, slopes: np.ndarray | None = None, slack: Slack = None
-) -> float:
-    """Fitted means lie too close to the counts. Given the `slopes` of their logarithms, allow for that.
-
-    This is the adjustment of Cox and Reid, which in regression divides by n − p in place of n.
-    """
-
-    def loss(log_k: float) -> float:
-        k = math.exp(log_k)
-        spent = 0.0
-        if slopes is not None:
-            spent = np.linalg.slogdet(slopes.T * information(counts, means, k, slack) @ slopes)[1] / 2
-        return spent - log_probability(counts, means, k, slack).sum()
-
-    # A coarse look first: towards Poisson the curve is level, and round-off would steer the search.
-    grid = np.linspace(math.log(DISPERSIONS[0]), math.log(DISPERSIONS[1]), 12)
-    best = int(np.argmin([loss(log_k) for log_k in grid]))
-    if best == len(grid) - 1:
-        return DISPERSIONS[1]
-    bracket = grid[max(best - 1, 0)], grid[best + 1]
-    return math.exp(
-        scipy.optimize.minimize_scalar(loss, bounds=bracket, method="bounded", options={"xatol": 1e-6}).x
-    )
-
-
-def weights(means: np.ndarray, k: Dispersion) -> np.ndarray:
-    """Fisher's information on the logarithm of each mean."""
-    return means / (1 + means / k)
-
-
-def information(counts: np.ndarray, means: np.ndarray, k: Dispersion, slack: Slack = None) -> np.ndarray:
-    """The weights, less what censoring hides: the variance of the score within the range."""
-    held = weights(means, k)
-    if slack is not None and (hidden := slack > 0).any():
-        k = _of(k, hidden)
-        variance = _ranges(counts[hidden], means[hidden], k, slack[hidden]).variance
-        # A trace is kept, since the intervals divide by it.
-        held[hidden] = np.maximum(held[hidden] - variance / (1 + means[hidden] / k) ** 2, 1e-9 * held[hidden])
-    return held
-
-
-def within_ranges(
-    counts: np.ndarray, means: np.ndarray, k: np.ndarray, slack: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each count's mean within its range, and the share that it has of a plain count's information."""
-    seen = ~np.isnan(counts)
-    filled, known = np.where(seen, counts, 0), seen.astype(float)
-    if (hidden := slack > 0).any():
-        known *= information(filled, means, k, slack) / weights(means, k)
-        filled[hidden] = _ranges(counts[hidden], means[hidden], k[hidden], slack[hidden]).mean
-    return filled, known
-
-
-def deviance_residuals(
-    counts: np.ndarray, means: np.ndarray, k: float, slack: Slack = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals, whose squares sum to twice the loss against a perfect fit, and their slopes in log m."""
-    gap = counts - means
-    rest = gap if math.isinf(k) else (counts + k) * np.log1p(gap / (means + k))
-    residuals = np.sign(gap) * np.sqrt(2 * np.maximum(xlogy(counts, counts / means) - rest, 0))
-    root = np.sqrt(weights(means, k))
-    # Near a perfect fit that difference is all round-off, and the first term of its series is better.
-    close = np.abs(gap) < 1e-5 * means
-    residuals = np.where(close, root * gap / means, residuals)
-    slopes = -np.divide(gap / (1 + means / k), residuals, out=root, where=~close & (residuals != 0))
-    if slack is not None and (hidden := slack > 0).any():
-        residuals[hidden], slopes[hidden] = _censored_residuals(
-            counts[hidden], means[hidden], k, slack[hidden]
-        )
-    return residuals, slopes
-
-
-def _censored_residuals(
-    counts: np.ndarray, means: np.ndarray, k: float, slack: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    best, found = perfect_means(counts, k, slack), _ranges(counts, means, k, slack)
-    loss = log_probability(counts, best, k, slack) - found.log_probability
-    # Below this the loss is all round-off.
-    clear = loss > 1e-12
-    residuals = np.sign(best - means) * np.sqrt(2 * loss * clear)
-    score = (found.mean - means) / (1 + means / k)
-    return residuals, -np.divide(
-        score, residuals, out=np.sqrt(information(counts, means, k, slack)), where=residuals != 0
-    )
-
-
-def cumulative(counts: np.ndarray, means: np.ndarray, k: np.ndarray) -> np.ndarray:
-    """The chance of so many cases or fewer. The dispersions are finite."""
-    # SciPy's own complement takes ten times as long.
-    beyond = betainc(np.floor(np.maximum(counts, 0)) + 1, k, means / (means + k))
-    return np.where(counts < 0, 0.0, 1 - beyond)
-
-
-def quantile(level: float, means: np.ndarray, k: np.ndarray) -> np.ndarray:
-    """Of an even mixture along the first axis: the least count with at least this chance of no more."""
-    # Cantelli's inequality bounds it.
-    high = np.ceil((means + np.sqrt((means + means**2 / k) * level / (1 - level))).max(axis=0))
-    low = np.full(high.shape, -1.0)
-    while (unsettled := high - low > np.maximum(1, 1e-12 * high)).any():
-        middle = np.floor((low + high) / 2)[unsettled]
-        is_enough = cumulative(middle, means[:, unsettled], k[:, unsettled]).mean(axis=0) >= level
-        low[unsettled], high[unsettled] = np.where(
-            is_enough, [low[unsettled], middle], [middle, high[unsettled]]
-        )
-    return high
+    def _adapt_step(self, point: Point, index: int, change: np.ndarray) -> bool:
+        """Aim at a change that stands well above the solver's noise. Whether the last step came near it."""
+        wanted, last = math.sqrt(self.spec.tol) / 3, self._steps[index]
+        found = math.sqrt(np.average(change**2, weights=weights(point.means, point.dispersions)))
+        self._steps[index] = np.clip(last * wanted / max(found, 1e-300), *_STEPS)
+        return bool(0.1 < self._steps[index] / last < 10)

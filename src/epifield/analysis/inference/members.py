@@ -1,10 +1,9 @@
-"""Carrying a few neighbouring states through one period. Their differences are the filter's tangents.
+"""Propagating a few neighbouring states through one period. Their differences are the filter's tangents.
 
 The states are an array of rows x members x cells.
 """
 
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 import scipy
@@ -31,28 +30,24 @@ _REDUCTIONS: dict[str, Callable[..., np.ndarray]] = {
 }
 
 
-class Members(Protocol):
-    def carried(self, states: np.ndarray, start: float, end: float) -> np.ndarray: ...
+class NeedsIntegrator(Exception):
+    """The trajectory has events, or is too stiff for explicit steps."""
 
 
-class TooHard(Exception):
-    """The trajectory needs the integrator."""
-
-
-class Separately:
+class SeparateMembers:
     """Each member has an integrator of its own, which bears whatever a simulation does."""
 
-    def __init__(self, system: System, start: np.ndarray, count: int, times: np.ndarray, tol: float) -> None:
-        self._runs = [integrator(system, start, times, tol) for _ in range(count)]
+    def __init__(self, system: System, count: int, times: np.ndarray, tol: float) -> None:
+        self._runs = [integrator(system, system.initial, times, tol) for _ in range(count)]
 
-    def carried(self, states: np.ndarray, start: float, end: float) -> np.ndarray:
+    def propagate(self, states: np.ndarray, start: float, end: float) -> np.ndarray:
         for member, run in enumerate(self._runs):
             run.jump(start, states[:, member].copy())
             run.advance(end)
         return np.stack([run.state for run in self._runs], axis=1)
 
 
-class Together:
+class BatchedMembers:
     """All members take the same Dormand-Prince steps, and a correction does not shorten the next one.
 
     On small systems the cost lies in the number of calls to NumPy, so this is many times as fast.
@@ -60,14 +55,14 @@ class Together:
 
     def __init__(self, system: System, end: float, tol: float) -> None:
         if system.model.events:
-            raise TooHard
+            raise NeedsIntegrator
         self._program = Program(_ForMembers(system.scope), system.reactions.formulas)
-        idle = [system.reactions] + [system.movement] * (not system.model.movement)
-        self._terms = [term for term in system.terms if term not in idle]
+        skipped = [system.reactions] if system.model.movement else [system.reactions, system.movement]
+        self._terms = [term for term in system.terms if term not in skipped]
         stops = find_stops(system.scope, system.model.dynamics(), end) if system.has_time else ([], [])
         self._stops, self._tol, self._step = sorted([*stops[0], *stops[1]]), tol, np.inf
 
-    def carried(self, states: np.ndarray, start: float, end: float) -> np.ndarray:
+    def propagate(self, states: np.ndarray, start: float, end: float) -> np.ndarray:
         for stop in [*(t for t in self._stops if start < t < end), end]:
             states, start = self._span(states, start, stop), stop
         return states
@@ -78,7 +73,8 @@ class Together:
             return states
 
         def rates(t: float, flat: np.ndarray) -> np.ndarray:
-            t, now, out = min(max(t, start + margin), end - margin), flat.reshape(shape), np.empty(shape)
+            t = min(max(t, start + margin), end - margin)
+            now, out = flat.reshape(shape), np.empty(shape)
             for row, value in enumerate(self._program(t, np.maximum(now, 0))):
                 out[row] = value
             for term in self._terms:
@@ -101,7 +97,7 @@ class Together:
                 return np.maximum(solver.y.reshape(shape), 0)
             if solver.status == "failed":
                 break
-        raise TooHard
+        raise NeedsIntegrator
 
 
 class _ForMembers:

@@ -13,12 +13,14 @@ from ...files.tabular.spelling import listing
 from ...model.scenario import Scenario
 from ...system.values.stops import check_series
 from ...threads import serial_blas
-from ..fields import finite
 from ..repeated_warnings import distinct
 from ..result import Result
-from .likelihood import cumulative, log_probability, quantile
-from .problem import MARGIN, Problem
-from .scores import hindsight, naive_score, scored, summary
+from .intervals import Uncertainty
+from .negative_binomial import DISPERSIONS, cumulative, log_probability, quantile
+from .problem import Problem
+from .scores import look_ahead_notes, naive_score, scored, summary
+from .specification import Specification
+from .unknowns import MARGIN
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,15 +38,16 @@ _MANY = 100
 
 
 class Estimate(NamedTuple):
-    """In positions. Each column of `axes` moves them by one standard error, independently of the others."""
+    """What a forecast needs of a fit."""
 
-    problem: Problem
+    spec: Specification
     position: np.ndarray
     dispersion: float
-    axes: np.ndarray
-    information: np.ndarray
+    errors: Uncertainty
+    values: dict[str, float]
+    reproduction: "xr.Dataset | None"
     #: The warnings of the simulation at the estimates.
-    caught: tuple[str, ...] = ()
+    caught: list[str]
 
 
 @dataclass(repr=False, eq=False)
@@ -59,31 +62,27 @@ class Forecast(Result):
     scenario: Scenario
     estimates: dict[str, float]
     counts: "xr.Dataset"
-    score: dict[str, float] | None
-    naive: dict[str, float] | None
-    coverage: float | None
     reproduction: "xr.Dataset | None"
     notes: list[str]
     #: With the periods to come at its end, and their counts if those are known.
-    _problem: Problem
+    _spec: Specification
     #: Those of the notes that the simulation gave.
-    _caught: tuple[str, ...] = ()
+    _caught: list[str]
+    score: dict[str, float] | None = None
+    naive: dict[str, float] | None = None
+    coverage: float | None = None
 
-    def to_dict(self) -> dict[str, Any]:
-        counts, regions = self.counts, self.counts["region"].values.tolist()
-        return finite(
-            {
-                "estimates": self.estimates,
-                **periods_of(counts),
-                "levels": LEVELS,
-                **{key: dict(zip(regions, counts[key].values, strict=True)) for key in ("mean", "quantiles")},
-                **{key: getattr(self, key) for key in ("score", "naive", "coverage", "notes")},
-                "reproduction": reproduction_as_dict(self.reproduction),
-            }
-        )
+    _json_keys = ("estimates", "score", "naive", "coverage")
+
+    def _json_extras(self) -> dict[str, Any]:
+        regions = self.counts["region"].values.tolist()
+        extras = _periods_of(self.counts) | {"levels": LEVELS}
+        for key in ("mean", "quantiles"):
+            extras[key] = dict(zip(regions, self.counts[key].values, strict=True))
+        return extras | {"reproduction": reproduction_as_dict(self.reproduction)}
 
 
-def periods_of(table: "xr.Dataset") -> dict[str, Any]:
+def _periods_of(table: "xr.Dataset") -> dict[str, Any]:
     dates = np.datetime_as_string(table["date"].values, unit="auto") if "date" in table.coords else None
     return {"time": table["time"].values, "date": dates}
 
@@ -91,113 +90,113 @@ def periods_of(table: "xr.Dataset") -> dict[str, Any]:
 def reproduction_as_dict(table: "xr.Dataset | None") -> dict[str, Any] | None:
     if table is None:
         return None
-    return periods_of(table) | {key: table[key].values for key in ("value", "low", "high")}
+    return _periods_of(table) | {key: table[key].values for key in ("value", "low", "high")}
 
 
-def forecast_from(estimate: Estimate, whole: Problem, seed: int) -> Forecast:
+@serial_blas()
+def forecast_from(estimate: Estimate, whole: Specification, seed: int) -> Forecast:
     """For the periods that `whole` has beyond those of the fit. Their counts serve for the scores alone."""
-    early, seen, notes = estimate.problem, whole.observations, list[str]()
-    known = early.observations.counts.shape[1]
-    blind = early.continued(seen.edges[known + 1 :])
+    early, seen, known = estimate.spec, whole.observations, estimate.spec.periods
+    blind = Problem(early.continued(seen.edges[known + 1 :]))
     caught: list[str] = []
-    with collecting(caught), serial_blas():
-        with quietly():
-            scope = blind.system(estimate.position).scope
+    with quietly():
+        scope = blind.system(estimate.position).scope
+    with collecting(caught):
         check_series(scope, seen.edges[-1])
-    with quietly(), serial_blas():
-        means, k = _mixture(estimate, blind, seed, notes, caught)[..., known:]
+        centre = _laws(estimate, blind, estimate.position)
+    with quietly():
+        drawn, remarks = _draw(estimate, blind, centre[1], seed)
+    means, k = np.stack([centre[0], *drawn], axis=1)[..., known:]
     caught = distinct(caught, [*early.notes, *estimate.caught])
-    notes[:0] = caught
-    notes += _too_far(whole, means[0], k[0])
+    counts = whole.labelled({"mean": means.mean(axis=0)}, known).assign_coords(level=list(LEVELS))
     quantiles = np.stack([quantile(level, means, k) for level in LEVELS], axis=-1)
-    counts = whole.labelled({"mean": means.mean(axis=0)}, known)
-    counts = counts.assign(quantiles=(("region", "time", "level"), quantiles)).assign_coords(
-        level=list(LEVELS)
+    counts["quantiles"] = ("region", "time", "level"), quantiles
+    result = Forecast(
+        scenario=early.scenario.set(early.settings(estimate.position)),
+        estimates=estimate.values,
+        counts=counts,
+        reproduction=estimate.reproduction,
+        notes=[*caught, *remarks, *_too_far(whole, means[0], k[0])],
+        _spec=whole,
+        _caught=caught,
     )
-    scenario, values = early.scenario.set(early.settings(estimate.position)), early.values(estimate.position)
-    result = Forecast(scenario, values, counts, None, None, None, None, notes, whole, tuple(caught))
     if scored(seen.counts, known).any():
-        _judge(result, estimate, means, k)
-        notes += hindsight(whole, known)
+        _judge(result, means, k)
+        result.notes += look_ahead_notes(whole, known)
     return result
 
 
-def _too_far(problem: Problem, means: np.ndarray, k: np.ndarray) -> Iterator[str]:
+def _too_far(spec: Specification, means: np.ndarray, k: np.ndarray) -> Iterator[str]:
     """Errors of growth multiply. A gamma law as wide as they become piles up at 0, which they do not."""
     is_lost = (k < np.minimum(1, k[:, :1] / 2)) & (means > _MANY)
     if is_lost.any():
-        titles = [problem.titles[row] for row in np.flatnonzero(is_lost.any(axis=1))]
+        titles = [spec.titles[row] for row in np.flatnonzero(is_lost.any(axis=1))]
+        where = f" in {listing(titles)}" if spec.observations.regions else ""
         yield (
             f"From {is_lost.any(axis=0).argmax() + 1} periods ahead the deviation exceeds the expected count"
-            + f" in {listing(titles)}" * bool(problem.observations.regions)
-            + ". The filter's quantiles are then too low, and a falling median is no sign of a decline. "
-            "Forecast fewer periods."
+            f"{where}. The filter's quantiles are then too low, and a falling median is no sign of a "
+            "decline. Forecast fewer periods."
         )
 
 
-def _mixture(
-    estimate: Estimate, blind: Problem, seed: int, notes: list[str], caught: list[str]
-) -> np.ndarray:
-    """The means, and then the dispersions, for the estimates and each set of parameters drawn about them.
+def _laws(estimate: Estimate, blind: Problem, position: np.ndarray) -> tuple[np.ndarray, float]:
+    """The means and then the dispersions of all periods, and the log-likelihood of those that were fitted."""
+    early, seen = estimate.spec, blind.spec.seen
+    means, k, _ = blind.predict(np.clip(position, MARGIN, 1 - MARGIN), is_rough=True)
+    if early.is_plain:
+        k[:] = min(estimate.dispersion, DISPERSIONS[1])
+    return np.array([means, k]), log_probability(early.counts, means[seen], k[seen], early.slack).sum()
 
-    `caught` gains the warnings of the simulation at the estimates.
-    """
-    seen, early = blind.seen, estimate.problem
 
-    def laws(step: np.ndarray) -> tuple[np.ndarray, float]:
-        found = blind.predict(np.clip(estimate.position + step, MARGIN, 1 - MARGIN), is_rough=True)
-        k = np.full(seen.shape, estimate.dispersion) if blind.is_plain else found.dispersions
-        return np.array([found.means, k]), log_probability(
-            early.counts, found.means[seen], k[seen], early.slack
-        ).sum()
-
-    with collecting(caught):
-        centre, height = laws(np.zeros(len(estimate.position)))
-    drawn, shortened, steps = [centre], 0, _steps(estimate, seed)
+def _draw(estimate: Estimate, blind: Problem, best: float, seed: int) -> tuple[list[np.ndarray], list[str]]:
+    """The laws for sets of parameters about the estimates, whose log-likelihood is `best`; and warnings."""
+    drawn, shortened, steps = [], 0, _steps(estimate, seed)
     for step in steps:
         for halvings in range(_HALVINGS):
             with suppress(EpifieldError):
-                law, there = laws(step / 2**halvings)
-                if height - there < step @ estimate.information @ step + _OFF_RIDGE:
-                    drawn.append(law)
+                laws, log_likelihood = _laws(estimate, blind, estimate.position + step / 2**halvings)
+                if best - log_likelihood < step @ estimate.errors.information @ step + _OFF_RIDGE:
+                    drawn.append(laws)
                     break
-        shortened += halvings > 0
-    if shortened > len(steps) / 2:
-        notes.append(
-            "The likelihood is far from normal about the estimates, so the bands hold only part of their "
-            "uncertainty. Fix or narrow the parameters that the counts say little about."
-        )
-    return np.stack(drawn, axis=1)
+        if halvings:
+            shortened += 1
+    if shortened <= len(steps) / 2:
+        return drawn, []
+    return drawn, [
+        "The likelihood is far from normal about the estimates, so the bands hold only part of their "
+        "uncertainty. Fix or narrow the parameters that the counts say little about."
+    ]
 
 
 def _steps(estimate: Estimate, seed: int) -> np.ndarray:
-    """Normal, from Sobol's points, which cover the law evenly. The sizes of chance are held."""
+    """Normal, from Sobol's points, which cover the law evenly. The nuisances are held."""
     from scipy.stats import qmc
 
-    if not (count := estimate.axes.shape[1]):
+    axes = estimate.errors.forecast_axes
+    if not (count := axes.shape[1]):
         return np.empty((0, len(estimate.position)))
-    points = qmc.Sobol(count, seed=seed).random_base2(_TRACKED_DRAWS if estimate.problem.tracking else _DRAWS)
-    return ndtri(np.clip(points, 1e-6, 1 - 1e-6)) @ estimate.axes.T
+    points = qmc.Sobol(count, seed=seed).random_base2(_TRACKED_DRAWS if estimate.spec.tracking else _DRAWS)
+    return ndtri(np.clip(points, 1e-6, 1 - 1e-6)) @ axes.T
 
 
-def _judge(result: Forecast, estimate: Estimate, means: np.ndarray, k: np.ndarray) -> None:
-    seen = result._problem.observations
-    known = seen.counts.shape[1] - means.shape[-1]
+def _judge(result: Forecast, means: np.ndarray, k: np.ndarray) -> None:
+    spec, seen = result._spec, result._spec.observations
+    known = spec.periods - means.shape[-1]
     used = scored(seen.counts, known)
     later, slack = seen.counts[:, known:][used], seen.slack[:, known:][used]
     means, k = means[:, used], k[:, used]
     result.coverage = _coverage(later, slack, means, k)
-    if estimate.problem.is_plain:
-        # As a ranking has always scored them.
+    if spec.is_plain:
+        # As a ranking scores them.
         means, k = means[:1], k[:1]
     logs = logsumexp([log_probability(later, *law, slack) for law in zip(means, k, strict=True)], axis=0)
     result.score = summary(later, means[0], logs - np.log(len(means)), slack)
     result.naive = naive_score(seen.counts, known, np.diff(seen.edges), seen.slack)
     result.counts["observed"] = ("region", "time"), np.where(seen.slack > 0, np.nan, seen.counts)[:, known:]
     if result.coverage < _FEW_HELD - np.sqrt(0.09 / len(later)):
+        remedy = "" if spec.tracking else " The outbreak has left the model's course: try track = true."
         result.notes.append(
-            f"The forecast's bands for 90% held only {result.coverage:.0%} of the held-out counts."
-            + " The outbreak has left the model's course: try track = true." * (not estimate.problem.tracking)
+            f"The forecast's bands for 90% held only {result.coverage:.0%} of the held-out counts.{remedy}"
         )
 
 

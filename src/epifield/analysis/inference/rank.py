@@ -11,16 +11,16 @@ import numpy as np
 
 from ...errors import EpifieldError, InputError, at, collecting, warn
 from ...model.scenario import Scenario
-from ...threads import serial_blas
-from ..fields import finite
 from ..repeated_warnings import distinct
-from ..result import Result
+from ..result import Result, analysis
 from ..simulation.simulate import TOLERANCE
-from .diagnostics import SAME_HEIGHT
-from .fit import Fit, Outcome, Search, conclude, forecast_of, highest, warnings
-from .likelihood import best_dispersion
+from .diagnostics import SAME_OPTIMUM
+from .fit import Fit, conclude
+from .predictive import forecast_from
 from .problem import Problem, pose
-from .scores import check_holdout, hindsight, naive_score, score
+from .scores import check_holdout, look_ahead_notes, naive_score, score
+from .search import Multistart, Optimum, Outcome, best_of
+from .specification import Specification
 
 
 @dataclass(repr=False, eq=False)
@@ -38,15 +38,18 @@ class Ranking(Result):
     naive: dict[str, float] | None
     notes: list[str]
 
-    def to_dict(self) -> dict[str, Any]:
+    _json_keys = ("holdout", "naive")
+
+    def _json_extras(self) -> dict[str, Any]:
         least = min(fit.aic for fit in self.fits.values())
         rows = [
             {"name": name, **fit.to_dict(), "delta_aic": fit.aic - least, "score": self.scores.get(name)}
             for name, fit in self.fits.items()
         ]
-        return finite({"ranking": rows, "holdout": self.holdout, "naive": self.naive, "notes": self.notes})
+        return {"ranking": rows}
 
 
+@analysis
 def rank(
     scenarios: Iterable[Scenario] | Mapping[str, Scenario],
     *,
@@ -58,51 +61,53 @@ def rank(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Ranking:
-    """Fit each scenario, given in a list or by name, and compare them.
+    """Fit each of the `scenarios`, given in a list or by name, and compare them.
 
     `holdout` is the number of last periods to forecast: a quarter of them unless given, and 0 for none.
     The other options are those of `fit`.
+
+        power = load("invented-outbreak")
+        rank({"power": power, "gaussian": power.set({"kernels.K.shape": "gaussian"})})
     """
-    search, named = Search(starts, seed, workers, scheduler), with_names(scenarios)
-    with serial_blas():
-        problems = {name: pose(scenario, poisson, tol) for name, scenario in named.items()}
-    first, *others = problems
+    search, named = Multistart(starts, seed, workers, scheduler), _with_names(scenarios)
+    specs = {name: pose(scenario, poisson, tol) for name, scenario in named.items()}
+    first, *others = specs
     for name in others:
-        if difference := _difference(problems[first], problems[name]):
+        if difference := _difference(specs[first], specs[name]):
             raise InputError(
                 f"'{first}' and '{name}' have different {difference}, so their fits cannot be compared",
                 "Give every scenario the same counts under [observed], and the same regions.",
             )
-        if bool(problems[first].tracking) != bool(problems[name].tracking):
+        if bool(specs[first].tracking) != bool(specs[name].tracking):
             raise InputError(
                 f"only one of '{first}' and '{name}' is tracked, so their AIC cannot be compared: a tracked "
                 "fit predicts each period from the counts before it",
                 "Track all or none. To compare their forecasts, fit each alone with the same --holdout.",
             )
-    counts, edges = problems[first].observations.counts, problems[first].observations.edges
+    seen, periods = specs[first].observations, specs[first].periods
     with at("holdout"):
-        holdout = check_holdout(counts.shape[1] // 4 if holdout is None else holdout, [*problems.values()])
-    known = counts.shape[1] - holdout
-    notes = list(dict.fromkeys(note for problem in problems.values() for note in problem.notes))
+        holdout = check_holdout(periods // 4 if holdout is None else holdout, [*specs.values()])
+    known = periods - holdout
+    notes = list(dict.fromkeys(note for spec in specs.values() for note in spec.notes))
 
-    early = [problem.first(known) for problem in problems.values()] if holdout else []
-    outcomes = search.run([*problems.values(), *early])
-    fits = {name: conclude(problems[name], found) for name, found in zip(problems, outcomes, strict=False)}
-    remarks = [f"{name}: {note}" for name, fit in fits.items() for note in warnings(fit)]
+    early = [spec.first(known) for spec in specs.values()] if holdout else []
+    outcomes = search.run([*specs.values(), *early])
+    fits = {name: conclude(specs[name], found) for name, found in zip(specs, outcomes, strict=False)}
+    remarks = [f"{name}: {note}" for name, fit in fits.items() for note in fit._warnings]
     scores = {
-        name: _forecast(fits[name], known, found, seed, f"{name}, without the held-out periods", remarks)
-        for name, found in zip(problems, outcomes[len(problems) :], strict=False)
+        name: _held_out_score(
+            fits[name], known, found, seed, f"{name}, without the held-out periods", remarks
+        )
+        for name, found in zip(specs, outcomes[len(specs) :], strict=False)
     }
     for note in remarks:
         warn(note)
-    naive = (
-        naive_score(counts, known, np.diff(edges), problems[first].observations.slack) if holdout else None
-    )
+    naive = naive_score(seen.counts, known, np.diff(seen.edges), seen.slack) if holdout else None
     order = sorted(fits, key=lambda name: fits[name].aic)
     return Ranking({name: fits[name] for name in order}, holdout, scores, naive, notes + remarks)
 
 
-def with_names(scenarios: Iterable[Scenario] | Mapping[str, Scenario]) -> dict[str, Scenario]:
+def _with_names(scenarios: Iterable[Scenario] | Mapping[str, Scenario]) -> dict[str, Scenario]:
     """Unless they come with names: their files' names, or their titles, or else with numbers."""
     if isinstance(scenarios, Scenario | str):
         raise InputError("a ranking needs several scenarios", "Give a list of them, or a dict by name.")
@@ -118,12 +123,12 @@ def with_names(scenarios: Iterable[Scenario] | Mapping[str, Scenario]) -> dict[s
     return dict(zip(next(names for names in choices if len(set(names)) == len(listed)), listed, strict=True))
 
 
-def _difference(one: Problem, other: Problem) -> str:
+def _difference(one: Specification, other: Specification) -> str:
     a, b = one.observations, other.observations
     if sorted(a.regions) != sorted(b.regions):
         return "regions"
     # Scenarios may begin on different dates, as long as the periods fall on the same ones.
-    start, later = (problem.scenario._model.schedule.start for problem in (one, other))
+    start, later = (spec.scenario._model.schedule.start for spec in (one, other))
     shifts = [0.0, (later - start) / datetime.timedelta(days=1) if start and later else 0.0]
     if a.edges.shape != b.edges.shape or not any(np.allclose(a.edges, b.edges + x, 1e-9, 0) for x in shifts):
         return "periods"
@@ -132,34 +137,29 @@ def _difference(one: Problem, other: Problem) -> str:
     return "" if same else "counts"
 
 
-def _forecast(
+def _held_out_score(
     whole: Fit, known: int, outcomes: list[Outcome], seed: int, label: str, notes: list[str]
 ) -> dict[str, float]:
     """Nothing of the fit to all periods enters here: not its estimates as a start, nor its dispersion."""
-    problem, caught = whole._problem, list[str]()
-    early = problem.first(known)
-    notes += [f"{label}: {note}" for note in hindsight(problem, known)]
+    spec, seen, early = whole._spec, whole._spec.observations, whole._spec.first(known)
+    notes += [f"{label}: {note}" for note in look_ahead_notes(spec, known)]
+    caught: list[str] = []
     try:
-        best = highest(early, outcomes)
-        if problem.is_plain:
-            with collecting(caught), serial_blas():
-                expected = problem.predict_afresh(best.position).means
+        best = best_of(early, outcomes).point
+        if spec.is_plain:
+            with collecting(caught):
+                means = Problem(spec).expected(best.position)[:, known:]
+            found = score(seen.counts, known, means, float(best.dispersions), seen.slack)
         else:
-            fitted = conclude(early, outcomes)
-            ahead = forecast_of(fitted, problem, seed)
-            caught = [*fitted._estimate.caught, *ahead._caught]
+            estimate = conclude(early, outcomes)._estimate
+            ahead = forecast_from(estimate, spec, seed)
+            found, caught = ahead.score or {}, [*estimate.caught, *ahead._caught]
     except EpifieldError as error:
         notes.append(f"{label}, has no score: {error}")
         return {"log_score": math.nan, "mean_absolute_error": math.nan}
     notes += [f"{label}: {note}" for note in distinct(caught, whole.notes)]
-    if not problem.is_plain:
-        return ahead.score or {}
-    heights = [outcome.log_likelihood for outcome in outcomes if not isinstance(outcome, Exception)]
-    if len(outcomes) > 1 and sum(height > best.log_likelihood - SAME_HEIGHT for height in heights) == 1:
+    reached = [outcome.point.log_likelihood for outcome in outcomes if isinstance(outcome, Optimum)]
+    agreed = sum(each > best.log_likelihood - SAME_OPTIMUM for each in reached)
+    if spec.is_plain and len(outcomes) > 1 and agreed == 1:
         notes.append(f"{label}: only one start reached the best log-likelihood. Try more starts.")
-    k = (
-        math.inf
-        if problem.poisson
-        else best_dispersion(early.counts, expected[:, :known][early.seen], slack=early.slack)
-    )
-    return score(problem.observations.counts, known, expected[:, known:], k, problem.observations.slack)
+    return found

@@ -6,8 +6,9 @@ import numpy as np
 
 from ...errors import InputError, quietly
 from ...system.values.stops import read_ahead
-from .likelihood import Slack, best_dispersion, log_probability
+from .negative_binomial import Slack, best_dispersion, log_probability
 from .problem import Problem, check_counts
+from .specification import Specification
 
 # Added to the naive mean, or a region that had no case could never have one.
 _HALF_A_CASE = 0.5
@@ -19,9 +20,8 @@ def scored(counts: np.ndarray, known: int) -> np.ndarray:
     return seen[:, known:] & seen[:, :known].any(axis=1, keepdims=True)
 
 
-def check_holdout(holdout: int, problems: Sequence[Problem]) -> int:
-    counts = problems[0].observations.counts
-    periods = counts.shape[1]
+def check_holdout(holdout: int, specs: Sequence[Specification]) -> int:
+    counts, periods = specs[0].observations.counts, specs[0].periods
     if holdout == 0:
         return 0
     if not isinstance(holdout, int | np.integer) or not 0 < holdout <= periods - 1:
@@ -30,8 +30,8 @@ def check_holdout(holdout: int, problems: Sequence[Problem]) -> int:
             f"Give a whole number from 0 to {periods - 1}.",
         )
     try:
-        for problem in problems:
-            check_counts(problem.first(periods - holdout))
+        for spec in specs:
+            check_counts(spec.first(periods - holdout))
     except InputError as error:
         raise InputError(
             f"without the last {holdout} periods, {error.cause}", "Hold out fewer, or 0 for none."
@@ -41,10 +41,10 @@ def check_holdout(holdout: int, problems: Sequence[Problem]) -> int:
     return int(holdout)
 
 
-def hindsight(whole: Problem, known: int) -> Iterator[str]:
+def look_ahead_notes(whole: Specification, known: int) -> Iterator[str]:
     """Later counts are kept from a forecast, but the scenario's own series run on."""
     with quietly():
-        scope, edges = whole.system(whole.guess).scope, whole.observations.edges
+        scope, edges = Problem(whole).system(whole.guess).scope, whole.observations.edges
     for name in read_ahead(scope, edges[known], edges[-1]):
         yield (
             f"The forecast reads {name} beyond its origin, t = {edges[known]:g}. Unless those values were "

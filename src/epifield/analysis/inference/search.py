@@ -1,186 +1,209 @@
-"""The climb from one start to a maximum of the likelihood.
-
-It is Gauss-Newton on deviance residuals, which needs only first derivatives of the expected counts and so
-bears the noise of adaptive time steps far better than differences of the likelihood itself would.
-"""
+"""The search for the likelihood's maximum: Fisher's scoring in a trust region, from several starts."""
 
 import math
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import pairwise
+from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from ...errors import ComputationError, EpifieldError, InputError, quietly
+from ...errors import ComputationError, InputError, quietly
+from ...progress import progress
 from ...threads import serial_blas
-from .likelihood import best_dispersion, deviance_residuals, log_probability, perfect_means, weights
-from .problem import MARGIN, Problem
-from .scoring import Top, ascend
+from ..workers import check_workers, run_tasks
+from .likelihood import Derivatives, Likelihood, Point
+from .problem import Problem
+from .random_effects import TRACE, best_deviations, penalty_of
+from .specification import Specification
+from .unknowns import MARGIN
 
-# A gain in log-likelihood that no longer matters: a seventh of a standard error.
-_GAIN = 0.01
-_ROUNDS = 5
-_STEPS = 60
+# Corrections keep a poor first guess near the counts, so a tracked fit needs fewer.
+_STARTS, _TRACKED_STARTS = 4, 1
+# Each start but the first is the best of so many random positions.
 _DRAWS = 5
+# In positions: the first and the largest radius of trust.
+_FIRST_RADIUS, _LARGEST_RADIUS = 0.15, 0.3
+# A gain in log-likelihood that no longer matters: under half a standard error. A plain fit's derivatives are
+# exact enough to go on to a hundredth of one.
+_GAIN, _PLAIN_GAIN = 0.1, 5e-5
+_ITERATIONS, _SECANTS, _DAMPING = 80, 4, 0.01
 
 
-class Summit(NamedTuple):
-    """Where a climb ended, and the steps for differences that suit that place."""
+class Optimum(NamedTuple):
+    """Where a search ended. `deviations` are those of the random effects, in positions."""
 
-    position: np.ndarray
-    log_likelihood: float
-    steps: np.ndarray
+    point: Point
+    derivatives: Derivatives
+    deviations: np.ndarray
 
 
 #: How a start ended.
-Outcome = Summit | Top | Exception
+Outcome = Optimum | Exception
 
 
-class Point(NamedTuple):
-    means: np.ndarray
-    dispersion: float
-    log_likelihood: float
+@dataclass(frozen=True)
+class Multistart:
+    starts: int | None
+    seed: int
+    workers: int | None
+    scheduler: str | None
+
+    def __post_init__(self) -> None:
+        check_workers(self.workers, self.scheduler)
+        starts = _STARTS if self.starts is None else self.starts
+        for name, value, least in (("starts", starts, 1), ("seed", self.seed, 0)):
+            if not isinstance(value, Integral) or value < least:
+                raise InputError(f"{value!r} will not do", f"Give a whole number, {least} or more.", name)
+
+    def run(self, specs: list[Specification]) -> list[list[Outcome]]:
+        """For each fit, how each of its starts ended."""
+        starts = self.starts or (_TRACKED_STARTS if specs[0].tracking else _STARTS)
+        tasks = [(spec, candidates) for spec in specs for candidates in self._candidates(spec, starts)]
+        outcomes: dict[int, Outcome] = {}
+        finished = run_tasks(_search, tasks, self.workers, self.scheduler)
+        with closing(finished), progress("Fitting", len(tasks)) as update:
+            for index, outcome in finished:
+                if not isinstance(outcome, Optimum | ComputationError):
+                    raise outcome
+                outcomes[index] = outcome
+                update(len(outcomes))
+        ordered = [outcomes[index] for index in range(len(tasks))]
+        return [ordered[first : first + starts] for first in range(0, len(tasks), starts)]
+
+    def _candidates(self, spec: Specification, starts: int) -> list[np.ndarray]:
+        """For each start, the positions of which it takes the best: the first guess, or a few random ones."""
+        random, count = np.random.default_rng(self.seed), len(spec.unknowns)
+        positions = np.tile(np.clip(spec.guess, 10 * MARGIN, 1 - 10 * MARGIN), (starts, _DRAWS, 1))
+        positions[1:, :, :count] = random.uniform(0.05, 0.95, (starts - 1, _DRAWS, count))
+        for effect in spec.effects:
+            positions[:, :, effect.span] = positions[:, :, effect.first, None]
+        return [positions[0, :1], *positions[1:]]
 
 
-class Landscape:
-    """The likelihood over the positions of the unknowns, with the best dispersion at each."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self._counts, self._seen = problem, problem.counts, problem.seen
-        self._slack = problem.slack
-        self.steps = np.full(len(problem.unknowns), 1e-4)
-        self.failure: EpifieldError | None = None
-        self._points: dict[bytes, Point | None] = {}
-        self._latest: tuple[bytes, np.ndarray] = (b"", np.empty(0))
-
-    def means(self, position: np.ndarray) -> np.ndarray | None:
-        """None where the scenario cannot be simulated, from which a search draws back."""
-        try:
-            return self.problem.expected(position)[self._seen]
-        except EpifieldError as error:
-            self.failure = error
-            return None
-
-    def point(self, position: np.ndarray) -> Point | None:
-        key = position.tobytes()
-        if key not in self._points:
-            self._points[key] = None
-            if (means := self.means(position)) is not None:
-                k = (
-                    math.inf
-                    if self.problem.poisson
-                    else best_dispersion(self._counts, means, slack=self._slack)
-                )
-                self._points[key] = Point(
-                    means, k, float(log_probability(self._counts, means, k, self._slack).sum())
-                )
-        return self._points[key]
-
-    def height(self, position: np.ndarray) -> float:
-        point = self.point(position)
-        return -math.inf if point is None else point.log_likelihood
-
-    def residuals(self, position: np.ndarray) -> np.ndarray:
-        """Half their sum of squares is a constant less the log-likelihood, thanks to the last one."""
-        counts, point = self._counts, self.point(position)
-        if point is None:
-            return np.full(len(counts) + 1, np.inf)
-        k, slack = point.dispersion, self._slack
-        perfect = log_probability(counts, perfect_means(counts, k, slack), k, slack).sum()
-        residuals = deviance_residuals(counts, point.means, k, slack)[0]
-        return np.append(residuals, math.sqrt(2 * (len(counts) - perfect)))
-
-    def jacobian(self, position: np.ndarray) -> np.ndarray:
-        """With the dispersion held. Since that is at its best, the gradient is still exact."""
-        if self._latest[0] != position.tobytes():
-            point = self.point(position)
-            assert point is not None
-            slopes = deviance_residuals(self._counts, point.means, point.dispersion, self._slack)[1]
-            columns = [slopes * self._slope(position, point, index) for index in range(len(position))]
-            self._latest = position.tobytes(), np.vstack([np.transpose(columns), np.zeros(len(position))])
-        return self._latest[1].copy()
-
-    def _slope(self, position: np.ndarray, point: Point, index: int) -> np.ndarray:
-        """Of the log means. The step adapts, so that the change stands well above the solver's noise."""
-        wanted, share = math.sqrt(self.problem.tol) / 3, weights(point.means, point.dispersion)
-        for _ in range(3):
-            size = self.steps[index]
-            for step in (size, -size):
-                moved = position.copy()
-                moved[index] += step
-                if 0 < moved[index] < 1 and (means := self.means(moved)) is not None:
-                    break
-            else:
-                raise ComputationError(f"the simulation fails on both sides of a point: {self.failure}")
-            change = np.log(means / point.means)
-            found = math.sqrt(np.average(change**2, weights=share))
-            self.steps[index] = min(max(size * wanted / max(found, 1e-300), 1e-10), 0.005)
-            if 0.1 < self.steps[index] / size < 10:
-                break
-        return change / step
-
-    def promise(self, position: np.ndarray) -> float:
-        """The gain that one more full step within the bounds would bring, if the model were linear."""
-        residuals = self.residuals(position)
-        step = scipy.optimize.lsq_linear(
-            self.jacobian(position), -residuals, (-position, 1 - position), method="bvls"
+def best_of(spec: Specification, outcomes: list[Outcome]) -> Optimum:
+    optima = [outcome for outcome in outcomes if isinstance(outcome, Optimum)]
+    if not optima:
+        raise ComputationError(
+            f"{spec.scenario._origin}: the fit did not converge from any start. "
+            f"In the first, {outcomes[0]}\n  Try a better first guess, narrower bounds or more starts."
         )
-        return float(residuals @ residuals / 2 - step.cost)
+    return max(optima, key=lambda optimum: optimum.point.log_likelihood)
 
 
-def starting_points(problem: Problem, starts: int, seed: int) -> list[np.ndarray]:
-    """For each start, the positions from which it takes the best: the first guess, or a few random ones."""
-    random, count = np.random.default_rng(seed), len(problem.unknowns)
-    points = np.tile(problem.guess, (starts, _DRAWS, 1))
-    points[1:, :, :count] = random.uniform(0.05, 0.95, (starts - 1, _DRAWS, count))
-    for pool in problem.pools:
-        points[:, :, pool.span] = points[:, :, pool.first, None]
-    return [points[0, :1], *points[1:]]
-
-
-def climb(task: tuple[Problem, np.ndarray]) -> Summit | Top:
-    problem, candidates = task
-    land = Landscape(problem)
+def _search(task: tuple[Specification, np.ndarray]) -> Optimum:
+    spec, candidates = task
+    problem = Problem(spec)
+    likelihood = Likelihood(problem)
     with quietly(), serial_blas():
-        _check_worker(problem)
-        candidates = np.clip(candidates, 10 * MARGIN, 1 - 10 * MARGIN)
-        if not problem.is_plain:
-            return ascend(problem, candidates)
-        position = max(candidates, key=land.height)
-        if land.point(position) is None:
-            raise ComputationError(f"the simulation fails at the start: {land.failure}")
-        # An optimiser also stops when noise has shrunk its steps, so begin again while a step promises more.
-        for _ in range(_ROUNDS):
-            before = land.height(position)
-            position = _ascend(land, position)
-            if land.height(position) - before < _GAIN or land.promise(position) < _GAIN:
-                return Summit(position, land.height(position), land.steps)
-    raise ComputationError(f"the likelihood was still rising after {_ROUNDS} rounds of the optimiser")
+        try:
+            problem.system(spec.guess)
+        except InputError as error:
+            # The first guess was accepted where the fit was posed, so this refusal is about the machine.
+            raise InputError(
+                f"on a worker, {error.cause}",
+                f"Every worker needs the same packages, and the data files at the same paths. {error.remedy}",
+                error.place,
+            ) from None
+        points = [point for point in map(likelihood.at, candidates) if point is not None]
+        if not points:
+            raise ComputationError(f"the simulation fails at the start: {likelihood.failure}")
+        return maximise(likelihood, max(points, key=lambda point: point.log_likelihood))
 
 
-def _check_worker(problem: Problem) -> None:
-    """The first guess was accepted where the fit was posed, so a refusal here is about this machine."""
-    try:
-        problem.system(problem.guess)
-    except InputError as error:
-        raise InputError(
-            f"on a worker, {error.cause}",
-            f"Every worker needs the same packages, and the data files at the same paths. {error.remedy}",
-            error.place,
-        ) from None
+class _Quadratic(NamedTuple):
+    """The penalised log-likelihood near a point."""
+
+    point: Point
+    score: np.ndarray
+    information: np.ndarray
+    penalty: np.ndarray
+
+    def best_step(self, radius: float) -> tuple[np.ndarray, float]:
+        """Within the radius and the bounds, and the gain that it promises."""
+        position = self.point.position
+        gradient, curvature = self.score - self.penalty @ position, self.information + self.penalty
+        root = np.linalg.cholesky(curvature + (TRACE + 1e-12 * curvature.max()) * np.eye(len(position)))
+        limits = np.maximum(MARGIN - position, -radius), np.minimum(1 - MARGIN - position, radius)
+        step = scipy.optimize.lsq_linear(root.T, np.linalg.solve(root, gradient), limits, method="bvls").x
+        return step, float(gradient @ step - step @ curvature @ step / 2)
 
 
-def _ascend(land: Landscape, origin: np.ndarray) -> np.ndarray:
-    """The search is for the shift from `origin`, so that `x_scale` sets the length of its first step."""
-    cost = np.sum(land.residuals(origin) ** 2) / 2
-    found = scipy.optimize.least_squares(
-        lambda shift: land.residuals(origin + shift),
-        np.zeros(len(origin)),
-        lambda shift: land.jacobian(origin + shift),
-        bounds=(np.minimum(MARGIN - origin, -MARGIN / 100), np.maximum(1 - MARGIN - origin, MARGIN / 100)),
-        x_scale=0.2,
-        ftol=max(0.1 * _GAIN / cost, 1e-15),
-        xtol=1e-5,
-        gtol=1e-6,
-        max_nfev=_STEPS,
-    )
-    return origin + found.x
+def maximise(likelihood: Likelihood, point: Point) -> Optimum:
+    effects, is_plain = likelihood.spec.effects, likelihood.spec.is_plain
+    negligible = _PLAIN_GAIN if is_plain else _GAIN
+    radius, deviations, gains = _FIRST_RADIUS, np.full(len(effects), _FIRST_RADIUS), [math.inf]
+    history: list[_Quadratic] = []
+    for _ in range(_ITERATIONS):
+        derivatives = likelihood.derivatives(point)
+        score, information = derivatives.scores.sum(axis=0), derivatives.information
+        deviations = best_deviations(effects, point.position, score, information, deviations)
+        model = _Quadratic(point, score, information, penalty_of(effects, deviations, len(score)))
+        optimum = Optimum(point, derivatives, deviations)
+        if model.best_step(_FIRST_RADIUS)[1] < negligible or sum(gains[-2:]) < 2 * negligible:
+            return optimum
+        history = [*history[-_SECANTS:], model]
+        # On deviance residuals the secants would only cost more steps.
+        model = _damped(model) if is_plain else _with_secants(history)
+        # The differences cannot guide a step that is much shorter than their own.
+        better = _improve(likelihood, model, radius, derivatives.steps.min() / 10)
+        if better is None:
+            return optimum
+        point, radius, gain = better
+        gains.append(gain)
+    raise ComputationError(f"the likelihood was still rising after {_ITERATIONS} steps of the optimiser")
+
+
+def _damped(model: _Quadratic) -> _Quadratic:
+    """Levenberg's damping, which fades with the gradient. Else noise would lead along a ridge to a bound."""
+    position = model.point.position
+    is_free = np.minimum(position, 1 - position) > 10 * MARGIN
+    damping = _DAMPING * np.linalg.norm(model.score[is_free])
+    return model._replace(information=model.information + damping * np.eye(len(position)))
+
+
+def _with_secants(history: list[_Quadratic]) -> _Quadratic:
+    """Real counts curve the likelihood otherwise than expected. Powell's damped BFGS updates see that."""
+    curvature = history[-1].information
+    for before, after in pairwise(history):
+        step, change = after.point.position - before.point.position, before.score - after.score
+        expected = curvature @ step
+        size, found = step @ expected, step @ change
+        if size <= TRACE or np.abs(step).max() > _FIRST_RADIUS:
+            continue
+        if found < 0.2 * size:
+            change = expected + 0.8 * size / (size - found) * (change - expected)
+        update = np.outer(change, change) / (step @ change) - np.outer(expected, expected) / size
+        curvature = curvature + update
+    return history[-1]._replace(information=curvature)
+
+
+def _improve(
+    likelihood: Likelihood, model: _Quadratic, radius: float, least_radius: float
+) -> tuple[Point, float, float] | None:
+    """A better point, the next radius and the gain. None if even the shortest step leads down."""
+    here, penalty = model.point, model.penalty
+
+    def tried(step: np.ndarray) -> tuple[float, Point]:
+        moved = np.clip(here.position + step, MARGIN, 1 - MARGIN)
+        if (there := likelihood.at(moved)) is None:
+            return -math.inf, here
+        cost = (moved @ penalty @ moved - here.position @ penalty @ here.position) / 2
+        return there.log_likelihood - here.log_likelihood - cost, there
+
+    while radius > least_radius:
+        step, promise = model.best_step(radius)
+        gain, point = tried(step)
+        ratio = gain / max(promise, 1e-300)
+        # The information is not the curvature, so try also the top of the parabola along the step.
+        if -2 < ratio < 0.5 or ratio > 1.3:
+            gain, point = max((gain, point), tried(step / max(2 - ratio, 1 / 3)), key=lambda trial: trial[0])
+        if ratio < 0:
+            radius = np.abs(step).max() / 3
+        elif ratio > 0.7:
+            radius = min(2 * radius, _LARGEST_RADIUS)
+        if gain > 0:
+            return point, radius, gain
+    return None

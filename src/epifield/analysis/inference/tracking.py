@@ -1,4 +1,4 @@
-"""The key `track`: what it asks for, whether the model allows it, and the sizes of chance that it adds."""
+"""The key `track`: what it asks for, whether the model allows it, and the process noise that it adds."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,7 +9,6 @@ import numpy as np
 from ...errors import InputError, suggestion
 from ...model.formulas.expression import leaves
 from ...model.formulas.parser import normalise
-from ...model.model import Model
 from ...system.system import System
 from .unknowns import Unknown
 
@@ -21,11 +20,11 @@ _STEP = (0.002, 1, 0.1)
 _PERSISTENCE = Unknown("persistence", 0, 1, 0.7)
 
 
-class Noise(NamedTuple):
+class ProcessNoise(NamedTuple):
     """For a period of the usual length, with m cases expected in a region.
 
     The region's infected stray from the model with the relative variance `chance`/m + `shocks`², and
-    `introductions` cases come from outside. The logarithm of each wandering parameter takes a step of
+    `introductions` cases come from outside. Each random walk, of a parameter's logarithm, takes a step of
     deviation `common` everywhere and one of `regional` in each region, which keeps the share `persistence`
     of its earlier steps.
     """
@@ -40,39 +39,42 @@ class Noise(NamedTuple):
 
 @dataclass(frozen=True)
 class Tracking:
-    wandering: tuple[str, ...]
+    #: The parameters that take them.
+    random_walks: tuple[str, ...]
     has_regions: bool
 
     @property
     def unknowns(self) -> tuple[Unknown, ...]:
-        steps = [Unknown(f"step.{name}", *_STEP) for name in self.wandering]
-        if self.has_regions and self.wandering:
-            steps += [*(Unknown(f"regional_step.{name}", *_STEP) for name in self.wandering), _PERSISTENCE]
+        steps = [Unknown(f"step.{name}", *_STEP) for name in self.random_walks]
+        if self.has_regions and self.random_walks:
+            steps += [*(Unknown(f"regional_step.{name}", *_STEP) for name in self.random_walks), _PERSISTENCE]
         return (_CHANCE, _SHOCKS, _INTRODUCTIONS, *steps)
 
-    def noise(self, values: Mapping[str, float]) -> Noise:
+    def noise(self, values: Mapping[str, float]) -> ProcessNoise:
         common, regional = (
-            np.array([values.get(f"{kind}.{name}", 0.0) for name in self.wandering])
+            np.array([values.get(f"{kind}.{name}", 0.0) for name in self.random_walks])
             for kind in ("step", "regional_step")
         )
         sizes = values["chance"], values["shocks"], values["introductions"]
-        return Noise(*sizes, common, regional, values.get("persistence", 0.0))
+        return ProcessNoise(*sizes, common, regional, values.get("persistence", 0.0))
 
 
 def read_tracking(asked: object, system: System, has_regions: bool) -> Tracking | None:
     if asked is False:
         return None
-    names = [] if asked is True else [asked] if isinstance(asked, str) else asked
+    names = [asked] if isinstance(asked, str) else asked
+    if asked is True:
+        names = []
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise InputError(
             f"expected true, or the parameters that may wander, not {asked!r:.60}",
             'Write track = true, track = "beta" or track = ["beta", "gamma"].',
         )
     check_trackable(system)
-    wandering = tuple(dict.fromkeys(normalise(name).strip() for name in names))
-    for name in wandering:
-        _check_wandering(system, name)
-    return Tracking(wandering, has_regions)
+    random_walks = tuple(dict.fromkeys(normalise(name).strip() for name in names))
+    for name in random_walks:
+        _check_random_walk(system, name)
+    return Tracking(random_walks, has_regions)
 
 
 def check_trackable(system: System) -> None:
@@ -87,14 +89,15 @@ def check_trackable(system: System) -> None:
             f"with {what} the rates depend on the past, and counts can correct only the present",
             "Write the wait as a chain of compartments, or fit without track.",
         )
-    for event in (event for event in model.events if event.when):
-        raise InputError(
-            f"{event.entry} fires on a condition, and a correction could skip or repeat its firing",
-            "Give it the times at which it happened, with at = [...], or fit without track.",
-        )
+    for event in model.events:
+        if event.when:
+            raise InputError(
+                f"{event.entry} fires on a condition, and a correction could skip or repeat its firing",
+                "Give it the times at which it happened, with at = [...], or fit without track.",
+            )
 
 
-def _check_wandering(system: System, name: str) -> None:
+def _check_random_walk(system: System, name: str) -> None:
     model = system.model
     if name not in model.parameters:
         hint = "Write true or false without quotes." if name.lower() in ("true", "false") else ""
@@ -106,13 +109,16 @@ def _check_wandering(system: System, name: str) -> None:
         )
     affected = {name}
     for other, formula in model.constants.items():
-        affected |= {other} if affected & set(leaves(formula, "constant")) else set()
+        if affected.intersection(leaves(formula, "constant")):
+            affected.add(other)
     rates = [*(flow.rate for flow in model.flows), model.reported]
     others = [node for node in model.followed() if node not in (*rates, *model.measures.values())]
     others += [node for move in model.movement.values() for node in move.numbers.values()]
     others += [node for k in model.kernels.values() for node in (k.scale, k.tail, k.profile) if node]
-    in_rates, elsewhere = (any(affected & set(leaves(n, "constant")) for n in ns) for ns in (rates, others))
-    if elsewhere or not in_rates or any(affected & set(event.changes) for event in model.events):
+    in_rates = {leaf for node in rates for leaf in leaves(node, "constant")}
+    elsewhere = {leaf for node in others for leaf in leaves(node, "constant")}
+    elsewhere.update(changed for event in model.events for changed in event.changes)
+    if affected & elsewhere or not affected & in_rates:
         raise InputError(
             f"'{name}' cannot wander: only a parameter of the flows or the reported share can, "
             "which no kernel, movement or event uses",
@@ -120,13 +126,3 @@ def _check_wandering(system: System, name: str) -> None:
         )
     if not np.any(system.scope.fixed(model.parameters[name])):
         raise InputError(f"'{name}' is 0, and it wanders by ratio", "Give it a value above 0.")
-
-
-def origins(model: Model) -> dict[str, tuple[str, ...]]:
-    """For each infected compartment, the others whose people can become its own. Germs in water have none."""
-    found: dict[str, set[str]] = {name: set() for name in model.infected}
-    for _ in model.infected:
-        for flow in model.flows:
-            if flow.source and flow.target in found:
-                found[flow.target] |= found.get(flow.source, {flow.source})
-    return {name: tuple(sorted(sources)) for name, sources in found.items()}

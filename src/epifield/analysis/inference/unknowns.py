@@ -15,7 +15,10 @@ from ...model.keys import check_keys
 from ...model.scenario import Scenario
 from ...system.values.program import is_fixed
 from ...system.values.scope import Scope
-from .pools import Pool, read_pool
+from .random_effects import RandomEffect, read_random_effect
+
+#: The search keeps this far inside the bounds, so that a time order, say, may have the bound 0.
+MARGIN = 1e-6
 
 _TABLES = ("parameters", "model", "kernels", "movement", "edges", "initial", "history")
 _ONE_NUMBER = "Only one number can be fitted. Write it as a factor times a shape, and fit the factor."
@@ -50,7 +53,7 @@ class Unknown:
 
 def read_unknowns(
     scenario: Scenario, scope: Scope, is_tracked: bool
-) -> tuple[tuple[Unknown, ...], tuple[Pool, ...]]:
+) -> tuple[tuple[Unknown, ...], tuple[RandomEffect, ...]]:
     model = scenario._model
     entries = dict(_flattened(scenario._tables.get("fit", {})))
     if not (entries or is_tracked):
@@ -59,7 +62,7 @@ def read_unknowns(
             "Give each unknown its bounds under [fit], as in beta = [0.1, 2].",
             model.place("[fit]"),
         )
-    unknowns, pools = list[Unknown](), list[Pool]()
+    unknowns, effects = list[Unknown](), list[RandomEffect]()
     for name, bounds in entries.items():
         with at(model.place(f"[fit] {name}")):
             entry = check_keys(bounds, ("bounds", "by"), ("bounds",)) if isinstance(bounds, Mapping) else {}
@@ -70,9 +73,9 @@ def read_unknowns(
                 continue
             if "." in name:
                 raise InputError("only a parameter can differ by region", "Write this entry as a parameter.")
-            pools.append(read_pool(name, entry["by"], scope.space, model.folder, len(unknowns)))
-            unknowns += [replace(unknown, name=f"{name}[{group}]") for group in pools[-1].groups]
-    return tuple(unknowns), tuple(pools)
+            effects.append(read_random_effect(name, entry["by"], scope.space, model.folder, len(unknowns)))
+            unknowns += [replace(unknown, name=f"{name}[{group}]") for group in effects[-1].groups]
+    return tuple(unknowns), tuple(effects)
 
 
 def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -83,7 +86,7 @@ def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
         if is_table and name.split(".")[0] in (*_TABLES, "observed", "domain", "time"):
             yield from _flattened(value, f"{name}.")
         else:
-            yield name.removeprefix("parameters.") if name.count(".") == 1 else name, value
+            yield (name.removeprefix("parameters.") if name.count(".") == 1 else name), value
 
 
 def _written(scenario: Scenario, name: str) -> Any:
@@ -138,8 +141,7 @@ def _number(
     return float(np.ravel(value)[0])
 
 
-def _moment(bound: Any) -> datetime.datetime | None:
-    """The bound as a date, if it is one."""
+def _as_date(bound: Any) -> datetime.datetime | None:
     if isinstance(bound, datetime.date) or (isinstance(bound, str) and bound.count("-") >= 2):
         try:
             return datetime.datetime.fromisoformat(str(bound)).replace(tzinfo=None)
@@ -154,14 +156,14 @@ def _bounded(scenario: Scenario, scope: Scope, name: str, bounds: Any, guess: fl
         raise InputError(f"expected two bounds, not {bounds!r:.60}", f"Write {name} = [low, high].")
     start, ends = scenario._model.schedule.start, []
     for bound in bounds:
-        if (moment := _moment(bound)) is None:
+        if (date := _as_date(bound)) is None:
             ends.append(_number(scenario, scope, bound, "a bound", "Give a number, or a formula for one."))
         elif start is None:
             raise InputError("dates need the date of t = 0", "Add it under [time]: start = 2020-02-24, say.")
         else:
-            ends.append((moment - start) / datetime.timedelta(days=1))
-    (low, high), is_date = ends, any(map(_moment, bounds))
-    unit = " days after the start" * is_date
+            ends.append((date - start) / datetime.timedelta(days=1))
+    (low, high), is_date = ends, any(map(_as_date, bounds))
+    unit = " days after the start" if is_date else ""
     if not low < high:
         raise InputError(
             f"the range from {low:g} to {high:g}{unit} is empty",

@@ -8,14 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.collections import Collection, PatchCollection
 from matplotlib.colors import Normalize
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.figure import Figure
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from ...analysis.inference.problem import Problem
+from ...analysis.inference.specification import Specification
 from ...space.patches import Patches, unbroken
 from ...space.space import Space
 from . import style
-from .simulation_figures import event_lines, time_values
+from .simulation_figures import time_values
 from .style import BLUE, GREY, INK
 
 if TYPE_CHECKING:
@@ -25,10 +26,10 @@ if TYPE_CHECKING:
 _MOST_REGIONS, _LARGEST = 12, 8
 
 
-def chosen_regions(problem: Problem, cases: np.ndarray) -> tuple[np.ndarray, str]:
+def chosen_regions(spec: Specification, cases: np.ndarray) -> tuple[np.ndarray, str]:
     """The rows to draw, and the figure's title."""
-    rows, title = np.argsort(-cases, kind="stable"), problem.scenario.title
-    rows = rows[problem.seen[rows].any(axis=1)]
+    rows, title = np.argsort(-cases, kind="stable"), spec.scenario.title
+    rows = rows[spec.seen[rows].any(axis=1)]
     if (count := len(rows)) <= _MOST_REGIONS:
         return rows, title
     others = np.linspace(_LARGEST - 1, count - 1, _MOST_REGIONS - _LARGEST + 1)[1:].round().astype(int)
@@ -38,9 +39,9 @@ def chosen_regions(problem: Problem, cases: np.ndarray) -> tuple[np.ndarray, str
     return rows[[*range(_LARGEST), *others]], title
 
 
-def draw_counts(ax: Axes, problem: Problem, row: int, first: int = 0) -> tuple[np.ndarray, float]:
+def draw_counts(ax: Axes, spec: Specification, row: int, first: int = 0) -> tuple[np.ndarray, float]:
     """From the period `first` on. Gives the periods' edges along the axis, and the highest count."""
-    seen, start = problem.observations, problem.scenario._model.schedule.start
+    seen, start = spec.observations, spec.scenario._model.schedule.start
     edges = seen.edges[first:] + (0 if start is None else date2num(start))
     counts, slack, middles = seen.counts[row, first:], seen.slack[row, first:], (edges[1:] + edges[:-1]) / 2
     size, hidden = 3.5 if len(edges) < 40 else 2, slack > 0
@@ -51,21 +52,21 @@ def draw_counts(ax: Axes, problem: Problem, row: int, first: int = 0) -> tuple[n
     return edges, float(np.nan_to_num(counts + slack).max())
 
 
-def draw_events(ax: Axes, problem: Problem, times: np.ndarray, edges: np.ndarray) -> None:
-    """Those within the `edges` along the axis."""
-    times = times + edges[-1] - problem.observations.edges[-1]
-    if len(shown := times[times >= edges[0]]):
-        event_lines(ax, shown).set_label("events")
+def with_legend(figure: Figure, columns: int) -> Figure:
+    """That of the first panel, below all."""
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, fontsize=8.5, frameon=False)
+    return figure
 
 
-def count_axes(ax: Axes, problem: Problem, row: int, edges: np.ndarray, top: float) -> None:
-    has_dates, lengths, period = problem.scenario._model.schedule.start is not None, np.diff(edges), "period"
+def count_axes(ax: Axes, spec: Specification, row: int, edges: np.ndarray, top: float) -> None:
+    has_dates, lengths, period = spec.scenario._model.schedule.start is not None, np.diff(edges), "period"
     if has_dates and np.ptp(lengths) < 1e-6:
         period = {1: "day", 7: "week"}.get(round(lengths[0], 6), f"{lengths[0]:g} days")
     ax.set(xlim=edges[[0, -1]], ylim=np.array([-0.04, 1.06]) * max(top, 1), ylabel=f"cases per {period}")
     _time_axis(ax, has_dates)
     ax.locator_params(axis="y", integer=True)
-    style.caption(ax, problem.titles[row])
+    style.caption(ax, spec.titles[row])
 
 
 def _time_axis(ax: Axes, has_dates: bool) -> None:
@@ -88,18 +89,18 @@ def draw_reproduction(table: "xr.Dataset", ax: Axes) -> None:
     ax.plot(times, table["value"], color=BLUE)
     ax.set(ylim=(0, None), ylabel="R")
     _time_axis(ax, "date" in table.coords)
-    style.caption(ax, "The reproduction number" + "\nwith a 95% band" * has_band)
+    style.caption(ax, "The reproduction number\nwith a 95% band" if has_band else "The reproduction number")
 
 
-def places_of(space: Space) -> object | None:
-    """Whatever says where the regions lie."""
-    return space.earth or (space.lon if isinstance(space, Patches) else None)
+def has_places(space: Space) -> bool:
+    """Whether anything says where the regions lie."""
+    return space.geography is not None or (isinstance(space, Patches) and space.lon is not None)
 
 
 def on_regions(ax: Axes, space: Space, values: np.ndarray, colours: str, norm: Normalize) -> Collection:
     """In their outlines, or else as discs. NaN is grey."""
     look = {"cmap": colormaps[colours].with_extremes(bad=GREY), "norm": norm, "ec": "#555555", "lw": 0.3}
-    if space.earth is None:
+    if space.geography is None:
         lon, lat = unbroken(space.coordinate("lon")), space.coordinate("lat")
         ax.set(xlabel="longitude", ylabel="latitude")
         ax.set_aspect(1 / max(np.cos(np.radians(lat.mean())), 0.2), adjustable="datalim")
@@ -107,7 +108,7 @@ def on_regions(ax: Axes, space: Space, values: np.ndarray, colours: str, norm: N
     import shapely
 
     patches = []
-    for outline in space.earth.outlines:
+    for outline in space.geography.outlines:
         rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(outline)))
         patches.append(
             PathPatch(Path.make_compound_path(*(Path(ring.coords, closed=True) for ring in rings)))

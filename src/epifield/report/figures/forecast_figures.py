@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from ...analysis.inference.forecast import Backtest
 from ...analysis.inference.predictive import Forecast
 from . import style
-from .case_panels import chosen_regions, count_axes, draw_counts, draw_reproduction
+from .case_panels import chosen_regions, count_axes, draw_counts, draw_reproduction, with_legend
 from .style import BLUE, GREY, RED
 
 _BANDS = (("95%", 0.025, 0.975, "#d5e7f2"), ("80%", 0.1, 0.9, "#a6cde4"), ("50%", 0.25, 0.75, "#6eafd3"))
@@ -18,23 +18,19 @@ _PAST, _PAST_FOR_EACH = 12, 3
 
 
 def draw_forecast(result: Forecast) -> Figure:
-    seen, periods = result._problem.observations, result.counts.sizes["time"]
+    seen, periods = result._spec.observations, result.counts.sizes["time"]
     first = max(seen.counts.shape[1] - periods - max(_PAST, _PAST_FOR_EACH * periods), 0)
-    rows, title = chosen_regions(result._problem, np.nansum(seen.counts[:, first:], axis=1))
+    rows, title = chosen_regions(result._spec, np.nansum(seen.counts[:, first:], axis=1))
     fans = [partial(_fan, result, row, first) for row in rows]
-    blocks: list[style.Block] = [
-        (fans, style.columns_for(len(fans)), (2.7, 1.9) if len(fans) > 1 else (5.5, 3))
-    ]
+    size = (2.7, 1.9) if len(fans) > 1 else (5.5, 3)
+    blocks: list[style.Block] = [(fans, style.columns_for(len(fans)), size)]
     if result.reproduction is not None:
         blocks.append(([partial(draw_reproduction, result.reproduction)], 1, (5.5, 2.4)))
-    figure = style.arrange(title, *blocks)
-    handles, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=6, fontsize=8.5, frameon=False)
-    return figure
+    return with_legend(style.arrange(title, *blocks), columns=6)
 
 
 def _fan(result: Forecast, row: int, first: int, ax: Axes) -> None:
-    edges, top = draw_counts(ax, result._problem, row, first)
+    edges, top = draw_counts(ax, result._spec, row, first)
     points = result.counts["quantiles"].isel(region=row)
     ahead = edges[-1 - points.sizes["time"] :]
     ax.axvline(ahead[0], color=GREY, linewidth=0.8)
@@ -42,23 +38,16 @@ def _fan(result: Forecast, row: int, first: int, ax: Axes) -> None:
     for label, low, high, colour in _BANDS:
         lower, upper = points.sel(level=[low, high]).values.T
         ax.stairs(upper, ahead, baseline=lower, fill=True, color=colour, lw=0, label=label)
-    count_axes(ax, result._problem, row, edges, max(top, float(points.sel(level=0.975).max())))
+    count_axes(ax, result._spec, row, edges, max(top, float(points.sel(level=0.975).max())))
 
 
 def draw_backtest(result: Backtest) -> Figure:
     origins, forecasts = list(result.forecasts), result.forecasts.values()
 
     def scores(key: str, heading: str, ax: Axes) -> None:
-        lines = {
-            label: ax.plot(
-                origins, [getattr(each, who)[key] for each in forecasts], mark, color=colour, ms=4
-            )[0]
-            for label, who, mark, colour in (
-                ("this model", "score", "o-", BLUE),
-                ("the same as last period", "naive", "D-", RED),
-            )
-        }
-        style.legend(ax, lines)
+        (model,) = ax.plot(origins, [each.score[key] for each in forecasts if each.score], "o-", c=BLUE, ms=4)
+        (naive,) = ax.plot(origins, [each.naive[key] for each in forecasts if each.naive], "D-", c=RED, ms=4)
+        style.legend(ax, {"this model": model, "the same as last period": naive})
         finish(ax, heading)
 
     def coverage(ax: Axes) -> None:

@@ -4,30 +4,32 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...model.model import Model
 from ...model.variants import factor_name
 from ...system.system import System
 from ..fields import region_integrals
-from .tracking import origins
 
 # A correction takes at most this share of those who could still be infected.
 _MOST_TAKEN = 0.9
-_TINY = 1e-300
+#: Added to totals that are divided by.
+TINY = 1e-300
 
 
-class Outbreak:
+class RegionalState:
     """The system's last row counts the reported cases."""
 
-    def __init__(self, system: System, wandering: Sequence[str], by_region: bool) -> None:
+    def __init__(self, system: System, random_walks: Sequence[str], by_region: bool) -> None:
         model, space = system.model, system.space
-        self.system, self.state = system, system.initial.copy()
+        self.state = system.initial.copy()
         self.infected = system.rows(model.infected)
-        self.factors = system.rows([factor_name(name) for name in wandering])
+        self.factors = system.rows([factor_name(name) for name in random_walks])
         self._is_direct = by_region and space.is_network
         self._totals = region_integrals(system) if by_region else np.full((1, space.size), space.cell_volume)
         self._cells = self._totals.T / space.cell_volume
-        self.regions = self._totals.shape[0]
-        sources = origins(model)
-        self._kin = [
+        self.count = self._totals.shape[0]
+        sources = _origins(model)
+        # The infected compartments that come from the same others, and those others.
+        self._families = [
             (system.rows([name for name in sources if sources[name] == own]), system.rows(own))
             for own in dict.fromkeys(sources.values())
         ]
@@ -45,10 +47,10 @@ class Outbreak:
     def introduce(self, states: np.ndarray, people: float) -> None:
         """Infect so many in each region, wherever its susceptibles live."""
         if self._entry is None:
-            states[self.infected[0]] += self.field(people / (self.totals(np.ones(states.shape[-1])) + _TINY))
+            states[self.infected[0]] += self.field(people / (self.totals(np.ones(states.shape[-1])) + TINY))
             return
         source, target = self._entry
-        share = np.minimum(people / (self.totals(self.state[source]) + _TINY), _MOST_TAKEN)
+        share = np.minimum(people / (self.totals(self.state[source]) + TINY), _MOST_TAKEN)
         moved = self.state[source] * self.field(share)
         states[source] -= moved
         states[target] += moved
@@ -56,9 +58,19 @@ class Outbreak:
     def correct(self, ratios: np.ndarray) -> None:
         """Multiply each region's infected. Those whom they came from make up the difference."""
         state, change = self.state, self.field(ratios) - 1
-        for rows, sources in self._kin:
-            held, pool = state[rows].sum(axis=0) + _TINY, state[sources].sum(axis=0) + _TINY
-            moved = np.minimum(change * held, _MOST_TAKEN * pool if sources else np.inf)
+        for rows, sources in self._families:
+            held, available = state[rows].sum(axis=0) + TINY, state[sources].sum(axis=0) + TINY
+            moved = np.minimum(change * held, _MOST_TAKEN * available if sources else np.inf)
             state[rows] *= 1 + moved / held
             if sources:
-                state[sources] -= moved * ((state[sources] + _TINY / len(sources)) / pool)
+                state[sources] -= moved * ((state[sources] + TINY / len(sources)) / available)
+
+
+def _origins(model: Model) -> dict[str, tuple[str, ...]]:
+    """For each infected compartment, the others whose people can become its own. Germs in water have none."""
+    found: dict[str, set[str]] = {name: set() for name in model.infected}
+    for _ in model.infected:
+        for flow in model.flows:
+            if flow.source and flow.target in found:
+                found[flow.target] |= found.get(flow.source, {flow.source})
+    return {name: tuple(sorted(sources)) for name, sources in found.items()}
