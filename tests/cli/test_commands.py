@@ -222,6 +222,13 @@ def test_the_command_with_its_second_process_gives_what_the_library_does(tmp_pat
         assert (tmp_path / "a" / name).read_bytes() == (tmp_path / "b" / name).read_bytes()
 
 
+def test_the_package_and_its_list_of_commands_load_no_analysis():
+    done = python("import sys, epifield.cli.main; print(*sys.modules)")
+    loaded = set(done.stdout.split())
+    assert "epifield.cli.commands" in loaded
+    assert not {"scipy", "epifield.system", "epifield.threads", "zipfile"} & loaded
+
+
 def test_r0_loads_nothing_slow():
     done = python(
         "import sys; from epifield.cli.main import main; main(['r0', 'jump-sis']); print(*sys.modules)"

@@ -13,7 +13,7 @@ from ..space.space import Space
 from ..system.system import System
 from ..system.values.arrays import is_from_file
 from .result import finite as finite
-from .result import provenance as provenance
+from .result import provenance
 
 if TYPE_CHECKING:
     import xarray as xr

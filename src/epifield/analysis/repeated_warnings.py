@@ -26,7 +26,7 @@ def distinct(warnings: Iterable[str], known: Iterable[str] = ()) -> list[str]:
 
 
 @contextmanager
-def once_each(caught: list[str] | None = None) -> Iterator[None]:
+def once_each() -> Iterator[None]:
     """Hold warnings back to the end, and then give each kind once. It also serves as a decorator."""
     given: list[str] = []
     try:
@@ -34,6 +34,4 @@ def once_each(caught: list[str] | None = None) -> Iterator[None]:
             yield
     finally:
         for warning in distinct(given):
-            if caught is not None:
-                caught.append(warning)
             warn(warning)

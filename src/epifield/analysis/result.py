@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, ParamSpec, Protocol, TypeVar
 from ..errors import noting
 from ..model.model import Model
 from ..model.scenario import Scenario
-from ..threads import serial_blas
 from ..version import __version__
 
 if TYPE_CHECKING:
@@ -99,6 +98,8 @@ _Result = TypeVar("_Result", bound=Result)
 
 def analysis(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Marks a public analysis. It runs on one BLAS thread, and its warnings join its result's notes."""
+    # Not at the top, where every `import epifield` would pay for it.
+    from ..threads import serial_blas
 
     @wraps(function)
     def noted(*args: _Arguments.args, **options: _Arguments.kwargs) -> _Result:

@@ -58,7 +58,7 @@ class DatasetResult(Result):
         return describe_sweep(self.fields) if self._is_sweep else describe(self.fields)
 
 
-def write_summary(result: Any, path: Path) -> None:
+def write_json(result: Any, path: Path) -> None:
     _dump(provenance(result.scenario, path.stem) | result.to_dict(), path)
 
 
@@ -177,7 +177,7 @@ def outputs(
     kind: str, *others: Output, figure: Writer = write_figure, resumed_from: str | None = None
 ) -> Outputs:
     """KIND.json, any others, and KIND.png."""
-    files = [Output(f"{kind}.json", write_summary), *others, Output(f"{kind}.png", figure)]
+    files = [Output(f"{kind}.json", write_json), *others, Output(f"{kind}.png", figure)]
     return Outputs(kind, files, resumed_from)
 
 
@@ -215,7 +215,7 @@ SIMULATION = outputs(
 )
 RUN = Outputs(
     "run",
-    [Output("run.json", write_summary), Output(REPORT)],
+    [Output("run.json", write_json), Output(REPORT)],
     resumed_from=SIMULATION_FILE,
     parts=[R0, EQUILIBRIUM, SIMULATION],
     optional_parts=[CYCLE],

@@ -5,7 +5,6 @@ A folder keeps no list. The JSON, NetCDF and checkpoint files say what wrote the
 
 import json
 import re
-import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -104,6 +103,8 @@ def json_of(folder: Path, kind: str) -> dict[str, Any]:
 
 
 def _is_our_checkpoint(path: Path) -> bool:
+    import zipfile
+
     try:
         with zipfile.ZipFile(path) as archive:
             return {"format.npy", "saved.npy", "start.npy"} <= set(archive.namelist())
