@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -365,3 +366,114 @@ def test_the_immune_of_a_closed_population_with_people_in_transit_are_no_counter
     model = scenario(flows, "S I R", parameters={"b": 1}, initial={"S": 1, "I": 1e-6}, history={"I": 0})
     result = ef.branch(model, "b", (0.5, 2))
     assert "R" in result.branches[0].totals and not any("without end" in note for note in result.notes)
+
+
+RATES = {"b": 2, "k": 0.5, "g": 0.4, "mu": 0.1, "p": 0.3, "m": "k + mu"}
+
+
+@pytest.mark.parametrize(
+    ("flows", "expected"),
+    [
+        (["S -> E: b*S*I", "E ->: k*E", "-> I: k*E", "I -> S: g*I"], 5),
+        (["S -> E: b*S*I", "E ->: m*E", "-> I: k*E", "I ->: g*I"], 5 * 0.5 / 0.6),
+        (["-> S: -b*S*I", "-> E: b*S*I - m*E", "-> I: k*E - g*I"], 5 * 0.5 / 0.6),
+        (["-> S: -b*S*I", "-> E: b*S*I - k*E", "-> I: k*E - g*I", "I ->: mu*I"], 4),
+        (["S -> E: b*S*I", "E ->: k*E", "-> I: p*k*E", "-> I: (1 - p)*k*E", "I ->: g*I"], 5),
+    ],
+)
+def test_net_rates_give_the_r0_of_the_flows_whoever_is_seeded(flows, expected):
+    model = scenario(flows, "S E I", "E I", parameters=RATES, initial={"S": 0.6, "E": 0.1, "I": 0.3})
+    assert ef.r0(model).value == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("rate", "expected"),
+    [
+        ("b*I*(1 - I) - g*I", 4),
+        ("I*(b*(1 - I) - g)", 4),
+        ("2*I*(1 - I) - 0.4*I", 4),
+        ("(1 - p)*b*I*(1 - I) - g*I", 2.8),
+        ("(1 - p)*b*I - (1 - p)*b*I^2 - g*I", 2.8),
+        ("2*(1 - p - I)*I - g*I", 2.8),
+        ("(1 - p)*2*I", 14),
+    ],
+)
+def test_losses_among_births_are_no_infections_but_a_factor_is(rate, expected):
+    model = scenario([f"-> I: {rate}", "I ->: mu*I"], "I", parameters=RATES, initial={"I": 0.01})
+    assert ef.r0(model).value == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_stage_may_branch_by_births():
+    flows = ["S -> E: b*S*(I + A)", "E ->: k*E", "-> I: p*k*E", "-> A: (1 - p)*k*E", "I ->: g*I", "A ->: A"]
+    model = scenario(flows, "S E I A", "E I A", parameters=RATES, initial={"S": 1})
+    assert ef.r0(model).value == pytest.approx(2 * (0.3 / 0.4 + 0.7), rel=1e-7)
+
+
+def test_a_fixed_latency_may_end_in_a_death_and_a_birth():
+    flows = ["S -> E: b*S*I", "E ->: delay(b*S*I, 1)", "-> I: delay(b*S*I, 1)", "I -> S: g*I"]
+    model = scenario(flows, "S E I", "E I", parameters=RATES, initial={"S": 1})
+    assert ef.r0(model).value == pytest.approx(5, rel=1e-6)
+
+
+@pytest.mark.parametrize(("factor", "value"), [("(1 + p)", 1.3), ("(1 - p)", 0.7), ("p/0.3", 1)])
+def test_shedding_is_no_passage_for_having_a_death_rate_as_a_factor(factor, value):
+    flows = ["-> S: 1 - S", "S -> I: b*S*W", f"-> W: {factor}*g*I", "I ->: g*I", "W ->: W"]
+    model = scenario(flows, "S I W", "I W", parameters=RATES, initial={"S": 1})
+    with pytest.warns(ef.EpifieldWarning, match="as many as") if value == 1 else nullcontext():
+        assert ef.r0(model).value == pytest.approx(math.sqrt(2 * value), rel=1e-7)
+
+
+def test_travel_between_named_towns_may_be_net_rates():
+    flows = ["S -> I: 0.5*S*I", "U -> J: 0.1*U*J", "I -> S: I/4", "J -> U: J/4"]
+    flows += ["-> I: mu*(J - 2*I)", "-> J: mu*(2*I - J)"]
+    model = scenario(flows, "S U I J", "I J", parameters=RATES, initial={"S": 1, "U": 2})
+    generation = np.diag([0.5, 0.2]) @ np.linalg.inv([[0.45, -0.1], [-0.2, 0.35]])
+    assert ef.r0(model).value == pytest.approx(np.linalg.eigvals(generation).max(), rel=1e-7)
+
+
+@pytest.mark.parametrize("leaving", ["0.25 + mu*sums", {"values": [0.5, 0.3, 0.35]}])
+def test_travel_beside_eliminated_hosts_is_found_in_a_named_rate_or_doubted(leaving):
+    travel, beta = np.array([[0, 2, 0.5], [0.4, 0, 0.1], [0, 1, 0]]), [0.5, 0.3, 0.05]
+    model = ef.Scenario(
+        model={
+            "compartments": ["I"],
+            "infected": ["I"],
+            "flows": ["-> I: b*(1 - I)*I", "-> I: mu*K(I)", "I ->: out*I"],
+        },
+        domain={"patches": list("abc")},
+        kernels={"K": {"matrix": travel.tolist()}},
+        parameters={"b": {"values": beta}, "mu": 0.1, "sums": {"values": [2.5, 0.5, 1]}, "out": leaving},
+        initial={"I": 0.1},
+    )
+    if isinstance(leaving, dict):
+        with pytest.warns(ef.EpifieldWarning, match="If it is travel"):
+            ef.r0(model)
+    else:
+        generation = np.diag(beta) @ np.linalg.inv(np.diag([0.5, 0.3, 0.35]) - 0.1 * travel.T)
+        assert ef.r0(model).value == pytest.approx(np.linalg.eigvals(generation).max(), rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("flows", "names"),
+    [
+        (["R -> I: 0.2*b*R*I", "S -> I: b*S*I"], "S I R"),
+        (["R -> I: 0.2*b*R*I", "-> I: b*(1 - I - R)*I"], "I R"),
+    ],
+)
+def test_the_infected_are_not_put_back_among_the_recovered(flows, names):
+    initial = {name: value for name, value in {"S": 0.7, "I": 0.3}.items() if name in names}
+    model = scenario([*flows, "I -> R: I"], names, parameters=RATES, initial=initial)
+    assert ef.r0(model).value == pytest.approx(2, rel=1e-7)
+
+
+def test_the_infected_are_put_back_into_their_own_group():
+    flows = ["S ->: 2*S*L", "-> I: 2*S*L", "T ->: L*T", "-> J: L*T", "I -> S: I", "J -> T: J"]
+    parameters, initial = {"L": "(I + J)/(S + T + I + J)"}, {"S": 0.7, "I": 0.3, "T": 0.5, "J": 0.5}
+    model = scenario(flows, "S T I J", "I J", parameters=parameters, initial=initial)
+    assert ef.r0(model).value == pytest.approx(1.5, rel=1e-7)
+
+
+def test_a_steady_drain_is_reported_when_it_begins():
+    model = scenario(["I -> S: 1"], initial={"S": 0.9, "I": 0.11}, time={"save": [30]})
+    with pytest.raises(ef.ComputationError, match=r"I turns negative near t = 0\.11"):
+        ef.simulate(model)

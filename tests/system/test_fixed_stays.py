@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from models import scenario
+from scipy.linalg import expm
 from scipy.special import lambertw
 
 import epifield as ef
@@ -147,3 +148,30 @@ def test_a_wave_from_a_seed_whose_entries_and_exits_cancel_ends_at_its_final_siz
     model = scenario(flows, "S I R", initial={"S": 1, "I": 1.5e-8}, history={"I": 1e-8})
     left = -lambertw(-1.5 * math.exp(-1.5)).real / 1.5
     assert ef.equilibrium(model).totals["S"] == pytest.approx(left, rel=1e-4)
+
+
+def test_people_may_change_compartments_during_their_stay(expected):
+    cases, stays = "exp(-mu*tau)*delay(beta*S*(I + J), tau)", "exp(-0.3*tau)"
+    flows = ["S -> I: beta*S*(I + J)", "I -> J: 0.3*I", "I ->: mu*I", "J ->: mu*J"]
+    flows += [f"I ->: {stays}*{cases}", f"J ->: (1 - {stays})*{cases}"]
+    whole, early = (BETA * 0.99 * 0.001 * (1 - math.exp(-rate * TAU)) / rate for rate in (MU, MU + 0.3))
+    model = scenario(
+        [*BIRTHS, *flows],
+        "S I J",
+        "I J",
+        parameters={"beta": BETA, "tau": TAU, "mu": MU},
+        initial={"S": 0.99, "I": early, "J": whole - early},
+        history={"I": 0.001, "J": 0},
+        time={"save": TIMES},
+    )
+    S, I, J = ef.simulate(model, tol=1e-7)["totals"].values.T
+    np.testing.assert_allclose(np.transpose([S, I + J]), expected, rtol=2e-3)
+
+
+def test_people_may_travel_by_flows_during_their_stay(expected):
+    flows = ["S -> I: beta*S*I", "I ->: (mu + 0.1)*I", "-> I: 0.1*W(I)"]
+    flows += ["I ->: exp(-mu*tau)*K(delay(beta*S*I, tau))"]
+    swap = np.array([[0, 1], [1, 0]])
+    kernels = {"W": {"matrix": swap}, "K": {"matrix": expm(0.1 * TAU * (swap - np.eye(2)))}}
+    model = waves().set({"domain.patches": ["a", "b"], "kernels": kernels, "model.flows": BIRTHS + flows})
+    np.testing.assert_allclose(ef.simulate(model, tol=1e-7)["totals"] / 2, expected, rtol=2e-3)

@@ -185,7 +185,7 @@ class SystemDynamics:
         return self.system.with_totals_of(reference, state)
 
     def without_negatives(self, t: float, state: np.ndarray) -> np.ndarray | None:
-        return without_negatives(self.system, self._inside(t), state, self.rates)
+        return without_negatives(self.system, t, state, self.rates)
 
     def regularised(self, regularisation: Regularisation) -> "SystemDynamics":
         """It is never compiled: linear solves take the time in a layer, not the rates."""

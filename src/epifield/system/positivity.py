@@ -16,7 +16,7 @@ _NO_RATE = 1e-200
 def without_negatives(system: System, t: float, state: np.ndarray, rates: Rates) -> np.ndarray | None:
     """Each compartment pays for its own negative values, so that nobody is created. None if one cannot."""
     clipped = np.maximum(state, 0)
-    _refuse_draining(system, t, clipped, rates(t, clipped), state < 0)
+    _refuse_draining(system, t, clipped, rates(t, clipped), clipped - state)
     wanted, found = state.sum(axis=1), clipped.sum(axis=1)
     if (wanted < -_SUM_NOISE * np.abs(wanted).max()).any():
         return None
@@ -25,13 +25,15 @@ def without_negatives(system: System, t: float, state: np.ndarray, rates: Rates)
 
 
 def _refuse_draining(
-    system: System, t: float, state: np.ndarray, rates: np.ndarray, emptied: np.ndarray
+    system: System, t: float, state: np.ndarray, rates: np.ndarray, debts: np.ndarray
 ) -> None:
     noise = _REACTION_NOISE * np.abs(rates).max(axis=1)
     noise += _MOVEMENT_NOISE * system.movement.bound(t) * state.max(axis=1)
-    if (drained := emptied & (rates < -noise[:, None] - _NO_RATE)).any():
+    if (drained := (debts > 0) & (rates < -noise[:, None] - _NO_RATE)).any():
         row, cell = np.argwhere(drained)[0]
         name, where = system.names[row], system.space.at(cell)
+        # A steady drain allows long steps, so go back to when it began.
+        t = max(t + debts[row, cell] / rates[row, cell], 0.0)
         if name in system.model.movement and system.model.movement[name].cross:
             raise ComputationError(
                 f"{name} turns negative near t = {t:.6g}{where}: "

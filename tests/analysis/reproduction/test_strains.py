@@ -2,7 +2,9 @@
 
 import math
 
+import numpy as np
 import pytest
+from models import scenario
 
 import epifield as ef
 
@@ -85,3 +87,20 @@ def test_a_resident_that_lasts_only_once_common_is_met_however_it_is_seeded(init
     flows = [SIS[0], "S -> J: 0.5*S*J*(1 + 20*J)", *SIS[2:]]
     resident = (19 + math.sqrt(19**2 - 80)) / 40
     assert numbers(strains(flows, initial=initial))["I"] == (2, 2 * (1 - resident))
+
+
+@pytest.mark.parametrize("hosts", [1, 0.01])
+def test_a_resident_that_lasts_only_when_common_is_found_from_few_hosts(hosts):
+    flows = ["-> S: 1 - S", "S -> I: 0.8*(1 + 12*I)*S*I", "I ->: I", "S -> J: 3*S*J", "J ->: J"]
+    model = scenario(flows, "S I J", "I J", initial={"S": hosts})
+    # S = 1 − I, and 0.8 (1 + 12 I) S = 1.
+    resident = np.roots([12, -11, 0.25]).max()
+    assert ef.r0(model).strains["J"]["invasion"] == pytest.approx(3 * (1 - resident), rel=1e-6)
+
+
+@pytest.mark.parametrize("people", [1, 3e4])
+def test_a_resident_that_lasts_only_when_common_is_found_without_hosts(people):
+    flows = ["-> I: 0.8*(1 + 6*I/N)*(N - I - J)*I/N", "I ->: I", "-> J: 3*(N - I - J)*J/N", "J ->: J"]
+    model = scenario(flows, "I J", "I J", parameters={"N": people}, initial={"J": 0.001})
+    resident = np.roots([6, -5, 0.25]).max()
+    assert ef.r0(model).strains["J"]["invasion"] == pytest.approx(3 * (1 - resident), rel=1e-6)

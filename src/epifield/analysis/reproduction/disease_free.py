@@ -6,15 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import ComputationError, InputError, warn
+from ...errors import ComputationError, InputError, quietly, warn
+from ...graphs import reached
 from ...model.delays import delayed
 from ...model.formulas import expression
 from ...model.formulas.expression import JUMPS, ZERO, leaves, substitute, walk
 from ...model.formulas.terms import terms
-from ...model.model import Model
+from ...model.model import Flow, Model
 from ...model.variants import without_disease
 from ...solvers.pseudo_transient import Steady, pseudo_transient
 from ...system import scales
+from ...system.births import is_linear, with_births_sorted
 from ...system.delays import written_past
 from ...system.dynamics import SystemDynamics
 from ...system.infections import hosts_of
@@ -58,28 +60,56 @@ def inhabited(free: DiseaseFree) -> np.ndarray:
 
 def has_hosts(model: Model) -> bool:
     """Whether infection needs compartments of hosts. It does not where those are written as N − I − R."""
-    rates = [flow.rate for flow in model.all_flows if model.is_infection(flow)]
-    hosts = hosts_of(model, rates)
-    without = (substitute(rate, {expression.state(name): ZERO for name in hosts}) for rate in rates)
-    if any(sign < 0 for rate in without for sign, _ in terms(rate, expand=True)):
+    infections = [flow for flow in model.all_flows if model.is_infection(flow)]
+    if _saturates(model, infections):
         return False
-    return bool(hosts) or any(source_of(model, name) for name in model.infected)
+    has_sources = any(source_of(model, name) for name in model.infected)
+    return has_sources or bool(hosts_of(model, [flow.rate for flow in infections]))
+
+
+def _saturates(model: Model, infections: list[Flow]) -> bool:
+    """Whether these fall as the infected rise, even with no compartment of hosts."""
+    rates = [flow.rate for flow in infections]
+    nobody = {expression.state(name): ZERO for name in hosts_of(model, rates)}
+    falling = (
+        term for rate in rates for sign, term in terms(substitute(rate, nobody), expand=True) if sign < 0
+    )
+    return not all(map(is_linear, falling))
 
 
 def source_of(model: Model, infected: str) -> str | None:
-    """The compartment that this one's infection draws on: the first listed, nearest upstream."""
-    trail = [infected]
+    """The compartment that this one's infection draws on: the first listed, nearest upstream.
+
+    The recovered come last, where they can be infected again. None stands for hosts that are eliminated.
+    """
+    trail, sources = [infected], list[str | None]()
     for name in trail:
-        for flow in model.all_flows:
-            if flow.target == name and flow.source is not None and flow.source not in trail:
+        for flow in (flow for flow in model.all_flows if flow.target == name):
+            if flow.source is None:
+                passing = leaves(flow.parts[1], "state") if flow.parts else []
+                trail += [other for other in passing if other in model.infected and other not in trail]
+            elif flow.source not in trail:
                 # A compartment that only counts those in transit would never let them go again.
                 only_counts = delayed([flow.rate]) and flow.source not in leaves(flow.rate, "state")
-                if flow.source not in model.infected and not only_counts:
-                    return flow.source
-                trail.append(flow.source)
+                (trail if flow.source in model.infected or only_counts else sources).append(flow.source)
     # An infection may be written as a death and a birth, now or later.
-    names = (name for flow in model.flows if flow.target in trail for name in leaves(flow.rate, "state"))
-    return next((name for name in names if name not in model.infected and _meets_infected(model, name)), None)
+    births = [flow for flow in model.flows if flow.target in trail and flow.source is None]
+    needed = hosts_of(model, [flow.rate for flow in births])
+    read = (name for flow in births for name in leaves(flow.rate, "state"))
+    sources += [name for name in read if name in needed and _meets_infected(model, name)]
+    recovered = _downstream(model)
+    if _saturates(model, births):
+        sources.append(None)
+    else:
+        recovered = {name for name in recovered if model.initial.get(name, ZERO) is ZERO}
+    return next((name for name in sources if name not in recovered), sources[0] if sources else None)
+
+
+def _downstream(model: Model) -> set[str]:
+    """The infected compartments, and those that flows lead to from them."""
+    return reached(
+        model.infected, lambda name: [f.target for f in model.flows if f.source == name and f.target]
+    )
 
 
 def _meets_infected(model: Model, name: str) -> bool:
@@ -100,8 +130,10 @@ def cured(system: System) -> np.ndarray:
 
 
 def _put_back(system: System, state: np.ndarray) -> np.ndarray:
-    for name in system.model.infected:
-        row, source = system.names.index(name), source_of(system.model, name)
+    with quietly():
+        model = with_births_sorted(system)
+    for name in model.infected:
+        row, source = system.names.index(name), source_of(model, name)
         if source is not None:
             state[system.names.index(source)] += state[row]
         state[row] = 0
@@ -150,7 +182,7 @@ def require_disease_free_state(system: System) -> None:
             "List only the compartments that carry the infection.",
             model.place("[model] infected"),
         )
-    probe = np.full(system.shape, float(system.initial.max()) or 1.0)
+    probe = np.full(system.shape, system.typical_density)
     probe[system.rows(model.infected)] = 0
     program = Program(system.scope, [flow.rate for flow in infections])
     for t in np.linspace(0, system.period, 17) if system.period else [0.0]:
@@ -165,11 +197,7 @@ def require_disease_free_state(system: System) -> None:
 
 def _remedy(model: Model, used: list[str]) -> str:
     sources = {source_of(model, name) for name in model.infected}
-    downstream = list(model.infected)
-    for name in downstream:
-        downstream += [
-            f.target for f in model.flows if f.source == name and f.target and f.target not in downstream
-        ]
+    downstream = _downstream(model)
     others = [name for name in used if name not in model.infected and name in downstream]
     carriers = [name for name in others if name not in sources] or others
     if carriers:
@@ -225,7 +253,7 @@ def _without_following(system: System, start: np.ndarray) -> Steady | None:
     """The steady state, where a theorem says that the start leads to it."""
     # A jump leaves no trace in the derivatives, and can hold the trajectory between any two samples.
     has_jumps = any(node.op in JUMPS and node.has_state for node in walk(system.model.dynamics()))
-    if system.fluxes.nonlinear or system.has_delays or has_jumps:
+    if system.fluxes.nonlinear or system.further_terms or system.has_delays or has_jumps:
         return None
     if system.reactions.linearisation.is_constant:
         return pseudo_transient(SystemDynamics(system), start, is_linear=True)

@@ -4,14 +4,14 @@ import math
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from ...errors import EpifieldError, collecting, quietly, warn
+from ...graphs import components
 from ...model.delays import emptied_by_delays, present
-from ...model.formulas.expression import TIME, ZERO, Node, build, leaves, number, state, substitute
+from ...model.formulas.expression import TIME, ZERO, Node, build, leaves, number, state, substitute, total
 from ...model.model import Model
 from ...model.variants import linearised
 from ...system.system import System
@@ -24,9 +24,11 @@ from .invasion import Invasion, invasion
 _SEED, _SEASONAL_SEED, _OUTBREAK, _TRACE = 1e-6, 1e-3, 0.7, 1e-8
 # The share of all people above which a compartment counts as present.
 _PRESENT = 1e-6
+# The sizes that are tried for a population that is written as N − I − R.
+_POPULATIONS = np.geomspace(1e-6, 1e12, 200)
 
 
-def infection_sets(system: System, connection: str) -> list[tuple[str, ...]]:
+def infection_sets(system: System, connection: Literal["weak", "strong"]) -> list[tuple[str, ...]]:
     """The "weak" or "strong" components of who feeds whom among a few infected. Those that infect anyone."""
     model = replace(system.model, flows=tuple(system.active_flows))
     names = model.infected
@@ -34,12 +36,9 @@ def infection_sets(system: System, connection: str) -> list[tuple[str, ...]]:
     for flow in linearised(model, 1.0).all_flows:
         if flow.target in names:
             feeds[names.index(flow.target)] += np.isin(names, leaves(flow.rate, "state"))
-    labels = connected_components(feeds, connection=connection)[1]
-    sets = dict.fromkeys(
-        tuple(np.array(names)[labels == label].tolist())
-        for label in labels
-        if feeds[np.ix_(labels == label, labels == label)].any()
-    )
+    sets = [
+        [names[k] for k in part] for part in components(feeds, connection) if feeds[np.ix_(part, part)].any()
+    ]
     ordered = (tuple(name for name in model.compartments if name in members) for members in sets)
     infected = {flow.target for flow in model.all_flows if model.is_infection(flow)}
     found = [members for members in ordered if connection == "strong" or infected & set(members)]
@@ -77,10 +76,15 @@ def strain_numbers(system: System) -> dict[str, dict[str, Any]]:
     for strain in strains:
         single = system.variant(alone(model, strain))
         with quietly():
-            own = invasion(single, start=hosts[system.rows(single.names)]).value
+            own = invasion(single, start=hosts[system.rows(single.names)])
+        # An outbreak is a share of the hosts as they come to be, who may be far more than at the start.
+        grown = hosts.copy()
+        free = own.disease_free
+        if not system.has_delays:
+            grown[system.rows(free.healthy.names)] = free.state[free.rows]
         others = [members for members in strains if members != strain]
-        value, notes = _invasion_number(system.variant(model), hosts, strain, others)
-        result[strain[0]] = {"compartments": list(strain), "r0": own, "invasion": value, "notes": notes}
+        value, notes = _invasion_number(system.variant(model), hosts, grown, strain, others)
+        result[strain[0]] = {"compartments": list(strain), "r0": own.value, "invasion": value, "notes": notes}
     return result
 
 
@@ -91,9 +95,9 @@ def _among_residents(
     model, start, counting = system.model, hosts.copy(), emptied_by_delays(system.model)
     initial, drawn = dict(model.initial), _drawn_on(model, [name for names in others for name in names])
     people = hosts[system.rows(drawn)].sum(axis=0)
-    if not people.any():
-        people = np.full(system.space.size, system.initial.max() or 1.0)
     for members in others:
+        if not hosts[system.rows(_drawn_on(model, members))].any():
+            people = _eliminated_hosts(system, hosts, members)
         # No exit repeats those who are put where stays have a fixed length, so they must be next to none.
         seeded = [name for name in members if name not in counting]
         part = (share if seeded else _TRACE) / len(others)
@@ -104,7 +108,18 @@ def _among_residents(
     return invasion(system.variant(replace(model, infected=strain, initial=initial)), start=start)
 
 
-def _drawn_on(model: Model, names: list[str]) -> list[str]:
+def _eliminated_hosts(system: System, hosts: np.ndarray, members: tuple[str, ...]) -> np.ndarray:
+    """About the number of infected at which these infect nobody more. Without one, a typical density."""
+    model, probe = system.model, hosts.copy()
+    infections = (flow.rate for flow in model.flows if flow.target in members and model.is_infection(flow))
+    program, people = Program(system.scope, [total(infections)]), np.zeros(system.space.size)
+    for level in _POPULATIONS:
+        probe[system.rows(members)] = level / len(members)
+        people = np.where(program(0.0, probe)[0] > 0, level, people)
+    return np.where((people > 0) & (people < _POPULATIONS[-1]), people, system.typical_density)
+
+
+def _drawn_on(model: Model, names: Collection[str]) -> list[str]:
     """The compartments whose people these infect."""
     found = {flow.source for flow in model.all_flows if flow.target in names and model.is_infection(flow)}
     found |= {source_of(model, name) for name in names}
@@ -112,7 +127,11 @@ def _drawn_on(model: Model, names: list[str]) -> list[str]:
 
 
 def _invasion_number(
-    system: System, hosts: np.ndarray, strain: tuple[str, ...], others: list[tuple[str, ...]]
+    system: System,
+    hosts: np.ndarray,
+    grown: np.ndarray,
+    strain: tuple[str, ...],
+    others: list[tuple[str, ...]],
 ) -> tuple[float, list[str]]:
     name, caught = strain[0], list[str]()
 
@@ -132,7 +151,7 @@ def _invasion_number(
     if residents(found) < len(others) and not found.disease_free.depends_on_path:
         # Below R0 = 1 a strain may still last once it is common.
         with suppress(EpifieldError), collecting(again := list[str]()):
-            established = _among_residents(system, hosts, strain, others, _OUTBREAK)
+            established = _among_residents(system, grown, strain, others, _OUTBREAK)
             if residents(established) > residents(found):
                 found, caught = established, again
                 notes.append("A resident strain dies out when rare, but lasts once it is common.")
