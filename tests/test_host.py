@@ -93,6 +93,9 @@ print(out[0], len(loops.add_jumps.stats.cache_hits), react.cache_hits)
     assert python(code, EPIFIELD_CACHE=str(tmp_path)) == "4.0 1 1"
     nowhere = "from numba.core import caching; caching.CacheImpl._locator_classes = []"
     assert python(nowhere + code, EPIFIELD_CACHE=os.path.join(os.devnull, "cache")) == "4.0 0 0"
+    # As if a later Numba had moved its private parts.
+    moved = "from numba.core import caching, ccallback; del caching.FunctionCache"
+    assert python(moved + code, EPIFIELD_CACHE=str(tmp_path)) == "4.0 0 0"
 
 
 @posix

@@ -21,6 +21,7 @@ from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .analysis.continuation.branch import Branch, branch
+    from .analysis.equations import Equations, equations
     from .analysis.equilibrium.equilibrium import Equilibrium, equilibrium
     from .analysis.fronts.speed import Speed, speed
     from .analysis.inference.fit import Fit, fit
@@ -44,6 +45,7 @@ Result._presenter = _presenter
 # SciPy, xarray and Matplotlib take a second to import, so each waits until it is needed.
 _HOMES = {
     "analysis.continuation.branch": ("Branch", "branch"),
+    "analysis.equations": ("Equations", "equations"),
     "analysis.equilibrium.equilibrium": ("Equilibrium", "equilibrium"),
     "analysis.fronts.speed": ("Speed", "speed"),
     "analysis.inference.fit": ("Fit", "fit"),
@@ -70,6 +72,7 @@ __all__ = [
     "Cycle",
     "EpifieldError",
     "EpifieldWarning",
+    "Equations",
     "Equilibrium",
     "Fit",
     "Forecast",
@@ -85,6 +88,7 @@ __all__ = [
     "backtest",
     "branch",
     "cycle",
+    "equations",
     "equilibrium",
     "examples",
     "fit",

@@ -7,9 +7,15 @@ import numpy as np
 
 from ..errors import warn
 from ..model.switches import regularised
-from ..solvers.dynamics import DiagonalForm, FusedSteps, Regularisation, SpectralEstimates, Trial
-from . import conservation, scales
-from .algebra.linear import ShiftedSolver, method_for, sparse_work
+from ..solvers.dynamics import (
+    DiagonalForm,
+    FusedSteps,
+    LinearSolver,
+    Regularisation,
+    SpectralEstimates,
+    Trial,
+)
+from . import scales, solves
 from .positivity import without_negatives
 from .sliding import Switches
 from .system import System
@@ -20,10 +26,6 @@ if TYPE_CHECKING:
 
 # Loading compiled loops pays for this many values, or for a fifth of them if diffusion needs many steps.
 _COMPILED_SIZE, _DIFFUSION_GAIN, _MANY_STEPS = 100_000, 5, 300
-# Solves are cheap below these: cells in two or three dimensions, and unknowns of a dense matrix.
-_CHEAP_CELLS, _CHEAP_DENSE = 2000, 900
-# A transform's round-off, 1e-15 of the largest value, is a part in a million of values this slight.
-_THIN = 1e-9
 # Rates are taken this share of the time inside a span, which is more than the round-off of its ends.
 _INSIDE = 1e-13
 
@@ -139,30 +141,13 @@ class SystemDynamics:
 
     def shifted_solver(
         self, t: float, state: np.ndarray, shift: float, stepping: bool = False
-    ) -> ShiftedSolver:
-        system, low, high = self.system, state.min(axis=1), state.max(axis=1)
-        # The empty rows, then the amplifying ones that are somewhere slight beside the rest, as ahead of a
-        # front.
-        is_thin = (self.is_amplifying | (high == 0)) & (low <= _THIN * high.max()) & (not self.is_signed)
-        return ShiftedSolver(
-            system.jacobian(self._inside(t), state),
-            shift,
-            conservation.projection(system.groups, state),
-            scales.sizes(state, 0.0) if stepping else scales.sizes(state),
-            sorted(np.flatnonzero(is_thin).tolist(), key=lambda row: high[row]),
-            stepping,
-        )
+    ) -> LinearSolver:
+        jacobian = self.system.jacobian(self._inside(t), state)
+        return solves.shifted_solver(self.system, jacobian, state, shift, stepping)
 
     @cached_property
     def has_cheap_solves(self) -> bool:
-        """Whether a factorisation costs no more than a few dozen evaluations of the rates."""
-        system = self.system
-        if system.space.dimension > 1 and system.space.size >= _CHEAP_CELLS:
-            return False
-        method = method_for(jacobian := system.jacobian(self._inside(0.0), system.initial))
-        if system.space.is_network and sparse_work(jacobian, 1) >= _CHEAP_CELLS**1.5:
-            return False
-        return method in ("cells", "sparse") or (method == "dense" and system.initial.size <= _CHEAP_DENSE)
+        return solves.are_cheap(self.system, self._inside(0.0))
 
     def diagonal_form(self, t: float, state: np.ndarray) -> DiagonalForm | None:
         has_time = any(mover and mover.has_time for mover in self.system.movement.movers)
@@ -176,7 +161,7 @@ class SystemDynamics:
                 return None
             # Transforms cannot carry the thin tail that pulls a front along.
             is_pulled = self.is_amplifying[row] and not (law.modes.has_heavy_tails or self.is_signed)
-            if is_pulled and state[row].min() <= _THIN * state[row].max():
+            if is_pulled and state[row].min() <= solves.THIN * state[row].max():
                 return None
             form[row] = law.modes.transform, law.modes.symbol
         return form

@@ -11,14 +11,14 @@ from ..model.delays import delayed, frozen_at_start
 from ..model.formulas.expression import ZERO, Node, rewrite, substitute, verbatim, walk
 from ..model.model import Flow, Model
 from ..space.operator import Operator
-from . import conservation
+from . import conservation, terms
 from .algebra.delayed import DelayedJacobian, delayed_jacobian
 from .algebra.jacobian import Jacobian
 from .domain import build_scope
 from .fluxes import Fluxes
 from .identities import ROUND_OFF
 from .movement import LinearMovement
-from .terms import FURTHER_TERMS, FirstOrder, Reactions, Term
+from .terms import FirstOrder, Reactions, Term
 from .values.checks import check_delays, check_flows, check_heat_kernels
 from .values.data import Data
 from .values.program import Program, is_fixed
@@ -74,7 +74,7 @@ class System:
         self.reactions = self._acting_reactions = Reactions(self.scope, model.net_rates(), is_signed)
         self.movement = LinearMovement(self.scope)
         self.fluxes = Fluxes(self.scope, self.movement, self.reactions.seen, is_signed)
-        self.further_terms = [term for make in FURTHER_TERMS if (term := make(self.scope))]
+        self.further_terms = [term for make in terms.FURTHER_TERMS if (term := make(self.scope))]
         if is_signed:
             self.further_terms = [FirstOrder(term, self.rows(model.infected)) for term in self.further_terms]
         self._undelayed = undelayed
@@ -166,6 +166,8 @@ class System:
 
     def delayed_jacobian(self, state: np.ndarray) -> DelayedJacobian:
         """At a steady state. Without delays it has only the part for the present."""
+        if not self.has_delays:
+            return DelayedJacobian(self.jacobian(0.0, state))
         reactions = self._acting_reactions
         found = delayed_jacobian(self.scope, reactions.formulas, self.names, self.lags, reactions.seen(state))
         parts = (term.linearised(0.0, state) for term in self._beside_reactions)

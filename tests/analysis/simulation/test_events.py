@@ -8,8 +8,9 @@ import pytest
 from scipy import integrate, linalg, optimize, special
 
 import epifield as ef
+from epifield.analysis.periodic.poincare import PeriodMap, Point
 from epifield.analysis.setup import discretise
-from epifield.analysis.simulation.integration import integrator, one_period
+from epifield.analysis.simulation.integration import integrator
 from epifield.files.stored import stream
 
 pytestmark = pytest.mark.filterwarnings("error::epifield.EpifieldWarning")
@@ -257,7 +258,7 @@ def test_the_report_lists_the_events_and_the_figure_marks_them(tmp_path):
 def test_one_period_keeps_the_disease_free_orbit():
     system, lowest = discretise(pulsed()._model), 0.7 * math.expm1(0.4) / (math.expm1(0.4) + 0.3)
     state = np.array([[lowest], [0], [1 - lowest]])
-    assert one_period(system, state, 1e-9) == pytest.approx(state, abs=1e-8)
+    assert PeriodMap(system.periodic)(Point(state), 1e-9).state == pytest.approx(state, abs=1e-8)
     run = integrator(system, state, [400], 1e-6)
     assert not run.advance(400, budget=5)
 

@@ -17,13 +17,12 @@ from ...threads import serial_blas
 from ..counters import counter_notes, counters, without_counters
 from ..equilibrium.steady_state import SteadyState, steady_state
 from ..repeated_warnings import once_each
-from ..reproduction.seasonal import require_repetition
 from ..result import Result, analysis, event_notes, grid_note
 from ..setup import discretise
 from ..simulation.integration import followed, integrator
 from ..simulation.simulate import Recorder
 from .orbits import MOST_TURNS, TOLERANCE, Orbit, OrbitSearch
-from .poincare import PeriodMap, Point, ReturnMap
+from .poincare import PeriodMap, Point, ReturnMap, require_repetition
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -5,7 +5,6 @@ map is all but linear between the two. A trajectory that only creeps is carried 
 """
 
 from collections import deque
-from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -21,8 +20,8 @@ from .poincare import NoReturnError, PoincareMap, Point, ReturnMap
 TOLERANCE, _ROUGH = 1e-8, 1e-6
 #: The most turns that a cycle may have, as after period doubling.
 MOST_TURNS = 16
-#: Anderson's acceleration draws on this many turns.
-ANDERSON_DEPTH = 12
+# Anderson's acceleration draws on this many turns.
+_ANDERSON_DEPTH = 12
 # A cycle closes at a relative change of so many tolerances, within so many tries.
 _CLOSING, _MOST_TRIES = 30, 40
 # A trajectory that returns within the first share is worth a proposal. Within the second it has arrived.
@@ -65,12 +64,6 @@ def limit_cycle(system: System, state: np.ndarray) -> tuple[np.ndarray, float] |
     section = ReturnMap(system, state)
     orbit = OrbitSearch(section, section.start).orbit()
     return orbit and (orbit.point.state, orbit.point.took)
-
-
-def anderson_leap(images: Sequence[np.ndarray], changes: Sequence[np.ndarray]) -> np.ndarray:
-    """From the last image to the fixed point (Walker and Ni, SIAM J. Numer. Anal. 49, 2011)."""
-    mix = np.linalg.lstsq(np.diff(changes, axis=0).T, changes[-1], rcond=1e-10)[0]
-    return -np.tensordot(mix, np.diff(images, axis=0), 1)
 
 
 class OrbitSearch:
@@ -146,6 +139,15 @@ class OrbitSearch:
             return False
         first, second, third = (part.max() for part in np.array_split(np.array(self._gaps), 3))
         return bool(first - second > _BEND * first and second - third > (first - second) * third / first / 2)
+
+    @property
+    def latest(self) -> np.ndarray:
+        """The state at which the trajectory was left."""
+        return self._point.state
+
+    def closed(self, orbit: Orbit, tolerance: float) -> Point:
+        """The cycle's point, with turns of this accuracy."""
+        return _closed(self._poincare, orbit.point, orbit.turns, orbit.sizes, tolerance) or orbit.point
 
     def sharpened(self, orbit: Orbit) -> Orbit:
         """The cycle and its multipliers again with more care, until that changes them no more."""
@@ -293,19 +295,24 @@ def _moved(poincare: PoincareMap, point: Point, change: np.ndarray) -> Point:
 def _closed(
     poincare: PoincareMap, point: Point, turns: int, sizes: np.ndarray, tolerance: float = TOLERANCE
 ) -> Point | None:
-    """A fixed point near this one. Combinations of images keep whatever totals the trajectory conserves."""
+    """A fixed point near this one, by Anderson's acceleration (Walker and Ni, SIAM J. Numer. Anal. 49, 2011).
+
+    Combinations of images keep whatever totals the trajectory conserves.
+    """
     images: list[np.ndarray] = []
     changes: list[np.ndarray] = []
     for _ in range(_MOST_TRIES):
-        if len(changes) > ANDERSON_DEPTH and min(map(_norm, changes)) > _norm(changes[0]) / 2:
+        if len(changes) > _ANDERSON_DEPTH and min(map(_norm, changes)) > _norm(changes[0]) / 2:
             break
         later = poincare(point, tolerance, turns)
         image = poincare.flat(later)
         change = (image - poincare.flat(point)) / sizes
         if not _CLOSING * tolerance < _norm(change) < 1:
             return later if _norm(change) < 1 else None
-        images, changes = [*images[-ANDERSON_DEPTH:], image], [*changes[-ANDERSON_DEPTH:], change.ravel()]
+        images, changes = [*images[-_ANDERSON_DEPTH:], image], [*changes[-_ANDERSON_DEPTH:], change.ravel()]
         point = later
         if len(images) > 1:
-            point = _moved(poincare, later, np.clip(anderson_leap(images, changes), -0.99 * image, image))
+            mix = np.linalg.lstsq(np.diff(changes, axis=0).T, changes[-1], rcond=1e-10)[0]
+            leap = -np.tensordot(mix, np.diff(images, axis=0), 1)
+            point = _moved(poincare, later, np.clip(leap, -0.99 * image, image))
     return None

@@ -9,11 +9,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from ...errors import InputError
+from ...solvers.dynamics import SAME_TIME
+from ...solvers.ode.crossings import CrossingSearch
+from ...solvers.ode.integrator import Integrator
 from ...system import scales
 from ...system.delays import Past
 from ...system.system import System
 from ...system.transit import conserved_weights
-from ..simulation.integration import Run, followed, integrator
+from ..simulation.integration import followed, integrator, time_of_mismatch
 
 # The times at which a past is sampled. Only small changes to it are interpolated between them.
 _PAST_SAMPLES = 48
@@ -60,7 +64,7 @@ class PoincareMap(ABC):
         return other
 
     @abstractmethod
-    def _turn(self, start: Point, tolerance: float) -> tuple[Run, np.ndarray, float]:
+    def _turn(self, start: Point, tolerance: float) -> tuple[Integrator, np.ndarray, float]:
         """The run, the state at its end, and the time that it took."""
 
     def __call__(self, point: Point, tolerance: float, times: int = 1) -> Point:
@@ -97,7 +101,7 @@ def _held_past(held: list[Past], t: float) -> np.ndarray:
     return held[0](t)
 
 
-def _past_of(run: Run, end: float) -> Past | None:
+def _past_of(run: Integrator, end: float) -> Past | None:
     if (history := run.history) is None:
         return None
     shape = run.state.shape
@@ -110,10 +114,34 @@ def _past_of(run: Run, end: float) -> Past | None:
     return past
 
 
+def require_repetition(system: System) -> None:
+    """Refuse rates and events that do not repeat with the period."""
+    model, period = system.model, system.period
+    assert period is not None
+    if (t := time_of_mismatch(system, period)) is not None:
+        remedy = "Give the period with which every rate repeats, or write mod(t, period) for t."
+        if model.series:
+            remedy += " A series repeats if it has the key period."
+        raise InputError(
+            f"the rates at t = {t:.6g} are not those of one period later",
+            remedy,
+            model.place("[model] period"),
+        )
+    for event in model.events:
+        assert event.every is not None
+        turns = period / system.scope.number(event.every, f"{event.entry}, every", above=0)
+        if abs(turns - round(turns)) > SAME_TIME * turns:
+            raise InputError(
+                f"the event comes {turns:.10g} times in a period, so it does not repeat with it",
+                "Make [model] period a whole multiple of every.",
+                model.place(f"{event.entry}, every"),
+            )
+
+
 class PeriodMap(PoincareMap):
     """For rates and events that repeat with the system's period."""
 
-    def _turn(self, start: Point, tolerance: float) -> tuple[Run, np.ndarray, float]:
+    def _turn(self, start: Point, tolerance: float) -> tuple[Integrator, np.ndarray, float]:
         period = self.system.period
         assert period is not None
         run = integrator(self.system, start.state, [period], tolerance, past=start.past)
@@ -141,29 +169,21 @@ class ReturnMap(PoincareMap):
         self._level = middles[self._row]
         self.start = Point(run.state, _past_of(run, run.time))
 
-    def _height(self, state: np.ndarray) -> float:
-        return float(state[self._row].sum() - self._level)
+    def _is_above(self, t: float, state: np.ndarray) -> np.ndarray:
+        total = state[self._row].sum()
+        return np.array([[total >= self._level], [total], [self._level]])
 
-    def _turn(self, start: Point, tolerance: float) -> tuple[Run, np.ndarray, float]:
+    def _turn(self, start: Point, tolerance: float) -> tuple[Integrator, np.ndarray, float]:
         run = integrator(self.system, start.state, [self._horizon], tolerance, past=start.past)
-        has_fallen = False
-        while run.steps < _LONGEST_TURN and run.time < self._horizon:
-            t, before, go_back = run.time, self._height(run.state), run.bookmark()
-            run.advance(self._horizon, budget=run.steps + 1)
-            after = self._height(run.state)
-            if has_fallen and before < 0 <= after:
-                break
-            has_fallen |= after < min(before, 0)
-        else:
+        # The start may lie on either side of the section, so the way back begins once the total falls below.
+        before = -np.inf
+        while (total := run.state[self._row].sum()) >= min(before, self._level):
+            if run.advance(self._horizon, budget=run.steps + 1) or run.steps >= _LONGEST_TURN:
+                raise NoReturnError
+            before = total
+        if CrossingSearch(run, self._is_above).advance(self._horizon, None, _LONGEST_TURN) is not None:
             raise NoReturnError
-        ends, last = [t, run.time], self._slope(run)
-        go_back()
-        height = scipy.interpolate.CubicHermiteSpline(ends, [before, after], [self._slope(run), last])
-        run.advance(float(next(iter(height.solve(0, extrapolate=False)), ends[1])))
-        # What the cubic has missed is so short a time that one of Euler's steps is exact.
+        # The section is overshot by so short a time that one of Euler's steps is exact.
         rates = followed(run).rates(run.time, run.state)
-        rest = -self._height(run.state) / rates[self._row].sum()
+        rest = (self._level - run.state[self._row].sum()) / rates[self._row].sum()
         return run, run.state + rest * rates, run.time + rest
-
-    def _slope(self, run: Run) -> float:
-        return float(followed(run).rates(run.time, run.state)[self._row].sum())

@@ -17,7 +17,7 @@ from ...model.variants import without_disease
 from ...solvers.pseudo_transient import Steady, pseudo_transient
 from ...system import scales
 from ...system.births import is_linear, with_births_sorted
-from ...system.delays import written_past
+from ...system.delays import Past, written_past
 from ...system.dynamics import SystemDynamics
 from ...system.infections import hosts_of
 from ...system.system import System
@@ -28,8 +28,8 @@ from ..equilibrium.steady_state import SteadyState, steady_state
 from ..periodic.orbits import limit_cycle
 
 DYING_OUT = "The population dies out even without the disease, so R0 describes a vanishing population."
-# The share of a population that stands for next to nobody.
-_TRACE = 1e-9
+#: The share of a population that stands for next to nobody.
+TRACE = 1e-9
 # Multiples of the state that are tried, evenly and again by ratio.
 _SWEEP_SAMPLES = 24
 # The relative rate of change, against the fastest reaction, that every cell of a steady state stays below.
@@ -50,12 +50,14 @@ class DiseaseFree(NamedTuple):
     notes: tuple[str, ...] = ()
     #: False where the hosts are eliminated, so that an empty state does not mean that nobody is there.
     has_hosts: bool = True
+    #: That of `healthy` before t = 0, where it has delays and follows the seasons.
+    past: Past | None = None
 
 
 def inhabited(free: DiseaseFree) -> np.ndarray:
     """Which cells hold more than a trace of people."""
     people = free.state.sum(axis=0)
-    return (people > _TRACE * people.max()) | (not free.has_hosts)
+    return (people > TRACE * people.max()) | (not free.has_hosts)
 
 
 def has_hosts(model: Model) -> bool:
@@ -159,7 +161,7 @@ def transit_notes(system: System, free: DiseaseFree) -> list[str]:
         return []
     added = _put_back(system, _in_transit(system)).sum(axis=1)
     kept = added[[free.rows[row] for group in free.healthy.groups for row in group.rows]].sum()
-    if min(kept, added.sum()) <= _TRACE * system.initial.sum():
+    if min(kept, added.sum()) <= TRACE * system.initial.sum():
         return []
     return [
         f"The population is closed, and includes a total of {kept * system.space.cell_volume:.4g} who are "
@@ -223,7 +225,7 @@ def disease_free(system: System, start: np.ndarray | None = None) -> DiseaseFree
         solution = steady_state(healthy, start=start)
         # A trace of those who die out keeps ratios such as S/N as they were on the way.
         vanished = not solution.state.any()
-        state[rows] = _TRACE * solution.reached if vanished else solution.state
+        state[rows] = TRACE * solution.reached if vanished else solution.state
         free = free._replace(depends_on_path=solution.depends_on_path, notes=solution.notes)
         if solution.circles and not (healthy.time_order < min(1, solution.stability.critical_order)):
             state[rows], period = _host_cycle(solution)
@@ -281,7 +283,7 @@ def _attracts_all(system: System, state: np.ndarray, start: np.ndarray) -> bool:
     if (np.abs(system.rates(0.0, state)) > slack).any():
         return False
     ratios = start / state
-    low, high = np.clip([ratios.min(), ratios.max()], [_TRACE, 1], [1, 1 / _TRACE])
+    low, high = np.clip([ratios.min(), ratios.max()], [TRACE, 1], [1, 1 / TRACE])
     for factor in np.union1d(np.geomspace(low, high, _SWEEP_SAMPLES), np.linspace(low, 1, _SWEEP_SAMPLES)):
         push = np.sign(1 - factor) * (system.reactions(0.0, factor * state) / factor - reactions) / state
         if abs(factor - 1) > 1e-3 and not (push > 0).all():

@@ -9,26 +9,20 @@ import numpy as np
 from ...errors import ComputationError, InfiniteR0Error, InputError, warn
 from ...model.delays import delayed
 from ...model.variants import linearised, without_disease
-from ...solvers.dynamics import SAME_TIME
 from ...solvers.krylov import arnoldi
+from ...solvers.ode.integrator import Integrator
 from ...system import scales
+from ...system.delays import written_past
 from ...system.events import timetable
 from ...system.system import System
 from ...system.values.program import Program
-from ..periodic.orbits import ANDERSON_DEPTH, anderson_leap
-from ..simulation.integration import Run, integrator, one_period, time_of_mismatch
-from .disease_free import DYING_OUT, DiseaseFree, cured, disease_free, has_hosts
+from ..periodic.orbits import OrbitSearch
+from ..periodic.poincare import PeriodMap, Point, require_repetition
+from ..simulation.integration import integrator
+from .disease_free import DYING_OUT, TRACE, DiseaseFree, cured, disease_free, has_hosts
 
-TOLERANCE = 1e-7
-# The relative change over one period at which the disease-free trajectory repeats, and how long to wait for
-# it.
-_REPEATS, MOST_PERIODS = 1e-9, 400
-# Anderson's acceleration begins below this change.
-_ACCELERATE_BELOW = 0.05
-NEVER_REPEATS = (
-    "Without the disease the population does not settle into a state that repeats with the period, "
-    "so there is no R0. Use simulate to see whether a few infected spread."
-)
+# The errors allowed in one period of the infected, and of the hosts.
+TOLERANCE, _HOST_TOLERANCE = 1e-7, 1e-10
 
 
 class _PersistenceError(InfiniteR0Error, ComputationError):
@@ -58,37 +52,17 @@ def periodic_disease_free(system: System, start: np.ndarray | None = None) -> Di
         return free._replace(period=period)
     state = cured(system) if start is None else start.copy()
     rows = system.rows(healthy.names)
-    # Hosts with delays need their past as well, so `DelayedSeasonal` follows them.
-    if rows and not any(healthy.lags.values()):
-        state[rows] = _repeating_state(healthy, state[rows], has_hosts(model))
-    return DiseaseFree(state, healthy, rows, period=period, has_hosts=has_hosts(model))
-
-
-def require_repetition(system: System) -> None:
-    """Refuse rates and events that do not repeat with the period."""
-    model, period = system.model, system.period
-    assert period is not None
-    if (t := time_of_mismatch(system, period)) is not None:
-        raise InputError(
-            f"the rates at t = {t:.6g} are not those of one period later",
-            "Give the period with which every rate repeats, or write mod(t, period) for t."
-            + " A series repeats if it has the key period." * bool(model.series),
-            model.place("[model] period"),
-        )
-    for event in model.events:
-        assert event.every is not None
-        turns = period / system.scope.number(event.every, f"{event.entry}, every", above=0)
-        if abs(turns - round(turns)) > SAME_TIME * turns:
-            raise InputError(
-                f"the event comes {turns:.10g} times in a period, so it does not repeat with it",
-                "Make [model] period a whole multiple of every.",
-                model.place(f"{event.entry}, every"),
-            )
+    free = DiseaseFree(state, healthy, rows, period=period, has_hosts=has_hosts(model))
+    if not rows:
+        return free
+    point = _repeating_hosts(healthy, state[rows], free.has_hosts)
+    state[rows] = point.state
+    return free._replace(past=point.past)
 
 
 def _check_events(system: System, period: float) -> None:
     model = system.model
-    probe = np.full(system.shape, float(system.initial.max()) or 1.0)
+    probe = np.full(system.shape, system.typical_density)
     probe[system.rows(model.infected)] = 0
     for event in model.events:
         if delayed(flow.rate for flow in event.flows):
@@ -116,40 +90,30 @@ def _check_events(system: System, period: float) -> None:
             raise InputError(cause, "Move a fixed share, or use simulate.", model.place(flow.entry))
 
 
-def _repeating_state(system: System, state: np.ndarray, are_hosts: bool) -> np.ndarray:
-    """Period after period, and by Anderson's acceleration where that points the way the trajectory goes."""
-    images: list[np.ndarray] = []
-    changes: list[np.ndarray] = []
-    start = state.max()
-    faint = 1e3 * _REPEATS * start + 1e-300
-    for _ in range(MOST_PERIODS):
-        later = one_period(system, state, _REPEATS)
-        sizes = np.maximum(later.max(axis=1, keepdims=True), faint)
-        change = (later - state) / sizes
-        # A few hosts that multiply in an empty habitat hardly show in that change.
-        is_spreading = (later > (1 + _ACCELERATE_BELOW) * state + 1e-200)[system.is_amplifying].any()
-        if np.abs(change).max() < _REPEATS and not is_spreading:
-            # A pulse may have emptied what births fill again.
-            refill = system.rates(0.0, later).max() * (system.period or 0) if system.model.events else 0
-            if are_hosts and max(later.max(), refill) < faint < start:
-                warn(DYING_OUT)
-            return later
-        images, changes = (
-            [*images[-ANDERSON_DEPTH:], later],
-            [*changes[-ANDERSON_DEPTH:], change.ravel()],
+def _repeating_hosts(healthy: System, start: np.ndarray, are_hosts: bool) -> Point:
+    """The fixed point of their period map that the start leads to."""
+    past = written_past(healthy, start) if any(healthy.lags.values()) else None
+    search = OrbitSearch(PeriodMap(healthy.periodic), Point(start, past))
+    orbit = search.orbit()
+    if orbit is None or orbit.turns > 1:
+        raise ComputationError(
+            "Without the disease the population does not settle into a state that repeats with the period, "
+            "so there is no R0. Use simulate to see whether a few infected spread."
         )
-        state = later
-        if is_spreading or np.abs(change).max() >= _ACCELERATE_BELOW:
-            images, changes = images[-1:], changes[-1:]
-        elif len(images) > 1:
-            leap = anderson_leap(images, changes)
-            # A fixed point that lies behind the trajectory repels it.
-            if np.vdot(leap / sizes + change, change) > 0:
-                state = system.with_totals_of(state, np.clip(state + leap, 0.5 * state, 2 * state))
-    raise ComputationError(NEVER_REPEATS)
+    point = search.closed(orbit, _HOST_TOLERANCE)
+    # A pulse may have emptied what births fill again.
+    refill = healthy.rates(0.0, point.state).max() * point.took if healthy.model.events else 0.0
+    if max(point.state.max(), refill) < TRACE * start.max():
+        if are_hosts:
+            warn(DYING_OUT)
+        # A trace of those who die out keeps ratios such as S/N as they were on the way.
+        return point._replace(state=TRACE * search.latest)
+    return point
 
 
-def scaled_period(run: Run, first: int, end: float, on_scaling: Callable[[float], object] = float) -> float:
+def scaled_period(
+    run: Integrator, first: int, end: float, on_scaling: Callable[[float], object] = float
+) -> float:
     """Run to the end, dividing the rows from `first` on to keep them near 1. Give the divisor's logarithm."""
     done, logarithm = False, 0.0
     while not done:

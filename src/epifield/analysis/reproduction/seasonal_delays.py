@@ -9,13 +9,11 @@ from ...errors import ComputationError
 from ...model.delays import emptied_by_delays, present
 from ...model.variants import linearised, mere_counts
 from ...solvers.ode.history import History
-from ...system.delays import Past, written_past
+from ...system.delays import Past
 from ...system.system import System
-from ..periodic.orbits import OrbitSearch
-from ..periodic.poincare import PeriodMap, Point
 from ..simulation.integration import integrator
 from .disease_free import DiseaseFree
-from .seasonal import NEVER_REPEATS, TOLERANCE, Seasonal, scaled_period
+from .seasonal import TOLERANCE, Seasonal, scaled_period
 
 # A panel spans this many steps of a trial run, and has this many of Gauss's points: above those steps' order.
 _PANEL_STEPS, _PANEL_POINTS = 4, 8
@@ -43,30 +41,24 @@ class DelayedSeasonal(Seasonal):
                 "An infected compartment is left only after a fixed time, so it keeps any surplus for ever, "
                 "and there is no seasonal R0. Add deaths to it, or use simulate."
             )
-        self._host_past = self._repeating_hosts(linear)
+        self._host_past = self._past_of_hosts(linear)
         self._edges = self._panels(linear)
         self._times = (self._edges[:-1, None] + np.diff(self._edges)[:, None] * _GAUSS).ravel()
         return np.ones((len(model.infected), (1 + len(self._times)) * cells))
 
-    def _repeating_hosts(self, linear: System) -> Past:
+    def _past_of_hosts(self, linear: System) -> Past:
         """The past of the hosts, on the trajectory that repeats."""
         healthy, hosts = self.disease_free.healthy, self._healthy
-        if healthy.is_periodic and any(healthy.lags.values()):
-            orbit = OrbitSearch(
-                PeriodMap(healthy.periodic), Point(hosts, written_past(healthy, hosts))
-            ).orbit()
-            if orbit is None or orbit.turns > 1 or orbit.point.past is None:
-                raise ComputationError(NEVER_REPEATS)
-            self._healthy = orbit.point.state
-            return orbit.point.past
-        past: Past = lambda t: hosts  # noqa: E731
+        if self.disease_free.past is not None:
+            return self.disease_free.past
+        past = _constant(hosts)
         if not (healthy.is_periodic or self.disease_free.period != self.system.period):
             return past
         nobody = np.zeros((len(self.system.model.infected), hosts.shape[1]))
         for _ in range(math.ceil(self._longest / self._period)):
             start = np.vstack([self._healthy, nobody])
             run = integrator(
-                linear, start, [self._period], TOLERANCE / 100, past=_beside(past, lambda t: nobody)
+                linear, start, [self._period], TOLERANCE / 100, past=_beside(past, _constant(nobody))
             )
             run.advance(self._period)
             self._healthy, past = run.state[: len(hosts)], _later(run.history, self._period, len(hosts))
@@ -81,7 +73,7 @@ class DelayedSeasonal(Seasonal):
             np.vstack([self._healthy, ones]),
             [end],
             TOLERANCE,
-            past=_beside(self._host_past, lambda t: ones),
+            past=_beside(self._host_past, _constant(ones)),
         )
         scaled_period(run, len(self._healthy), end, lambda size: np.divide(ones, size, out=ones))
         assert run.history is not None
@@ -108,6 +100,10 @@ class DelayedSeasonal(Seasonal):
         assert run.history is not None
         states = itertools.chain([run.state], map(run.history, self._period + self._times))
         return (np.hstack([state[first:] for state in states]) * self._counts).ravel(), logarithm
+
+
+def _constant(state: np.ndarray) -> Past:
+    return lambda t: state
 
 
 def _beside(hosts: Past, infected: Past) -> Past:

@@ -135,9 +135,11 @@ def _invasion_number(
 ) -> tuple[float, list[str]]:
     name, caught = strain[0], list[str]()
 
+    people = hosts.sum() or _eliminated_hosts(system, hosts, others[0]).sum()
+
     def residents(found: Invasion) -> int:
         state = found.disease_free.state
-        return sum(state[system.rows(members)].sum() > _PRESENT**2 * hosts.sum() for members in others)
+        return sum(state[system.rows(members)].sum() > _PRESENT**2 * people for members in others)
 
     try:
         with collecting(caught):

@@ -16,9 +16,6 @@ from ...system.values.program import Program
 from ...system.values.stops import Stops, check_series, find_stops
 from .events import EventDriver
 
-#: What carries a state through time.
-Run = Integrator
-
 
 def integrator(
     system: System,
@@ -27,7 +24,7 @@ def integrator(
     tolerance: float,
     order: float = 1.0,
     past: Past | None = None,
-) -> Run:
+) -> Integrator:
     """An integrator at t = 0 that is ready to reach these times, through any events.
 
     A `past` takes the place of [history], and the run's history then keeps every compartment.
@@ -57,15 +54,7 @@ def _prepared(system: System, end: float, early: Stops) -> tuple[SystemDynamics,
     return dynamics, Stops(stops.switches + early.switches, stops.peaks + early.peaks)
 
 
-def one_period(system: System, state: np.ndarray, tolerance: float, past: Past | None = None) -> np.ndarray:
-    """The state one period later, just after the events of that moment. Only the events that repeat count."""
-    assert system.period is not None
-    run = integrator(system.periodic, state, [system.period], tolerance, past=past)
-    run.advance(system.period)
-    return run.state
-
-
-def followed(run: Run) -> System:
+def followed(run: Integrator) -> System:
     """The system that a run is following now: the one it was given, unless the trajectory has met a switch.
 
     Each switch that has held the trajectory is then a thin layer, in which `rates` and `jacobian` are exact

@@ -17,6 +17,7 @@ from ...model.model import route_among
 from ...model.scenario import Scenario
 from ...model.variants import counter_name, with_counters
 from ...progress import progress
+from ...solvers.ode.integrator import Integrator
 from ...system.faint_seeds import SeedWatch
 from ...system.system import System
 from ...threads import serial_blas
@@ -25,7 +26,7 @@ from ..setup import discretise
 from .amplification import AmplificationWatch, Samples
 from .arrivals import Arrivals, arrival_summary, has_arrivals
 from .events import EventDriver
-from .integration import Run, check_tolerance, followed, integrator, saved_times
+from .integration import check_tolerance, followed, integrator, saved_times
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -176,7 +177,7 @@ def _confirmed(trajectory: _Pass, new_pass: Callable[[float], _Pass], store: "In
     return trajectory
 
 
-def _fired(run: Run) -> dict[str, str]:
+def _fired(run: Integrator) -> dict[str, str]:
     """The events that have fired, as the attribute `events` holds them."""
     if not isinstance(run, EventDriver) or not run.fired:
         return {}

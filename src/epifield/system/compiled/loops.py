@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import njit, types
-from numba.core.base import BaseContext
-from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from .cache import cached
@@ -39,16 +37,14 @@ def _loop(function: Any) -> Any:
 # Numba supplies the first argument of an intrinsic itself, which a type checker cannot know.
 _intrinsic: Any = intrinsic
 # An intrinsic gives its signature, and the function that writes its code from the arguments.
-Intrinsic = tuple[Signature, Callable[..., ir.Value]]
+Intrinsic = tuple[Any, Callable[..., ir.Value]]
 Args = tuple[ir.Value, ...]
 
 
 def _pointer_to(kind: types.Type) -> Any:
     @_intrinsic
     def cast(context: object, address: types.Type) -> Intrinsic:
-        def generate(
-            context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
-        ) -> ir.Value:
+        def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Args) -> ir.Value:
             return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
 
         return types.CPointer(kind)(types.int64), generate
@@ -61,7 +57,7 @@ floats, integers = _pointer_to(types.float64), _pointer_to(types.int64)
 
 @_intrinsic
 def _call(context: object, function: types.Type, cells: types.Type, rows: types.Type) -> Intrinsic:
-    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args) -> ir.Value:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Args) -> ir.Value:
         kind = ir.FunctionType(ir.VoidType(), [args[1].type, ir.IntType(8).as_pointer()])
         builder.call(
             builder.inttoptr(args[0], kind.as_pointer()), [args[1], builder.inttoptr(args[2], kind.args[1])]
@@ -75,7 +71,7 @@ def _call(context: object, function: types.Type, cells: types.Type, rows: types.
 def _count_up(context: object, counter: types.Type) -> Intrinsic:
     """Add 1 to the integer at an address, atomically, and give what it was."""
 
-    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args) -> ir.Value:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Args) -> ir.Value:
         pointer = builder.inttoptr(args[0], args[0].type.as_pointer())
         return builder.atomic_rmw("add", pointer, args[0].type(1), "seq_cst")
 
@@ -86,7 +82,7 @@ def _count_up(context: object, counter: types.Type) -> Intrinsic:
 def _count(context: object, counter: types.Type) -> Intrinsic:
     """Read such an integer, and see all that was written before it was raised."""
 
-    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args) -> ir.Value:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Args) -> ir.Value:
         return builder.load_atomic(builder.inttoptr(args[0], args[0].type.as_pointer()), "acquire", 8)
 
     return types.int64(types.int64), generate
@@ -96,7 +92,7 @@ def _count(context: object, counter: types.Type) -> Intrinsic:
 def _widest_vectors(context: object) -> Intrinsic:
     """Let the calling function use 512-bit vectors where the processor has them. LLVM's default is 256."""
 
-    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args) -> ir.Value:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Args) -> ir.Value:
         set.add(builder.function.attributes, '"prefer-vector-width"="512"')
         return context.get_dummy_value()
 
