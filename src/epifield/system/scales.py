@@ -1,8 +1,12 @@
 """A quick look at the reactions, for the rates that limit a time step."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from ..errors import ComputationError
+from ..model.delays import emptied_by_delays
+from ..model.formulas.expression import leaves
 from ..solvers.dynamics import UNDERFLOW_MARGIN, Rates, SpectralEstimates
 from .algebra.jacobian import Blocks
 from .algebra.spectral_bound import spectral_bound
@@ -24,6 +28,8 @@ _FAINT = 1e-3
 # More than a density can fall between two estimates of the spectrum.
 _NEAR_UNDERFLOW = 1e30
 
+_slowest_flows: WeakKeyDictionary[System, float] = WeakKeyDictionary()
+
 
 def _thinned(cells: np.ndarray, count: int) -> np.ndarray:
     # An odd stride, so as not to fall in step with the rows of a grid.
@@ -40,12 +46,23 @@ def sizes(state: np.ndarray, least: float = _LEAST_WEIGHT) -> np.ndarray:
 
 def slowest_flow(system: System) -> float:
     """The least rate per head at which people leave a compartment, infection apart. Infinite if none."""
+    if system in _slowest_flows:
+        return _slowest_flows[system]
     model, probe = system.model, system.initial + sizes(system.initial)[:, None]
     flows = [flow for flow in model.flows if flow.source and not model.is_infection(flow)]
+    if system.has_delays:
+        # A resident strain with a fixed stay starts from a mere trace, so its infections would seem slow.
+        stays = emptied_by_delays(model)
+        flows = [
+            flow
+            for flow in flows
+            if flow.target not in stays or (stays - {flow.source}).isdisjoint(leaves(flow.rate, "state"))
+        ]
     rates = Program(system.scope, [flow.rate for flow in flows])(0.0, probe)
     sources = probe[system.rows([flow.source or "" for flow in flows])]
     each = [np.max(np.abs(rate) / source) for rate, source in zip(rates, sources, strict=True)]
-    return float(min((rate for rate in each if rate > 0), default=np.inf))
+    _slowest_flows[system] = float(min((rate for rate in each if rate > 0), default=np.inf))
+    return _slowest_flows[system]
 
 
 def hidden_flow(system: System) -> float:
@@ -60,8 +77,8 @@ def fastest_reaction(system: System, state: np.ndarray) -> float:
 
 
 def fastest_rate(system: System, state: np.ndarray) -> float:
-    """A positive rate by which to set times: the fastest reaction, or failing that the slowest movement."""
-    return fastest_reaction(system, state) or system.movement.slowest() or 1.0
+    """A positive rate by which to set times: the fastest of the flows, or else the slowest movement."""
+    return max(fastest_reaction(system, state) or system.movement.slowest() or 1.0, hidden_flow(system))
 
 
 def slowest_rate(system: System, speed: float) -> float:

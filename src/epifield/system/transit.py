@@ -100,7 +100,9 @@ def with_transit_of(system: System, steady: np.ndarray, past: Past, step: float)
     for _ in range(_MOST_STEPS):
         change, carried = newton_change(system, steady, missing, step)
         moved = np.maximum(steady + change, 0) * is_alive
-        missing = carried - Transit(system, steady).gained(moved) if is_alive.all() else carried * 0
+        missing = (
+            carried - Transit(system, steady).gained(moved) if is_alive.all() else np.zeros(steady.shape)
+        )
         size = (np.abs(moved - steady).max(axis=1) / np.maximum(moved.max(axis=1), least or 1)).max()
         steady = moved
         if size < _TOLERANCE or last / 2 < size < _NOISE:
@@ -152,26 +154,40 @@ def check_counts(system: System) -> None:
         return
     for name in sorted(emptied_by_delays(model)):
         exits = [replace(f, target=None) for f in model.flows if f.source == name and delayed([f.rate])]
-        if not exits or (survival := _survival(system, name, exits)) is None:
+        if not exits or (shares := _survival(system, name, exits)) is None:
             continue
-        row, leaving = system.names.index(name), system.variant(replace(model, flows=tuple(exits)))
-        change = Transit(leaving, start).beyond(written_past(system, start), lambda t: 0 * start)
-        held, due = (abs(float(field[row].sum())) * system.space.cell_volume for field in (start, change))
+        (survival, least_survival), row = shares, system.names.index(name)
+        # After an earlier stage, some of those who are yet to leave have not even entered.
+        entries = [replace(f, source=None) for f in model.flows if f.target == name and delayed([f.rate])]
+        due = max(_yet_to_pass(system, exits, row) - survival * _yet_to_pass(system, entries, row), 0.0)
+        held = float(system.space.integrate(start)[row])
         head = f"{name} starts with a total of {held:.4g}, but by the history before t = 0"
         if held < due * (1 - _MISCOUNT):
             warn(
                 f"{head}, {due:.4g} are yet to leave it after a delay. So it counts too few, and may turn "
                 "negative. Add them under [initial], or set those who cause them to 0 under [history]."
             )
-        elif held * survival > due * (1 + _MISCOUNT):
+        elif held * least_survival > due * (1 + _MISCOUNT):
             warn(
                 f"{head}, only {due:.4g} are yet to leave it after a delay. The others never do. "
                 "Start them in another compartment, or write under [history] how they came in."
             )
 
 
-def _survival(system: System, name: str, exits: Sequence[Flow]) -> float | None:
-    """The least share of a compartment's entries that these exits repeat. None if they are no repeats."""
+def _yet_to_pass(system: System, flows: Sequence[Flow], row: int) -> float:
+    """How many these delayed flows will move in or out of a row, by the history before t = 0."""
+    if not flows:
+        return 0.0
+    start, alone = system.initial, system.variant(replace(system.model, flows=tuple(flows)))
+    change = Transit(alone, start).beyond(written_past(system, start), lambda t: 0 * start)
+    return abs(float(system.space.integrate(change)[row]))
+
+
+def _survival(system: System, name: str, exits: Sequence[Flow]) -> tuple[float, float] | None:
+    """The share of a compartment's entries that these exits repeat, and its least in any cell.
+
+    None if they are no repeats.
+    """
     flows, lags = system.model.flows, [system.lags[node.args[1]] for node in delayed(f.rate for f in exits)]
     entering = Program(system.scope, [summed(flow.rate for flow in flows if flow.target == name)])
     leaving = Program(system.scope, [summed(flow.rate for flow in exits)])
@@ -187,5 +203,7 @@ def _survival(system: System, name: str, exits: Sequence[Flow]) -> float | None:
     if not (max(lags) and abs(share - again) < _NOISE * share):
         return None
     if abs(share - 1) < _NOISE:
-        return 1.0
-    return float((went[came != 0] / came[came != 0]).min()) if has_deaths and share < 1 else None
+        return 1.0, 1.0
+    if has_deaths and share < 1:
+        return share, float((went[came != 0] / came[came != 0]).min())
+    return None

@@ -29,11 +29,8 @@ _TOLERANCE = 1e-6
 
 def typical_rate(system: System, state: np.ndarray) -> float:
     """The fastest rate. At a critical point the net rates may all cancel, but the flows still run."""
-    slowest = _slowest_flow(system)
+    slowest = scales.slowest_flow(system)
     return max(scales.fastest_rate(system, state), slowest if slowest < np.inf else 0.0)
-
-
-_slowest_flow = lru_cache(maxsize=4)(scales.slowest_flow)
 
 
 class Inverse:
@@ -51,7 +48,7 @@ class Inverse:
         rows = np.flatnonzero(present.any(axis=1)).tolist()
         self._rows, self._present, self._mirrors, self._grid = rows, present, mirrors, system.grid
         speed = typical_rate(system, state)
-        slow = min(speed, _slowest_flow(system), system.movement.slowest() or speed)
+        slow = scales.slowest_rate(system, speed)
         self._shift = max(_SHIFT * slow, _ROUND_OFF * (speed + system.movement.bound(0.0)))
         self._delayed = system.delayed_jacobian(state) if has_hidden_totals else None
         if self._delayed is None:

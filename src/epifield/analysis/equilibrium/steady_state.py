@@ -176,7 +176,7 @@ class _Trajectory:
     ) -> None:
         self._written = self._system = system
         self._start, self._near = start, near
-        self._speed = max(scales.fastest_rate(system, start), scales.hidden_flow(system))
+        self._speed = scales.fastest_rate(system, start)
         self._newton_step = newton_step(SystemDynamics(system), self._speed)
         self._horizon = 1e6 * self._newton_step
         self._longest = max(system.lags.values()) if system.has_delays else 0.0
@@ -397,8 +397,9 @@ def _polished(system: System, near: SteadyState, initial: np.ndarray) -> SteadyS
         return None
     # A little of the initial state lets an infection return that died out in the other system.
     start = system.with_totals_of(initial, 0.999 * carried[0] + 0.001 * initial)
+    speed = max(scales.fastest_reaction(system, start), scales.hidden_flow(system))
     try:
-        state = _finished(system, start, 30 / (scales.fastest_reaction(system, start) or 1.0))
+        state = _finished(system, start, 30 / (speed or 1.0))
     except ComputationError:
         return None
     if not np.array_equal(state.any(axis=1), near.state.any(axis=1)) or depends_on_path(system, state):

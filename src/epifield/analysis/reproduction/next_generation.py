@@ -270,7 +270,9 @@ def _with_movement(system: System, reactions: Jacobian, state: np.ndarray) -> Ja
     names, laws = system.model.infected, system.laws(0.0)
     moving = replace(reactions, laws=tuple(laws[row] for row in system.rows(names)))
     if system.fluxes.nonlinear:
-        return moving.plus(system.fluxes.linearised(0.0, state, names), 1.0)
+        moving = moving.plus(system.fluxes.linearised(0.0, state, names), 1.0)
+    for term in system.further_terms:
+        moving = moving.plus(term.linearised(0.0, state).among(system.rows(names)), 1.0)
     return moving
 
 
