@@ -66,7 +66,7 @@ def gmres(operator: LinearMap, right: np.ndarray, tolerance: float, most: int) -
     length = restart_length(right.size, most)
     basis = np.empty((length + 1, right.size))
     solution, residual = np.zeros_like(right), right
-    for _ in range(-(-most // length)):
+    for _ in range(math.ceil(most / length)):
         # Givens rotations turn the Hessenberg matrix into `triangle`, and |r| e₁ into `rotated`, whose last
         # entry is the norm of the residual.
         rotated = [math.sqrt(residual @ residual)]
@@ -80,10 +80,8 @@ def gmres(operator: LinearMap, right: np.ndarray, tolerance: float, most: int) -
             parts, left = _orthogonalise(basis[: k + 1], vector)
             column = parts.tolist()
             for j, (c, s) in enumerate(rotations):
-                column[j], column[j + 1] = (
-                    c * column[j] + s * column[j + 1],
-                    c * column[j + 1] - s * column[j],
-                )
+                upper, lower = column[j], column[j + 1]
+                column[j], column[j + 1] = c * upper + s * lower, c * lower - s * upper
             pivot = math.hypot(column[k], left)
             if not 0 < pivot < math.inf:
                 return None
@@ -94,9 +92,8 @@ def gmres(operator: LinearMap, right: np.ndarray, tolerance: float, most: int) -
                 break
             basis[k + 1] = vector / left
         used = len(rotations)
-        solution += (
-            solve_triangular(triangle[:used, :used], rotated[:used], check_finite=False) @ basis[:used]
-        )
+        weights = solve_triangular(triangle[:used, :used], rotated[:used], check_finite=False)
+        solution += weights @ basis[:used]
         if abs(rotated[-1]) <= goal:
             return solution * magnitude
         residual = right - operator(solution)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..graphs import components
 from ..model.model import Flow
 from ..space.operator import Operator
 from ..space.sums import joined
@@ -59,12 +60,14 @@ def conserved(
 
 def linked(names: Sequence[str], flows: Sequence[Flow]) -> list[set[str | None]]:
     """The sets of compartments that flows join. None in a set means that it has births or deaths."""
-    sets: list[set[str | None]] = [{name} for name in names]
+    links, outer = np.zeros((len(names),) * 2, dtype=bool), set()
     for flow in flows:
-        ends = {flow.source, flow.target}
-        touched = [members for members in sets if members & (ends - {None})]
-        sets = [members for members in sets if members not in touched] + [ends.union(*touched)]
-    return sets
+        if flow.source and flow.target:
+            links[names.index(flow.source), names.index(flow.target)] = True
+        else:
+            outer.add(flow.source or flow.target)
+    sets: list[set[str | None]] = [{names[row] for row in rows} for rows in components(links)]
+    return [members | {None} if members & outer else members for members in sets]
 
 
 def among(groups: Sequence[Group], rows: list[int]) -> list[Group]:

@@ -44,7 +44,7 @@ def _thin_rows(system: System, state: np.ndarray) -> list[int]:
 
 def are_cheap(system: System, t: float) -> bool:
     """Whether a factorisation costs no more than a few dozen evaluations of the rates."""
-    if len(system.space.labels) > 1 and system.space.size >= _CHEAP_CELLS:
+    if system.space.dimension > 1 and system.space.size >= _CHEAP_CELLS:
         return False
     jacobian = system.jacobian(t, system.initial)
     if system.space.is_network and sparse_work(jacobian) >= len(system.names) ** 3 * _CHEAP_CELLS**1.5:

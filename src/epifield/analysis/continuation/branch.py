@@ -1,7 +1,7 @@
 """The bifurcation diagram: the steady states over a range of one setting, and their critical points."""
 
 import re
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,18 +12,18 @@ from ...model.scenario import Scenario
 from ...progress import progress
 from ...space.space import Space
 from ...system.system import System
-from ...threads import serial_blas
 from ..counters import counter_notes
 from ..equilibrium.stability import without_linearisation
-from ..fields import dataset, finite
+from ..fields import dataset
 from ..repeated_warnings import kind_of
-from ..result import FROZEN_NOTE, Result, event_notes, grid_note
+from ..result import FROZEN_NOTE, Result, analysis, event_notes, grid_note
 from ..setup import discretise
 from ..varying import checked_range, flattening
 from .classes import rows_of
-from .critical import Examination
+from .critical import Detection
 from .diagram import Critical, Diagram
 from .family import Family
+from .path import Path
 from .seeds import searched_places
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ _STATES = 400
 # With fewer cells to a wavelength, the grid changes the square of its wave number by over 2%.
 _CELLS_PER_WAVE = 12
 # Mirror images agree within this share of the range, and of each total, which a fold fixes less sharply.
-_TWIN_VALUE, _TWIN_TOTALS = 1e-5, 1e-3
+_SAME_VALUE, _SAME_TOTALS = 1e-5, 1e-3
 # Points are located within this share of their value.
 _SAME = 1e-6
 # On a grid of more cells, drift is checked at every few points of a branch.
@@ -109,79 +109,83 @@ class Branch(Result):
     between: tuple[float, float]
     branches: list[Curve]
     points: list[CriticalPoint]
-    notes: list[str] = field(default_factory=list)
+    notes: list[str]
+
+    _json_keys = ("parameter", "between", "critical")
 
     @property
     def critical(self) -> dict[str, list[float]]:
         found: dict[str, list[float]] = {kind: [] for kind in KINDS}
         for point in self.points:
-            curve, values = self.branches[point.branch], found.get(point.kind)
-            if values is not None and (curve.kind != "pattern" or curve._space.is_network):
-                values += [] if np.isclose(values, point.value, _SAME, 0).any() else [point.value]
+            curve = self.branches[point.branch]
+            is_listed = point.kind in found and (curve.kind != "pattern" or curve._space.is_network)
+            if is_listed and not np.isclose(found[point.kind], point.value, _SAME, 0).any():
+                found[point.kind].append(point.value)
         return found
 
-    def to_dict(self) -> dict[str, Any]:
-        result = {name: getattr(self, name) for name in ("parameter", "between", "critical", "notes")}
-        result["points"] = list(map(asdict, self.points))
-        result["branches"] = [curve.to_dict() for curve in self.branches]
-        return finite(result | {"cells": self.branches[0]._space.size})
+    def _json_extras(self) -> dict[str, Any]:
+        return {
+            "points": list(map(asdict, self.points)),
+            "branches": [curve.to_dict() for curve in self.branches],
+            "cells": self.branches[0]._space.size,
+        }
 
 
+@analysis
 def branch(scenario: Scenario, vary: str, between: tuple[float, float]) -> Branch:
-    """The steady states, stable or not, as a parameter or a dotted entry runs over a range."""
+    """The steady states, stable or not, as one setting runs over a range.
+
+    `scenario` is the model, `vary` a parameter or a dotted entry, and `between` its least and greatest value.
+
+        result = ef.branch(ef.load("backward"), "beta", (0.3, 2))
+        result.critical["fold"]
+    """
     low, high = checked_range(between)
-    # The family hears the warnings of the values in the range. The seeds' trajectories are only proposals.
-    with serial_blas(), progress("Following branches", None) as update, quietly(), np.errstate(all="ignore"):
+    # The family collects the warnings of the values in the range. The seeds' trajectories are only proposals.
+    with progress("Following branches", None) as update, quietly(), np.errstate(all="ignore"):
         system = discretise(scenario._model)
         limits.require_memory(system.space.size, 8 * _STATES * len(system.names), "cells", "Use fewer.")
         diagram = Diagram(Family(scenario, vary, (low, high)), update)
-        curves = [_curve(examined) for examined in diagram.branches]
+        curves = [_curve(detection) for detection in diagram.branches]
         points = _points(diagram)
-        warnings = [*_caught(diagram.family), *_unresolved(diagram), *_warnings(diagram, system)]
+        warnings = [*_of_systems(diagram.family), *_unresolved(diagram), *_warnings(diagram, system)]
     if not curves:
         raise ComputationError(
             f"No steady state was found for {vary} from {low:g} to {high:g}. Use equilibrium at one value to "
             "see why, or start nearer to one under [initial]."
         )
-    warnings = list(dict.fromkeys([*flattening(system, vary), *warnings]))
-    for warning in warnings:
+    for warning in dict.fromkeys([*flattening(system, vary), *warnings]):
         warn(warning)
-    notes = [FROZEN_NOTE] * system.has_time + event_notes(system.model, subject="The diagram")
+    notes = [FROZEN_NOTE] if system.has_time else []
+    notes += event_notes(system.model, subject="The diagram")
     notes += counter_notes(diagram.family.counters, "The diagram")
-    notes += [*dict.fromkeys(diagram.notes), *_limits(diagram), *warnings]
-    return Branch(scenario, vary, (low, high), curves, points, notes)
+    return Branch(scenario, vary, (low, high), curves, points, [*notes, *diagram.notes, *_limits(diagram)])
 
 
-def _curve(examined: Examination) -> Curve:
-    path, family = examined.path, examined.path.corrector.family
+def _curve(detection: Detection) -> Curve:
+    path, family = detection.path, detection.path.corrector.family
     # A critical point is not stable, and neither is a point at which two branches meet.
-    stable = {float(k): examined.is_stable(k) for k in range(len(path.points))}
-    stable |= {crossing.position: False for crossing in examined.crossings}
-    rows = [(path.at(position), stable[position]) for position in sorted(stable)]
+    stable = {float(k): detection.is_stable(k) for k in range(len(path.points))}
+    stable |= {crossing.position: False for crossing in detection.crossings}
     first, last = ([] if end.meets is None else [(end.meets, False)] for end in path.ends)
-    rows = first + rows + last
-    states, model = [point.state for point, _ in rows], family.middle.model
-    volumes, measures = [], []
-    for point, _ in rows:
-        # Only measures and a domain that changes need the system itself.
-        is_same = not model.measures and family.at(0.0).space is family.at(1.0).space
-        system = family.middle if is_same else family.at(point.place)
-        volumes.append(system.space.cell_volume)
-        measures.append(list(system.measures(0.0, point.state).values()))
+    points, is_stable = zip(*first, *((path.at(at), stable[at]) for at in sorted(stable)), *last, strict=True)
+    states, model = [point.state for point in points], family.middle.model
+    # Only measures and a domain that changes need the system itself.
+    is_same = not model.measures and family.at(0.0).space is family.at(1.0).space
+    totals, measures = [], []
+    for state, place in points:
+        system = family.middle if is_same else family.at(place)
+        totals.append(system.space.integrate(state))
+        measures.append(list(system.measures(0.0, state).values()))
 
     def by_name(values: list[np.ndarray]) -> dict[str, np.ndarray]:
         return dict(zip(model.compartments, np.transpose(values), strict=True))
 
-    present = path.corrector.present
-    is_endemic = present[family.middle.rows(model.infected)].any()
-    breaks_symmetry = (
-        family.is_uniform and not path.corrector.is_uniform and (present == present[:, :1]).all()
-    )
     return Curve(
-        "pattern" if path.is_pattern or breaks_symmetry else "endemic" if is_endemic else "disease-free",
-        np.array([family.value(point.place) for point, _ in rows]),
-        np.array([is_stable for _, is_stable in rows]),
-        by_name([state.sum(axis=1) * volume for state, volume in zip(states, volumes, strict=True)]),
+        _kind(path),
+        np.array([family.value(point.place) for point in points]),
+        np.array(is_stable),
+        by_name(totals),
         by_name([state.min(axis=1) for state in states]),
         by_name([state.max(axis=1) for state in states]),
         dict(zip(model.measures, np.transpose(measures), strict=True)),
@@ -193,6 +197,14 @@ def _curve(examined: Examination) -> Curve:
     )
 
 
+def _kind(path: Path) -> str:
+    family, present = path.corrector.family, path.corrector.present
+    breaks_symmetry = family.is_uniform and not path.corrector.is_uniform
+    if path.is_pattern or (breaks_symmetry and (present == present[:, :1]).all()):
+        return "pattern"
+    return "endemic" if present[family.is_infected].any() else "disease-free"
+
+
 def _points(diagram: Diagram) -> list[CriticalPoint]:
     """A pitchfork is listed on the branch that goes straight through it, if that was found."""
     family = diagram.family
@@ -201,7 +213,7 @@ def _points(diagram: Diagram) -> list[CriticalPoint]:
         point = _point(diagram, found)
         point = replace(point, kind="pitchfork") if point.kind == "turn" else point
         others = [other for other in points if (other.kind, other.invader) == (point.kind, point.invader)]
-        if not any(_is_twin(point, other, family) for other in others):
+        if not any(_is_duplicate(point, other, family) for other in others):
             points.append(point)
     return sorted(points, key=lambda point: point.value)
 
@@ -222,21 +234,21 @@ def _point(diagram: Diagram, found: Critical) -> CriticalPoint:
     )
 
 
-def _is_twin(point: CriticalPoint, other: CriticalPoint, family: Family) -> bool:
+def _is_duplicate(point: CriticalPoint, other: CriticalPoint, family: Family) -> bool:
     """Two branches share the point where they cross, and a loop through its mirror image has each twice."""
     span = abs(point.value) if family.by_ratio else family.high - family.low
-    return abs(point.value - other.value) <= _TWIN_VALUE * span and np.allclose(
-        list(point.totals.values()), list(other.totals.values()), rtol=_TWIN_TOTALS, atol=0
+    return abs(point.value - other.value) <= _SAME_VALUE * span and np.allclose(
+        list(point.totals.values()), list(other.totals.values()), rtol=_SAME_TOTALS, atol=0
     )
 
 
-def _caught(family: Family) -> list[str]:
+def _of_systems(family: Family) -> list[str]:
     """The systems' warnings, each once. One whose numbers change with the setting says where it came."""
     alike: dict[str, list[str]] = {}
-    for message in sorted(family.caught, key=family.caught.__getitem__):
+    for message in sorted(family.warnings, key=family.warnings.__getitem__):
         alike.setdefault(kind_of(message), []).append(message)
     return [
-        f"At {family.describe(family.caught[first])}: {first}" if others else first
+        f"At {family.describe(family.warnings[first])}: {first}" if others else first
         for first, *others in alike.values()
     ]
 
@@ -246,9 +258,10 @@ def _unresolved(diagram: Diagram) -> list[str]:
     family = diagram.family
     found: dict[str, tuple[float, str]] = {}
     stride = _STRIDE if family.middle.space.size > _LARGE else 1
-    has_fluxes = any(mover and mover.flux for mover in family.middle.movement.movers)
-    for examined in diagram.branches if has_fluxes else ():
-        for (state, place), _ in (*examined.path.points[::stride], examined.path.points[-1]):
+    if not any(mover and mover.flux for mover in family.middle.movement.movers):
+        return []
+    for detection in diagram.branches:
+        for (state, place), _ in (*detection.path.points[::stride], detection.path.points[-1]):
             for name, warning in family.at(place).fluxes.unresolved(0.0, state).items():
                 need = int(match[1]) if (match := re.search(r"(\d+) times", warning)) else np.inf
                 if name not in found or need > found[name][0]:
@@ -263,13 +276,15 @@ def _limits(diagram: Diagram) -> list[str]:
         "meets no other is missed if it lies between two of those, or if no start leads to it. So can two "
         "points within 4% of the range."
     ]
-    if any(examined.path.is_pattern for examined in diagram.branches):
+    if any(detection.path.is_pattern for detection in diagram.branches):
         is_line = system.grid is None or system.grid.dimension == 1
         notes.append(
             "Only the first patterns to grow are followed, and none that branches off a pattern"
             + ("." if is_line else ". Mixed modes, such as hexagons, are left out.")
         )
-    return notes + [grid_note(system.space.size, "The values are those")] * (system.grid is not None)
+    if system.grid is not None:
+        notes.append(grid_note(system.space.size, "The values are those"))
+    return notes
 
 
 def _frequency(root: complex, order: float) -> float:
@@ -283,8 +298,8 @@ def _warnings(diagram: Diagram, system: System) -> list[str]:
         warnings.append(
             "What repeats is left out, so a transcritical point is not where the periodic R0 is 1."
         )
-    for number, examined in enumerate(diagram.branches):
-        path = examined.path
+    for number, detection in enumerate(diagram.branches):
+        path = detection.path
         for end, point in zip(path.ends, (path.points[0], path.points[-1]), strict=True):
             if end.fails:
                 where = family.describe(point.at.place)
@@ -295,7 +310,7 @@ def _warnings(diagram: Diagram, system: System) -> list[str]:
         else:
             found = without_linearisation(family.at(place), state)
             warnings += [f"On branch {number}: {warning}" for warning in found]
-        for warning, position in examined.warnings.items():
+        for warning, position in detection.warnings.items():
             where = family.describe(path.points[round(position)].at.place)
             warnings.append(f"On branch {number} near {where}, {warning}. Check with simulate.")
     waves = [found.wavenumber for found in diagram.critical if found.wavenumber]

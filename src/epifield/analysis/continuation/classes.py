@@ -4,8 +4,8 @@ They are the irreducible classes of the Jacobian where they are absent. Each is 
 """
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
+from ...graphs import components
 from ...system.algebra.jacobian import Jacobian
 from ...system.algebra.spectral_bound import spectral_bound
 from ...system.system import System
@@ -20,8 +20,10 @@ _DENSE = 100
 def sites_of(system: System) -> np.ndarray:
     """For each cell, its patch or island: a compartment is present in all of a site's cells or in none."""
     space = system.space
-    labels = np.arange(space.size) if space.is_network else space.pieces
-    return labels if labels.max() < (_MOST_PATCHES if space.is_network else _MOST_ISLANDS) else 0 * labels
+    labels, most = (
+        (np.arange(space.size), _MOST_PATCHES) if space.is_network else (space.pieces, _MOST_ISLANDS)
+    )
+    return labels if labels.max() < most else np.zeros_like(labels)
 
 
 def by_site(values: np.ndarray, sites: np.ndarray) -> np.ndarray:
@@ -41,8 +43,7 @@ def classes(system: System, state: np.ndarray, absent: np.ndarray, sites: np.nda
     links = np.zeros((len(nodes),) * 2, dtype=bool)
     for k, node in enumerate(nodes):
         links[k] = np.isin(nodes, labels[jacobian.apply(1.0 * (labels == node)) != 0])
-    found = connected_components(links, connection="strong")[1]
-    return [np.isin(labels, nodes[found == label]) for label in dict.fromkeys(found)]
+    return [np.isin(labels, nodes[list(members)]) for members in components(links, "strong")]
 
 
 def invader(system: System, state: np.ndarray, members: np.ndarray) -> tuple[float, np.ndarray]:

@@ -33,6 +33,12 @@ class Vector(NamedTuple):
     def plus(self, other: "Vector", factor: float = 1.0) -> "Vector":
         return Vector(self.state + factor * other.state, self.place + factor * other.place)
 
+    def minus(self, other: "Vector") -> "Vector":
+        return Vector(self.state - other.state, self.place - other.place)
+
+    def in_range(self) -> "Vector":
+        return Vector(self.state, min(max(self.place, 0.0), 1.0))
+
     def times(self, factor: float) -> "Vector":
         return Vector(factor * self.state, factor * self.place)
 
@@ -58,12 +64,15 @@ class Corrector:
     def length(self, a: Vector) -> float:
         return self.dot(a, a) ** 0.5
 
+    def distance(self, a: Vector, b: Vector) -> float:
+        return self.length(a.minus(b))
+
     def unit(self, a: Vector) -> Vector:
         return a.times(1 / self.length(a))
 
     def tangent(self, point: Vector, like: Vector | None = None) -> Vector:
         """Of length 1, and to the side of `like`, or else of higher values."""
-        tangent = self.unit(Vector(self._drift(point, self.inverse(point)), 1.0))
+        tangent = self.unit(self._derivative(point, self.inverse(point)))
         if not np.isfinite(tangent.state).all():
             raise ComputationError("the rates have no finite derivative")
         return tangent if like is None or self.dot(tangent, like) >= 0 else tangent.times(-1)
@@ -78,11 +87,11 @@ class Corrector:
             point = point._replace(state=system.with_totals_of(system.initial, point.state))
             if is_stale:
                 inverse = self.inverse(point)
-                drift = None if normal is None else Vector(self._drift(point, inverse), 1.0)
+                derivative = None if normal is None else self._derivative(point, inverse)
             step = Vector(inverse(inverse.residual(system, point.state)), 0.0)
-            if normal is not None and drift is not None:
-                miss = self.dot(normal, point.plus(step).plus(guess, -1))
-                step = step.plus(drift, -miss / (self.dot(normal, drift) or np.nan))
+            if normal is not None and derivative is not None:
+                miss = self.dot(normal, point.plus(step).minus(guess))
+                step = step.plus(derivative, -miss / (self.dot(normal, derivative) or np.nan))
             point = point.plus(step)
             sizes = np.maximum(np.abs(point.state).max(axis=1), _NOISE * self.scale)
             change = float(np.append(np.abs(step.state).max(axis=1) / sizes, abs(step.place)).max())
@@ -96,7 +105,7 @@ class Corrector:
     def _checked(self, point: Vector, sizes: np.ndarray) -> Vector:
         if (negative := point.state.min(axis=1) < -_NEGATIVE * sizes).any():
             raise ComputationError(f"{self.family.middle.names[negative.argmax()]} would turn negative")
-        point = Vector(np.maximum(point.state, 0), min(max(point.place, 0.0), 1.0))
+        point = Vector(np.maximum(point.state, 0), point.place).in_range()
         # The corrections cannot see a rate that breaks the symmetry, or fills an empty row.
         system = self.family.at(point.place)
         speed = typical_rate(system, point.state) + system.movement.bound(0.0)
@@ -104,12 +113,12 @@ class Corrector:
             raise ComputationError("the rates do not vanish")
         return point
 
-    def _drift(self, point: Vector, inverse: Inverse) -> np.ndarray:
-        """The state's derivative by the place."""
-        moved, change = self.forcing(point, inverse)
-        return moved + inverse(change)
+    def _derivative(self, point: Vector, inverse: Inverse) -> Vector:
+        """That of the branch by the place."""
+        moved, change = self.by_place(point, inverse)
+        return Vector(moved + inverse(change), 1.0)
 
-    def forcing(self, point: Vector, inverse: Inverse) -> tuple[np.ndarray, np.ndarray]:
+    def by_place(self, point: Vector, inverse: Inverse) -> tuple[np.ndarray, np.ndarray]:
         """By the place, the derivatives of a state that only keeps the initial totals, and of its rates."""
         step = _HIDDEN_DIFFERENCE if self.family.has_hidden_totals else _DIFFERENCE
         step = step if point.place < 0.5 else -step

@@ -22,7 +22,7 @@ from .null_vectors import is_fold
 from .path import Path
 
 # Roots are found to this share of a step. At a fold the setting is stationary, so less is enough.
-_SHARP, _SHARP_AT_FOLD = 1e-6, 1e-4
+_TOLERANCE, _FOLD_TOLERANCE = 1e-6, 1e-4
 # Stability is judged this share of a step to either side of a fold or an invasion.
 _BESIDE = 0.02
 # Eigenvalues that cross within this share of a step cross together.
@@ -40,10 +40,10 @@ _NEUTRAL, _ROUGH = 1e-10, 1e-3
 _KEPT = 50
 
 
-class Verdict(NamedTuple):
-    """`margin` is positive just if the state is unstable, and `root` is the eigenvalue that decides."""
+class TestValue(NamedTuple):
+    """That of a test function, which changes sign at a critical point. `root` is the eigenvalue behind it."""
 
-    margin: float
+    value: float
     root: complex = 0j
 
 
@@ -62,7 +62,7 @@ class Crossing(NamedTuple):
     is_uniform: bool = False
 
 
-Test = Callable[[float], Verdict]
+TestFunction = Callable[[float], TestValue]
 
 
 def _margins(roots: np.ndarray, order: float) -> np.ndarray:
@@ -70,38 +70,28 @@ def _margins(roots: np.ndarray, order: float) -> np.ndarray:
     return np.abs(roots) * np.sin(np.maximum(order * np.pi / 2 - np.abs(np.angle(roots)), -np.pi / 2))
 
 
-def _verdict(roots: np.ndarray, growing: np.ndarray, order: float, speed: float) -> Verdict:
-    is_unstable = bool((_margins(growing, order) > 0).any())
-    if not len(roots := growing if is_unstable else roots):
-        return Verdict(-speed)
-    margins = _margins(roots, order)
-    margin = margins.max() if is_unstable else min(margins.max(), -_NEUTRAL * speed)
-    return Verdict(float(margin), complex(roots[margins.argmax()]))
-
-
-class Examination:
-    """`crossings` run along the path. `warnings` name what could not be settled."""
+class Detection:
+    """The critical points of a path. `crossings` run along it. `warnings` name what could not be settled."""
 
     def __init__(self, path: Path) -> None:
         self.path, self._family = path, path.corrector.family
         self.warnings: dict[str, float] = {}
-        self._spectrum, last = cache(self._spectrum_at), len(path.points) - 1
+        self._spectrum, self._eigenvalues = cache(self._spectrum_at), cache(self._eigenvalues_at)
         is_large = path.points[0].at.state.size > _LARGE and not path.corrector.is_uniform
+        last = len(path.points) - 1
         self._positions = sorted({*map(float, range(0, last, _STRIDE if is_large else 1)), float(last)})
-        self._judged: dict[float, bool] = {}
-        self._watched = cache(self._watched_at)
+        self._is_stable_at: dict[float, bool] = {}
         self.crossings = [*self._folds(), *self._invasions()]
-        self.crossings += self._among_the_present(self._stepping_round())
-        self.crossings += self._changes(self._stepping_round())
+        self.crossings += self._among_the_present(self._bracket_crossings())
+        self.crossings += self._changes_of_stability(self._bracket_crossings())
         self.crossings.sort(key=lambda crossing: crossing.position)
 
-    def _stepping_round(self) -> list[float]:
+    def _bracket_crossings(self) -> list[float]:
         """Give the crossings so far, and from now on test on either side of each."""
         known, last = [crossing.position for crossing in self.crossings], len(self.path.points) - 1
         beside = {min(max(at + side, 0.0), last) for at in known for side in (-_BESIDE, _BESIDE)}
-        self._positions = sorted(
-            beside | {at for at in self._positions if all(abs(at - other) > _BESIDE for other in known)}
-        )
+        apart = {at for at in self._positions if all(abs(at - other) > _BESIDE for other in known)}
+        self._positions = sorted(beside | apart)
         return known
 
     def is_stable(self, position: float) -> bool:
@@ -111,14 +101,14 @@ class Examination:
             low, high = sorted((position, other))
             return sum(low < crossing.position < high for crossing in self.crossings), high - low
 
-        return self._judged[min(self._judged, key=distance)]
+        return self._is_stable_at[min(self._is_stable_at, key=distance)]
 
     def borders_stable(self, position: float) -> bool:
         return any(self.is_stable(position + side) for side in (-_BESIDE, _BESIDE))
 
     def _folds(self) -> Iterator[Crossing]:
         every = list(map(float, range(len(self.path.points))))
-        for crossing in self._roots(lambda at: Verdict(self.path.slope(at)), every, (), _SHARP_AT_FOLD):
+        for crossing in self._roots(lambda at: TestValue(self.path.slope(at)), every, (), _FOLD_TOLERANCE):
             yield crossing._replace(kind="fold" if is_fold(self.path, crossing.position) else "turn")
 
     def _invasions(self) -> Iterator[Crossing]:
@@ -143,7 +133,7 @@ class Examination:
         if not (corrector.is_uniform or family.is_small) or not corrector.present.any():
             return []
         found: list[Crossing] = []
-        for rank in range(len(self._watched(0.0)[0])):
+        for rank in range(len(self._eigenvalues(0.0)[0])):
             for crossing in self._roots(partial(self._ranked, rank), self._positions, known):
                 at, kind = crossing.position, "hopf" if crossing.root.imag else "branch"
                 # With delays only the roots at 0 are those of this matrix.
@@ -152,19 +142,23 @@ class Examination:
                     found.append(crossing._replace(kind=kind, is_uniform=not family.is_small))
         return found
 
-    def _changes(self, known: list[float]) -> list[Crossing]:
+    def _changes_of_stability(self, known: list[float]) -> list[Crossing]:
         found = []
         for crossing in self._roots(self._stability, self._positions, known):
-            kind = "corner" if self.path.is_corner(crossing.position) else "branch"
-            kind = "secondary" if kind == "branch" and self.path.is_pattern else kind
-            found.append(crossing._replace(kind="hopf" if crossing.root.imag else kind))
+            if crossing.root.imag:
+                kind = "hopf"
+            elif self.path.is_corner(crossing.position):
+                kind = "corner"
+            else:
+                kind = "secondary" if self.path.is_pattern else "branch"
+            found.append(crossing._replace(kind=kind))
         return found
 
     def later_waves(self, count: int) -> Iterator[Crossing]:
         """Where the second wave starts to grow, then the third, and so on."""
         for rank in range(1, count + 1):
             for crossing in self._roots(partial(self._wave, rank), self._positions):
-                if self._ranked(0, crossing.position).margin < 0:
+                if self._ranked(0, crossing.position).value < 0:
                     yield crossing._replace(kind="branch")
 
     def _system_and_state(self, position: float) -> tuple[System, np.ndarray]:
@@ -176,23 +170,28 @@ class Examination:
         found, speed = stability(system, state), typical_rate(system, state)
         if not found.is_certain:
             self.warnings.setdefault("an eigenvalue near the imaginary axis did not converge", position)
-        slides = self.path.is_pattern and system.grid is not None and system.grid.periodic
-        least = _SLIDING if slides else _NEUTRAL if self._family.has_hidden_totals else 0.0
+        least = _NEUTRAL if self._family.has_hidden_totals else 0.0
+        if self.path.is_pattern and system.grid is not None and system.grid.periodic:
+            least = _SLIDING
         roots, growing = (z[np.abs(z) >= least * speed] for z in (found.eigenvalues, found.growing))
         return roots[:_KEPT], growing, system.time_order, speed
 
-    def _stability(self, position: float) -> Verdict:
-        verdict = _verdict(*self._spectrum(position))
-        self._judged[position] = verdict.margin < 0
-        return verdict
+    def _stability(self, position: float) -> TestValue:
+        """Positive just if the state is unstable."""
+        roots, growing, order, speed = self._spectrum(position)
+        is_stable = self._is_stable_at[position] = not (_margins(growing, order) > 0).any()
+        if not len(roots := roots if is_stable else growing):
+            return TestValue(-speed)
+        margins = _margins(roots, order)
+        margin = min(margins.max(), -_NEUTRAL * speed) if is_stable else margins.max()
+        return TestValue(float(margin), complex(roots[margins.argmax()]))
 
-    def _watched_at(self, position: float) -> tuple[np.ndarray, np.ndarray]:
+    def _eigenvalues_at(self, position: float) -> tuple[np.ndarray, np.ndarray]:
         """The margins of those present from right to left, and their eigenvalues."""
         (system, state), present = self._system_and_state(position), self.path.corrector.present
         speed = typical_rate(system, state)
-        build, kept = (
-            (whole_matrix, present.ravel()) if self._family.is_small else (uniform_matrix, present[:, 0])
-        )
+        build = whole_matrix if self._family.is_small else uniform_matrix
+        kept = present.ravel() if self._family.is_small else present[:, 0]
         matrix = build(system.jacobian(0.0, state), system.groups, state, speed)[np.ix_(kept, kept)]
         roots = np.linalg.eigvals(matrix).astype(complex)
         if self._family.has_hidden_totals:
@@ -203,52 +202,56 @@ class Examination:
         order = np.argsort(-margins)
         return margins[order], roots[order]
 
-    def _ranked(self, rank: int, position: float) -> Verdict:
-        margins, roots = self._watched(position)
-        return Verdict(float(margins[rank]), complex(roots[rank]))
+    def _ranked(self, rank: int, position: float) -> TestValue:
+        margins, roots = self._eigenvalues(position)
+        return TestValue(float(margins[rank]), complex(roots[rank]))
 
-    def _wave(self, rank: int, position: float) -> Verdict:
+    def _wave(self, rank: int, position: float) -> TestValue:
         roots, _, _, speed = self._spectrum(position)
         real = roots[roots.imag == 0].real
-        return Verdict(float(real[rank]) if len(real) > rank else -speed)
+        return TestValue(float(real[rank]) if len(real) > rank else -speed)
 
-    def _growth(self, members: np.ndarray, position: float) -> Verdict:
+    def _growth(self, members: np.ndarray, position: float) -> TestValue:
         system, state = self._system_and_state(position)
-        return Verdict(invader(system, state, members)[0] - _NEUTRAL * typical_rate(system, state))
+        return TestValue(invader(system, state, members)[0] - _NEUTRAL * typical_rate(system, state))
 
     def _roots(
-        self, test: Test, positions: list[float], explained: Sequence[float] = (), sharp: float = _SHARP
+        self,
+        test: TestFunction,
+        positions: list[float],
+        explained: Sequence[float] = (),
+        tolerance: float = _TOLERANCE,
     ) -> Iterator[Crossing]:
-        seen: dict[float, Verdict] = {}
+        seen: dict[float, TestValue] = {}
 
-        def margin(position: float) -> float:
+        def value(position: float) -> float:
             if position not in seen:
                 seen[position] = test(position)
-            return seen[position].margin
+            return seen[position].value
 
         for _ in range(_HALVINGS + 1):
             for position in positions:
                 try:
-                    margin(position)
+                    value(position)
                 except ComputationError as error:
                     self.warnings.setdefault(str(error).rstrip("."), position)
-            positions = _near_misses({at: seen[at].margin for at in sorted(seen)})
+            positions = _near_misses({at: seen[at].value for at in sorted(seen)})
         for low, high in pairwise(sorted(seen)):
-            rises = margin(high) > 0
-            if (margin(low) > 0) != rises and not any(low <= at <= high for at in explained):
+            rises = value(high) > 0
+            if (value(low) > 0) != rises and not any(low <= at <= high for at in explained):
                 # Next to a branch point Newton's method may fail, and the bracket is then all there is.
                 with suppress(ComputationError):
-                    scipy.optimize.brentq(margin, low, high, xtol=sharp)
+                    scipy.optimize.brentq(value, low, high, xtol=tolerance)
                 yield self._located({at: seen[at] for at in sorted(seen) if low <= at <= high}, rises)
 
-    def _located(self, seen: dict[float, Verdict], rises: bool) -> Crossing:
+    def _located(self, seen: dict[float, TestValue], rises: bool) -> Crossing:
         (low, left), (high, right) = next(
-            (a, b) for a, b in pairwise(seen.items()) if (a[1].margin > 0) != (b[1].margin > 0)
+            (a, b) for a, b in pairwise(seen.items()) if (a[1].value > 0) != (b[1].value > 0)
         )
-        size = max(abs(verdict.margin) for verdict in seen.values())
-        nearest = low if abs(left.margin) < abs(right.margin) or self.path.is_corner(high) else high
+        size = max(abs(found.value) for found in seen.values())
+        nearest = low if abs(left.value) < abs(right.value) or self.path.is_corner(high) else high
         growing = right if rises else left
-        if high - low > _BESIDE and abs(seen[nearest].margin) > _ROUGH * size:
+        if high - low > _BESIDE and abs(seen[nearest].value) > _ROUGH * size:
             self.warnings.setdefault("a critical point could not be located within its step", nearest)
         return Crossing("", nearest, rises, growing.root)
 
@@ -257,6 +260,6 @@ def _near_misses(margins: dict[float, float]) -> list[float]:
     """Two roots can hide between positions, where a function turns towards 0 and back."""
     at, values, more = list(margins), list(margins.values()), []
     for k, (a, b, c) in enumerate(zip(values, values[1:], values[2:], strict=False)):
-        if a * b > 0 < b * c and abs(b) < min(abs(a), abs(c)) and abs(b) < max(abs(a - b), abs(c - b)):
+        if a * b > 0 and b * c > 0 and abs(b) < min(abs(a), abs(c)) and abs(b) < max(abs(a - b), abs(c - b)):
             more += [(at[k] + at[k + 1]) / 2, (at[k + 1] + at[k + 2]) / 2]
     return more

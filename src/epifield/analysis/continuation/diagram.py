@@ -14,22 +14,22 @@ from ..equilibrium.stability import stability
 from ..reproduction.disease_free import cured
 from .classes import by_site
 from .corrector import Corrector, Vector
-from .critical import Crossing, Examination
-from .family import Family
+from .critical import Crossing, Detection
+from .family import Family, averaged
 from .inverse import can_hold_totals
 from .path import End, Path, Point, both_ways, follow
 from .seeds import proposals
-from .switching import Departure, departure, first_point
+from .switching import BranchSwitch, branch_switch, first_point
 from .waves import oscillating_wavenumber
 
 # Each island doubles the branches. Beyond the second number, only those that start out stable are followed.
-MOST_BRANCHES, _ALL_BRANCHES = 40, 16
+_MOST_BRANCHES, _ALL_BRANCHES = 40, 16
 # Patterned branches from each Turing point on a line. In a plane each costs far more, so there is one.
 _PATTERNS_ON_A_LINE = 3
 # A branch has ended at a critical point if this near. A pattern's shape must also be this like the mode.
 _NEAR, _ALIKE = 0.01, 0.9
 # A branch along which the setting changes by less than this is neither forward nor backward.
-_UPRIGHT = 1e-7
+_VERTICAL = 1e-7
 # A compartment that Newton's method brings down to this share of a seed's is empty.
 _EMPTIED = 1e-9
 # Mirror images agree within this share. It is well below the square of a pattern's first amplitude.
@@ -57,13 +57,13 @@ def _is_mirrored(one: Vector, other: Vector) -> bool:
 class Diagram:
     def __init__(self, family: Family, update: Callable[[float], None]) -> None:
         self.family, self._update = family, update
-        self.branches: list[Examination] = []
+        self.branches: list[Detection] = []
         self.critical: list[Critical] = []
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        self._forks: list[Vector] = []
+        self._pitchforks: list[Vector] = []
         self._neutral: list[bool] = []
-        self._ways: list[tuple[Critical, Departure]] = []
+        self._switches: list[tuple[Critical, BranchSwitch]] = []
         self._met: list[Vector] = []
         self._search()
         self.critical = list(map(self._completed, self.critical))
@@ -71,17 +71,15 @@ class Diagram:
     def _search(self) -> None:
         """Beside hosts that breed, the empty state is shown only if they can die out."""
         family, system = self.family, self.family.middle
-        is_breeding = system.is_amplifying & ~np.isin(system.names, system.model.infected)
-        has_breeders = is_breeding.any()
+        is_breeding = system.is_amplifying & ~family.is_infected
         # A conserved total, as of vectors, stays when the hosts have gone.
-        is_kept = np.isin(range(len(system.names)), [row for group in system.groups for row in group.rows])
-        is_kept &= (is_breeding & ~is_kept).any()
+        is_kept = family.is_conserved & (is_breeding & ~family.is_conserved).any()
         nobody = [Vector(cured(family.at(place)) * is_kept[:, None], place) for place in (0.0, 1.0)]
         can_be_empty = not (family.present(nobody[0].state)[~is_kept].any() or family.has_hidden_totals)
         if can_be_empty and not system.model.infected:
             self._explore(nobody[0])
         for guess in proposals(family, self._states_at):
-            if guess.state.any() or not (self.branches or has_breeders):
+            if guess.state.any() or not (self.branches or is_breeding.any()):
                 self._explore(guess)
         if can_be_empty and any(map(self._is_stable, nobody)):
             self._explore(nobody[0])
@@ -89,12 +87,13 @@ class Diagram:
     def _explore(self, guess: Vector) -> None:
         """Its branch, and all that lead on from it: first from stable states, in case room runs out."""
         self._from_seed(guess)
-        while self._ways or self._met:
-            if self._ways:
-                self._ways.sort(key=lambda way: not self._borders_stable(way[0]))
-                found = self._leave(*self._ways.pop(0))
+        while self._switches or self._met:
+            if self._switches:
+                self._switches.sort(key=lambda switch: not self._borders_stable(switch[0]))
+                found = self._leave(*self._switches.pop(0))
                 # The later waves give patterns, but their points are not named.
-                self.critical += [] if found.crossing.kind == "branch" else [found]
+                if found.crossing.kind != "branch":
+                    self.critical.append(found)
             elif not self._is_known(met := self._met.pop(0)):
                 self._from_seed(met)
 
@@ -120,20 +119,19 @@ class Diagram:
         return self._is_endemic(point) in self._neutral and self._is_neutral(point)
 
     def _is_endemic(self, point: Vector) -> bool:
-        system = self.family.middle
-        return bool(point.state[system.rows(system.model.infected)].any())
+        return bool(point.state[self.family.is_infected].any())
 
     def _is_neutral(self, point: Vector) -> bool:
-        return (
-            not self.family.has_hidden_totals and stability(self.family.at(point.place), point.state).has_zero
-        )
+        if self.family.has_hidden_totals:
+            return False
+        return stability(self.family.at(point.place), point.state).has_zero
 
     def _is_stable(self, point: Vector) -> bool:
         return not len(stability(self.family.at(point.place), point.state).growing)
 
     def _has_room(self, point: Vector) -> bool:
-        if len(self.branches) >= MOST_BRANCHES:
-            self.warnings.append(f"Only the first {MOST_BRANCHES} branches were followed. Narrow the range.")
+        if len(self.branches) >= _MOST_BRANCHES:
+            self.warnings.append(f"Only the first {_MOST_BRANCHES} branches were followed. Narrow the range.")
             return False
         if len(self.branches) < _ALL_BRANCHES or self._is_stable(point):
             return True
@@ -154,22 +152,22 @@ class Diagram:
             if (present & ~family.present(start.state * is_left)).any():
                 self._from_seed(start._replace(state=start.state * is_left))
             elif family.stays_uniform(start.state) and not corrector.is_uniform:
-                self._from_seed(start._replace(state=start.state.mean(axis=1, keepdims=True) + 0 * state))
+                self._from_seed(start._replace(state=averaged(start.state)))
             elif not (self._is_known(start) or self._is_one_of_many(start)) and self._has_room(start):
-                self._add(both_ways(corrector, start, self._forks))
+                self._add(both_ways(corrector, start, self._pitchforks))
 
     def _add(self, path: Path) -> None:
-        if not (self._is_upright(path) or self._is_second_member(path)):
-            examined = Examination(path)
-            if not self._is_side_branch(examined):
-                self._keep(examined)
+        if not (self._is_vertical(path) or self._is_second_member(path)):
+            detection = Detection(path)
+            if not self._is_side_branch(detection):
+                self._keep(detection)
         if not path.is_pattern:
             self._met += [end.meets for end in path.ends if end.meets is not None and end.meets.state.any()]
 
-    def _is_upright(self, path: Path) -> bool:
+    def _is_vertical(self, path: Path) -> bool:
         """Steady states that exist at one value only, as where two strains are equally fit."""
         places = [point.at.place for point in path.points]
-        if len(places) < 4 or np.ptp(places) > _UPRIGHT:
+        if len(places) < 4 or np.ptp(places) > _VERTICAL:
             return False
         self.notes.append(f"At {self.family.describe(places[0])} there is a whole line of steady states.")
         return True
@@ -188,38 +186,38 @@ class Diagram:
             )
         return False
 
-    def _is_side_branch(self, examined: Examination) -> bool:
+    def _is_side_branch(self, detection: Detection) -> bool:
         """One that was met before its pitchfork is followed anew from there, so that no seed matters."""
-        path = examined.path
-        for crossing in (crossing for crossing in examined.crossings if crossing.kind == "turn"):
+        path = detection.path
+        for crossing in (crossing for crossing in detection.crossings if crossing.kind == "turn"):
             here = path.at(crossing.position)
-            if all(path.corrector.length(here.plus(fork, -1)) > _NEAR for fork in self._forks):
-                self._forks.append(here)
+            if all(path.corrector.distance(here, pitchfork) > _NEAR for pitchfork in self._pitchforks):
+                self._pitchforks.append(here)
                 # It has turned back, so only the other branch lies ahead.
                 ahead = here.place + (-_ASIDE if crossing.rises else _ASIDE)
                 # The Jacobian at this very state may be singular whatever the setting.
-                self._explore(Vector((1 + _ASIDE) * here.state, min(max(ahead, 0.0), 1.0)))
+                self._explore(Vector((1 + _ASIDE) * here.state, ahead).in_range())
                 if all(self._is_known(path.points[len(path.points) * k // 4].at) for k in (1, 3)):
                     return True
         return False
 
-    def _keep(self, examined: Examination) -> None:
-        number, path = len(self.branches), examined.path
-        self.branches.append(examined)
+    def _keep(self, detection: Detection) -> None:
+        number, path = len(self.branches), detection.path
+        self.branches.append(detection)
         self._update(number + 1)
-        ways: list[tuple[Critical, Departure]] = []
-        for crossing in examined.crossings:
+        switches: list[tuple[Critical, BranchSwitch]] = []
+        for crossing in detection.crossings:
             if crossing.kind == "branch":
-                ways += self._departures(number, crossing)
+                switches += self._switches_at(number, crossing)
             else:
                 self.critical.append(self._described(number, crossing))
         system = self.family.middle
         is_line = system.grid is not None and system.grid.dimension == 1
-        self._ways += ways
-        if is_line and not system.has_delays and any(way.kind == "turing" for _, way in ways):
-            for crossing in examined.later_waves(_PATTERNS_ON_A_LINE - 1):
+        self._switches += switches
+        if is_line and not system.has_delays and any(switch.kind == "turing" for _, switch in switches):
+            for crossing in detection.later_waves(_PATTERNS_ON_A_LINE - 1):
                 with suppress(ComputationError):
-                    self._ways.append((Critical(number, crossing), departure(path, crossing)))
+                    self._switches.append((Critical(number, crossing), branch_switch(path, crossing)))
 
     def _described(self, number: int, crossing: Crossing) -> Critical:
         path = self.branches[number].path
@@ -230,44 +228,44 @@ class Diagram:
         wavenumber = oscillating_wavenumber(system.grid, system.delayed_jacobian(state), crossing.root)
         return Critical(number, crossing, wavenumber=wavenumber)
 
-    def _departures(self, number: int, crossing: Crossing) -> list[tuple[Critical, Departure]]:
+    def _switches_at(self, number: int, crossing: Crossing) -> list[tuple[Critical, BranchSwitch]]:
         path = self.branches[number].path
         try:
-            way = departure(path, crossing)
+            switch = branch_switch(path, crossing)
         except ComputationError as error:
             named = crossing._replace(kind="secondary" if crossing.members is None else "transcritical")
             self.critical.append(Critical(number, named, failure=str(error).rstrip(".")))
             return []
-        if way.kind == "pitchfork":
-            self._forks.append(path.at(crossing.position))
-        return [(Critical(number, crossing._replace(kind=way.kind), wavenumber=way.wavenumber), way)]
+        if switch.kind == "pitchfork":
+            self._pitchforks.append(path.at(crossing.position))
+        return [(Critical(number, crossing._replace(kind=switch.kind), wavenumber=switch.wavenumber), switch)]
 
-    def _leave(self, found: Critical, way: Departure) -> Critical:
+    def _leave(self, found: Critical, switch: BranchSwitch) -> Critical:
         here = self.branches[found.branch].path.at(found.crossing.position)
-        if not way.is_feasible(here):
+        if not switch.is_feasible(here):
             return found
         try:
-            slopes = self._follow_sides(here, way, is_invasion=found.crossing.members is not None)
+            slopes = self._follow_sides(here, switch, is_invasion=found.crossing.members is not None)
         except ComputationError as error:
             return found._replace(failure=str(error).rstrip("."))
         return self._directed(found, slopes)
 
-    def _follow_sides(self, here: Vector, way: Departure, is_invasion: bool) -> list[float]:
+    def _follow_sides(self, here: Vector, switch: BranchSwitch, is_invasion: bool) -> list[float]:
         """Both signs of the mode, unless one is negative, or gives the same pattern mirrored or shifted."""
-        grid, first = self.family.middle.grid, first_point(here, way, 1)
+        grid, first = self.family.middle.grid, first_point(here, switch, 1)
         if is_invasion:
-            return [self._follow(here, way, first)]
-        if not (way.wavenumber and grid is not None and grid.mask is None):
-            second = first_point(here, way, -1)
-            if not (way.is_pattern and _is_mirrored(first.at, second.at)):
-                return [self._follow(here, way, start) for start in (first, second)]
+            return [self._follow(here, switch, first)]
+        if not (switch.wavenumber and grid is not None and grid.mask is None):
+            second = first_point(here, switch, -1)
+            if not (switch.is_pattern and _is_mirrored(first.at, second.at)):
+                return [self._follow(here, switch, start) for start in (first, second)]
         self.notes.append(_IMAGES)
-        return [self._follow(here, way, first)]
+        return [self._follow(here, switch, first)]
 
     def _directed(self, found: Critical, slopes: list[float]) -> Critical:
         path, crossing = self.branches[found.branch].path, found.crossing
         unstable_side = path.slope(round(crossing.position)) * (1 if crossing.rises else -1)
-        if min(map(abs, slopes)) < _UPRIGHT or min(slopes) * max(slopes) < 0:
+        if min(map(abs, slopes)) < _VERTICAL or min(slopes) * max(slopes) < 0:
             return found
         is_forward = all(slope * unstable_side > 0 for slope in slopes)
         return found._replace(direction="forward" if is_forward else "backward")
@@ -280,7 +278,7 @@ class Diagram:
         here = path.at(found.crossing.position)
         for other in (branch.path for branch in self.branches):
             for end, index, sign in zip(other.ends, (0, -1), (1, -1), strict=True):
-                if end.meets is not None and path.corrector.length(end.meets.plus(here, -1)) < _NEAR:
+                if end.meets is not None and path.corrector.distance(end.meets, here) < _NEAR:
                     return self._directed(found, [sign * other.points[index].tangent.place])
         where = self.family.describe(here.place)
         if depends_on_path(self.family.at(here.place), here.state):
@@ -291,26 +289,27 @@ class Diagram:
             self.warnings.append(f"The branch that leaves at {where} was not found: {found.failure}.")
         return found
 
-    def _follow(self, here: Vector, way: Departure, start: Point) -> float:
+    def _follow(self, here: Vector, switch: BranchSwitch, start: Point) -> float:
         """Add the branch if it is new. Give how the setting changes as it sets out."""
-        has_faded = way.is_pattern and self._has_faded(here, way)
+        has_faded = switch.is_pattern and self._has_faded(here, switch)
         if not (has_faded or self._is_known(start.at)) and self._has_room(start.at):
-            corrector = replace(way.corrector)
-            points, end = follow(corrector, start, way.is_pattern and self.family.is_uniform, self._forks)
-            path = Path(
-                corrector, points, (End("it branches off", here), end), way.is_pattern, way.wavenumber
+            corrector = replace(switch.corrector)
+            points, end = follow(
+                corrector, start, switch.is_pattern and self.family.is_uniform, self._pitchforks
             )
+            ends = End("it branches off", here), end
+            path = Path(corrector, points, ends, switch.is_pattern, switch.wavenumber)
             self._add(path)
-            if self._is_upright(path):
+            if self._is_vertical(path):
                 return 0.0
         return start.tangent.place
 
-    def _has_faded(self, here: Vector, way: Departure) -> bool:
+    def _has_faded(self, here: Vector, switch: BranchSwitch) -> bool:
         """Whether a pattern from another Turing point has ended at this one."""
-        corrector = way.corrector
+        corrector = switch.corrector
         for path in (branch.path for branch in self.branches if branch.path.is_pattern):
-            if (end := path.ends[1].meets) is not None and corrector.length(end.plus(here, -1)) < _NEAR:
-                last, mode = path.points[-1].tangent._replace(place=0.0), Vector(way.mode, 0.0)
+            if (end := path.ends[1].meets) is not None and corrector.distance(end, here) < _NEAR:
+                last, mode = path.points[-1].tangent._replace(place=0.0), Vector(switch.mode, 0.0)
                 if np.abs(corrector.dot(corrector.unit(last), corrector.unit(mode))) > _ALIKE:
                     return True
         return False

@@ -21,17 +21,26 @@ _SHORT_OF_ZERO = 1e-6
 # A range whose ends differ by this factor is covered by ratio.
 _BY_RATIO = 100
 # A state is uniform if it varies by less than this share.
-_LEVEL = 1e-6
+_UNIFORM = 1e-6
 # Systems are kept for reuse: at least a few, or this many cells in all, where each costs some cells more.
 _FEWEST_KEPT, _KEPT_CELLS, _OVERHEAD = 4, 500_000, 500
 # Up to this many values off a grid, every eigenvalue is watched and nonuniform states are sought.
 _SMALL = 30
 
 
+def is_by_ratio(low: float, high: float) -> bool:
+    return 0 < _BY_RATIO * low <= high
+
+
+def averaged(state: np.ndarray) -> np.ndarray:
+    """With each row's mean in every cell."""
+    return np.repeat(state.mean(axis=1, keepdims=True), state.shape[1], axis=1)
+
+
 class Family:
     """A `place` runs from 0 at the low end of the range to 1 at the high end.
 
-    `caught` has the warnings of its systems, each with the place where it first came.
+    `warnings` has the warnings of its systems, each with the place where it first came.
     """
 
     def __init__(
@@ -39,18 +48,18 @@ class Family:
     ) -> None:
         self.scenario, self.name, self.between, self._refinement = scenario, name, between, refinement
         low, high = between
-        self.by_ratio = 0 < _BY_RATIO * low <= high
+        self.by_ratio = is_by_ratio(low, high)
         self.low, self.high = low or _SHORT_OF_ZERO * high, high or _SHORT_OF_ZERO * low
         self._model = scenario.set({name: self.value(0.5)})._model
         self.counters = counters(discretise(self._model, refinement).frozen)
         self._model = without_counters(self._model, self.counters)
-        self.caught: dict[str, float] = {}
+        self.warnings: dict[str, float] = {}
         self.middle = self._system(0.5)
         self.sites = sites_of(self.middle)
         self.is_small = self.middle.grid is None and self.middle.initial.size <= _SMALL
-        self.at = lru_cache(max(_FEWEST_KEPT, _KEPT_CELLS // (self.middle.space.size + _OVERHEAD)))(
-            self._system
-        )
+        self.is_infected = np.isin(self.middle.names, self._model.infected)
+        kept = max(_FEWEST_KEPT, _KEPT_CELLS // (self.middle.space.size + _OVERHEAD))
+        self.at = lru_cache(kept)(self._system)
         if any(self.at(end).shape != self.middle.shape for end in (0.0, 1.0)):
             raise InputError(
                 f"{name} changes the number of cells, so the states do not form a branch",
@@ -77,7 +86,7 @@ class Family:
         with collecting(caught):
             system = discretise(model, self._refinement).frozen
         for message in caught:
-            self.caught.setdefault(message, place)
+            self.warnings.setdefault(message, place)
         return system
 
     @cached_property
@@ -85,8 +94,18 @@ class Family:
         """Whether a state that is the same in every cell stays so."""
         return all(scales.stays_uniform(self.at(place)) for place in (0.0, 0.5, 1.0))
 
+    def symmetrised(self, state: np.ndarray) -> np.ndarray:
+        """Averaged, if it would then stay uniform."""
+        return averaged(state) if self.is_uniform else state
+
+    @cached_property
+    def is_conserved(self) -> np.ndarray:
+        """For each row, whether it is part of a conserved total."""
+        rows = [row for group in self.middle.groups for row in group.rows]
+        return np.isin(range(len(self.middle.names)), rows)
+
     def stays_uniform(self, state: np.ndarray) -> bool:
-        return self.is_uniform and bool((np.ptp(state, axis=1) <= _LEVEL * state.max(axis=1)).all())
+        return self.is_uniform and bool((np.ptp(state, axis=1) <= _UNIFORM * state.max(axis=1)).all())
 
     @cached_property
     def has_hidden_totals(self) -> bool:

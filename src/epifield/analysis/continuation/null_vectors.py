@@ -45,7 +45,7 @@ def is_fold(path: Path, position: float) -> bool:
     # A point of the path that lies next to the turn is on neither side.
     ends = (index - 1, index + 1) if abs(position - index) < 0.1 else (int(position), int(position) + 1)
     points = (path.points[min(max(end, 0), len(path.points) - 1)].at for end in ends)
-    before, after = (left * corrector.forcing(point, corrector.inverse(point))[1] for point in points)
+    before, after = (left * corrector.by_place(point, corrector.inverse(point))[1] for point in points)
     # Symmetry can make it vanish all along.
     is_felt = abs(before.sum() + after.sum()) >= _VANISHING * np.abs([before, after]).sum()
     return bool(is_felt and before.sum() * after.sum() >= 0)

@@ -45,6 +45,9 @@ class End(NamedTuple):
     fails: bool = False
 
 
+CLOSED, _OUT_OF_RANGE = End("it closes on itself"), End("it leaves the range")
+
+
 @dataclass(eq=False)
 class Path:
     """The points of a branch in order. A position counts them, and may lie between two."""
@@ -62,21 +65,20 @@ class Path:
             return self.points[round(position)].at
         if position not in self._between:
             first, second = self.points[index : index + 2]
-            chord = second.at.plus(first.at, -1)
+            chord = second.at.minus(first.at)
             # Hermite's cubic, since beside a branch point the chord may lie nearer to the other branch.
             guess, length = first.at.plus(chord, share), self.corrector.length(chord)
             for end, weight in ((first, 1 - share), (second, -share)):
-                bend = self.corrector.unit(end.tangent).times(length).plus(chord, -1)
+                bend = self.corrector.unit(end.tangent).times(length).minus(chord)
                 guess = guess.plus(bend, share * (1 - share) * weight)
-            guess = guess._replace(place=min(max(guess.place, 0.0), 1.0))
             is_flat = min(abs(first.tangent.place), abs(second.tangent.place)) > _FLAT
-            self._between[position] = self.corrector.correct(guess, None if is_flat else chord)
+            self._between[position] = self.corrector.correct(guess.in_range(), None if is_flat else chord)
         return self._between[position]
 
     def is_corner(self, position: float) -> bool:
         """Whether it lies within the short step round a corner."""
         first, second = self.points[math.floor(position)], self.points[math.ceil(position)]
-        length, turn = (self.corrector.length(b.plus(a, -1)) for a, b in zip(first, second, strict=True))
+        length, turn = (self.corrector.distance(*pair) for pair in zip(first, second, strict=True))
         return length < 2 * _FROM_CORNER and turn > _TURN
 
     def slope(self, position: float) -> float:
@@ -103,13 +105,13 @@ class Path:
             if any(end.meets is first or end.meets is second for end in self.ends):
                 return True
             # Another branch can run closer to a chord than its own arc does.
-            chord = second.plus(first, -1)
-            share = corrector.dot(point.plus(first, -1), chord) / corrector.dot(chord, chord)
+            chord = second.minus(first)
+            share = corrector.dot(point.minus(first), chord) / corrector.dot(chord, chord)
             try:
                 own = corrector.correct(first.plus(chord, share), chord)
             except ComputationError:
                 return True
-            if corrector.length(own.plus(point, -1)) < _SAME:
+            if corrector.distance(own, point) < _SAME:
                 return True
         return False
 
@@ -121,14 +123,14 @@ class Path:
         """Between its neighbours' tangents, since at a branch point there is no one tangent."""
         index = min(int(position), len(self.points) - 2)
         first, second = (self.corrector.unit(point.tangent) for point in self.points[index : index + 2])
-        return first.plus(second.plus(first, -1), position - index)
+        return first.plus(second.minus(first), position - index)
 
     def states_at(self, place: float) -> Iterator[np.ndarray]:
         """Its states at one value of the setting, or next to them."""
         for first, second in pairwise(self.line):
             if first.place != second.place and (first.place - place) * (second.place - place) <= 0:
                 share = (place - first.place) / (second.place - first.place)
-                guess = first.plus(second.plus(first, -1), share)._replace(place=place)
+                guess = first.plus(second.minus(first), share)._replace(place=place)
                 # On a large grid it only serves a coarser one.
                 if self.corrector.is_uniform or self.corrector.family.is_small:
                     with suppress(ComputationError):
@@ -137,29 +139,26 @@ class Path:
 
 
 def _on_chord(corrector: Corrector, first: Vector, second: Vector, point: Vector) -> bool:
-    chord, offset = second.plus(first, -1), point.plus(first, -1)
+    chord, offset = second.minus(first), point.minus(first)
     length = corrector.length(chord)
     share = np.clip(corrector.dot(offset, chord) / (length**2 or 1.0), 0, 1)
     return corrector.length(offset.plus(chord, -share)) <= _SAG * length + _BEYOND_CORNER[0]
 
 
-def both_ways(corrector: Corrector, start: Vector, forks: Sequence[Vector]) -> Path:
+def both_ways(corrector: Corrector, start: Vector, pitchforks: Sequence[Vector]) -> Path:
     tangent = corrector.tangent(start)
-    onward, last = follow(corrector, Point(start, tangent), forks=forks)
+    onward, last = follow(corrector, Point(start, tangent), pitchforks=pitchforks)
     if last is CLOSED:
         return Path(corrector, onward, (last, last))
-    back, first = follow(corrector, Point(start, tangent.times(-1)), forks=forks)
+    back, first = follow(corrector, Point(start, tangent.times(-1)), pitchforks=pitchforks)
     turned = [Point(point.at, point.tangent.times(-1)) for point in back[:0:-1]]
     return Path(corrector, turned + onward, (first, last))
 
 
-CLOSED, _OUT_OF_RANGE = End("it closes on itself"), End("it leaves the range")
-
-
 def follow(
-    corrector: Corrector, start: Point, is_pattern: bool = False, forks: Sequence[Vector] = ()
+    corrector: Corrector, start: Point, is_pattern: bool = False, pitchforks: Sequence[Vector] = ()
 ) -> tuple[list[Point], End]:
-    """It ends at any of `forks`, beyond which it would only be its own mirror image."""
+    """It ends at any of `pitchforks`, beyond which it would only be its own mirror image."""
     points, step = [start], _FIRST
     while len(points) < _MOST_POINTS:
         here = points[-1].at
@@ -167,17 +166,17 @@ def follow(
         tangent = corrector.unit(points[-1].tangent)
         if here.place == float(tangent.place > 0):
             return points, _OUT_OF_RANGE
-        if is_pattern and (spike := _spike(corrector, here)):
-            return points, End(spike, fails=True)
-        room, end = _room(corrector, Point(here, tangent), is_pattern)
+        if is_pattern and (reason := _too_steep(corrector, here)):
+            return points, End(reason, fails=True)
+        room, end = _nearest_end(corrector, Point(here, tangent), is_pattern)
         if room < (_FIRST if is_pattern else _AT_ZERO):
             return points, end
         try:
             point, step = _next(corrector, Point(here, tangent), min(step, _TOWARDS_ZERO * room))
         except ComputationError as error:
             return points, End(str(error).rstrip("."), fails=True)
-        for fork in forks:
-            if (met := _turns_at(corrector, points[-1], point, fork)) is not None:
+        for pitchfork in pitchforks:
+            if (met := _turns_at(corrector, points[-1], point, pitchfork)) is not None:
                 return points, End("the pattern fades" if is_pattern else "it meets another branch", met)
         is_back = len(points) > 3 and corrector.dot(point.tangent, start.tangent) > 0
         if is_back and _on_chord(corrector, here, point.at, start.at):
@@ -186,11 +185,11 @@ def follow(
     return points, End(f"it has not left the range after {_MOST_POINTS} steps", fails=True)
 
 
-def _turns_at(corrector: Corrector, first: Point, second: Point, fork: Vector) -> Vector | None:
+def _turns_at(corrector: Corrector, first: Point, second: Point, pitchfork: Vector) -> Vector | None:
     """The pitchfork, or its mirror image, if a step turns back there. Its other branch goes straight on."""
     if first.tangent.place * second.tangent.place > 0:
         return None
-    images = _images(corrector, fork, [first, second])
+    images = _images(corrector, pitchfork, [first, second])
     return next((image for image in images if _on_chord(corrector, first.at, second.at, image)), None)
 
 
@@ -204,7 +203,7 @@ def _images(corrector: Corrector, point: Vector, others: Sequence[Point]) -> Ite
             yield point._replace(state=ordered[:, list(ranks)])
 
 
-def _spike(corrector: Corrector, point: Vector) -> str | None:
+def _too_steep(corrector: Corrector, point: Vector) -> str | None:
     """A pattern that the grid does not resolve catches on its cells, and folds at each."""
     system = corrector.family.middle
     if (grid := system.grid) is None:
@@ -217,19 +216,20 @@ def _spike(corrector: Corrector, point: Vector) -> str | None:
     return None
 
 
-def _room(corrector: Corrector, point: Point, is_pattern: bool) -> tuple[float, End]:
-    """How far it is along the tangent to where an amplifying set dies out or a pattern fades, within the
-    range.
-    """
+def _nearest_end(corrector: Corrector, point: Point, is_pattern: bool) -> tuple[float, End]:
+    """The distance along the tangent to where, within the range, a class dies out or a pattern fades."""
     (here, tangent), family = point, corrector.family
     sizes = [(here.state[members].sum(), tangent.state[members].sum()) for members in family.classes]
     if is_pattern:
         waves, change = (Vector(v.state - v.state.mean(axis=1, keepdims=True), 0.0) for v in point)
         sizes.append((corrector.dot(waves, waves), corrector.dot(waves, change)))
-    ways = [size / -rate if rate < 0 < size else np.inf for size, rate in sizes]
-    if (room := min(ways, default=np.inf)) == np.inf or not 0 < (there := here.plus(tangent, room)).place < 1:
+    distances = [size / -rate if rate < 0 < size else np.inf for size, rate in sizes]
+    if (room := min(distances, default=np.inf)) == np.inf:
         return np.inf, _OUT_OF_RANGE
-    if ways.index(room) == len(family.classes):
+    there = here.plus(tangent, room)
+    if not 0 < there.place < 1:
+        return np.inf, _OUT_OF_RANGE
+    if distances.index(room) == len(family.classes):
         return room, End("the pattern fades", there)
     is_gone = by_site(there.state, family.sites) < _SAG * by_site(here.state, family.sites)
     names = " and ".join(np.array(family.middle.names)[is_gone.any(axis=1)])
@@ -253,13 +253,14 @@ def _next(corrector: Corrector, point: Point, step: float) -> tuple[Point, float
 
 def _step(corrector: Corrector, point: Point, step: float) -> tuple[Point, float]:
     here, tangent = point
-    guess, normal = here.plus(tangent, step), None if abs(tangent.place) > _FLAT else tangent
+    guess = here.plus(tangent, step)
+    normal = None if abs(tangent.place) > _FLAT else tangent
     if not 0 <= guess.place <= 1:
         end = float(guess.place > 1)
         guess, normal = here.plus(tangent, (end - here.place) / tangent.place)._replace(place=end), None
     new = corrector.correct(guess, normal)
     onward = corrector.tangent(new, tangent)
-    turn = max(corrector.length(onward.plus(tangent, -1)), corrector.length(new.plus(guess, -1)) / step)
+    turn = max(corrector.distance(onward, tangent), corrector.distance(new, guess) / step)
     if turn > _TURN:
         raise ComputationError("it turns too sharply")
     return Point(new, onward), turn
@@ -271,7 +272,7 @@ def _round_corner(corrector: Corrector, point: Point) -> Point | None:
     for distance, sign in product(_BEYOND_CORNER, (1, -1)):
         beyond = here.plus(tangent, distance)
         with suppress(ComputationError):
-            way = corrector.tangent(beyond._replace(place=min(max(beyond.place, 0.0), 1.0)), tangent)
-            if corrector.length(way.plus(tangent, -1)) > _SAG * _TURN:
+            way = corrector.tangent(beyond.in_range(), tangent)
+            if corrector.distance(way, tangent) > _SAG * _TURN:
                 return _step(corrector, Point(beyond, way.times(sign)), _FROM_CORNER)[0]
     return None

@@ -22,9 +22,8 @@ _PLACES = (1.0, 0.0, 0.5)
 _MANY, _FEW = 30, 5
 # Its starts at each value, and at each end. A start that finds a state is tried again, up to so many times.
 _STARTS, _STARTS_AT_END, _REPEATS = 3, 5, 4
-# Powers of ten, beside the people there are, between which an amplifying set starts, and the other
-# compartments do.
-_LINEAGES, _OTHERS = (-4.0, 0.3), (-1.0, 0.5)
+# Powers of ten, beside the people there are, between which the infected start, and the others do.
+_INFECTED, _OTHERS = (-4.0, 0.3), (-1.0, 0.5)
 # Its multiples are spread evenly in any stretch of their sequence, and none is a round number.
 _GOLDEN = (5**0.5 - 1) / 2
 # Proposals for a larger grid come from one of about this many cells.
@@ -37,10 +36,11 @@ Known = Callable[[float], list[np.ndarray]]
 def searched_places(family: Family) -> list[float]:
     """Both ends, and values between that are not round, since models are often degenerate at those."""
     count = _MANY if family.is_small or family.is_uniform else _FEW
-    places = (np.arange(count) + _GOLDEN) / count
-    # An even spread passes over much of a range's ratio at its low end.
-    near_zero = places[0] / np.array([3, 9]) if 0 < 10 * family.low < family.high and count == _MANY else []
-    return [1.0, 0.0, *map(float, places), *map(float, near_zero)]
+    places = ((np.arange(count) + _GOLDEN) / count).tolist()
+    if 0 < 10 * family.low < family.high and count == _MANY:
+        # Equal steps pass over much of a range's ratio at its low end.
+        places += [places[0] / 3, places[0] / 9]
+    return [1.0, 0.0, *places]
 
 
 def proposals(family: Family, known: Known) -> Iterator[Vector]:
@@ -48,45 +48,40 @@ def proposals(family: Family, known: Known) -> Iterator[Vector]:
     rough = family
     if (grid := family.middle.grid) is not None and grid.size > 2 * _CELLS and not grid.pieces.any():
         with suppress(InputError):
-            rough = Family(
-                family.scenario, family.name, family.between, (_CELLS / grid.size) ** (1 / grid.dimension)
-            )
+            refinement = (_CELLS / grid.size) ** (1 / grid.dimension)
+            rough = Family(family.scenario, family.name, family.between, refinement)
 
     def carried(state: np.ndarray, place: float, source: Family, target: Family) -> np.ndarray:
         if source is target:
             return state
         fields = target.at(place).space.carried(state, source.at(place).space)
         assert fields is not None
-        return _evened(fields, family.is_uniform)
+        return family.symmetrised(fields)
 
     search = _Search(rough, lambda place: [carried(state, place, family, rough) for state in known(place)])
-    for states in (_settled(rough), *map(search.at, searched_places(family))):
+    for states in (_reached(rough), *map(search.at, searched_places(family))):
         for state, place in states:
             yield Vector(carried(state, place, rough, family), place)
 
 
-def _evened(state: np.ndarray, is_uniform: bool) -> np.ndarray:
-    return np.repeat(state.mean(axis=1, keepdims=True), state.shape[1], axis=1) if is_uniform else state
-
-
-def _settled(family: Family) -> Iterator[Vector]:
-    infected = family.middle.rows(family.middle.model.infected)
-    for place in _PLACES if infected else ():
+def _reached(family: Family) -> Iterator[Vector]:
+    """Where the start leads, without infection and with it."""
+    for place in _PLACES if family.is_infected.any() else ():
         system = family.at(place)
-        free = _evened(cured(system), family.is_uniform)
-        if not family.present(free)[infected].any():
+        free = family.symmetrised(cured(system))
+        if not family.present(free)[family.is_infected].any():
             with suppress(ComputationError):
-                yield Vector(_evened(_without_infection(system, free), family.is_uniform), place)
+                yield Vector(family.symmetrised(_without_infection(system, free)), place)
     for place in _PLACES:
         system = family.at(place)
         with suppress(ComputationError):
-            start = _evened(system.initial, family.is_uniform)
+            start = family.symmetrised(system.initial)
             if system.has_delays:
                 # The steady states are the same without the delays, whose trajectories are slow to follow.
                 steady = pseudo_transient(SystemDynamics(system), start)
-                yield Vector(_evened(steady.state * ~steady.vanished[:, None], family.is_uniform), place)
+                yield Vector(family.symmetrised(steady.state * ~steady.vanished[:, None]), place)
             elif not (solution := steady_state(system, start=start)).depends_on_path:
-                yield Vector(_evened(solution.state, family.is_uniform), place)
+                yield Vector(family.symmetrised(solution.state), place)
 
 
 def _without_infection(system: System, start: np.ndarray) -> np.ndarray:
@@ -132,9 +127,7 @@ class _Search:
         for members in family.classes:
             state[members] *= self._random.integers(2)
         # What only they fill has gone with them, and what they conserve has not.
-        is_kept = family.middle.is_amplifying | np.isin(
-            range(len(state)), [r for g in family.middle.groups for r in g.rows]
-        )
+        is_kept = family.middle.is_amplifying | family.is_conserved
         return family.present(state * is_kept[:, None])
 
     def _start(self, place: float, known: list[np.ndarray], is_nonuniform: bool) -> np.ndarray:
@@ -142,14 +135,13 @@ class _Search:
         sizes = np.max([*known, 0 * system.initial], axis=0)
         # The start tells how many people there are, but its seed does not tell how many can be infected.
         people = sizes.sum(axis=0) if sizes.any() else np.full(sizes.shape[1], system.initial.max() or 1.0)
-        people = _evened(np.where(people > 0, people, people.mean())[None], family.is_uniform)
-        sizes = _evened(np.where(sizes > 0, sizes, people), family.is_uniform)
+        people = family.symmetrised(np.where(people > 0, people, people.mean())[None])
+        sizes = family.symmetrised(np.where(sizes > 0, sizes, people))
         self._count += 1
-        low, high = _LINEAGES
+        low, high = _INFECTED
         prevalence = 10 ** (high - (high - low) * (self._count * _GOLDEN % 1) ** 2)
         factors = 10 ** self._random.uniform(*_OTHERS, sizes.shape if is_nonuniform else (len(sizes), 1))
-        is_infected = np.isin(system.names, system.model.infected)[:, None]
-        if not is_infected.any():
+        if not family.is_infected.any():
             factors **= 2
-        state = factors * np.where(is_infected, prevalence * people, sizes)
+        state = factors * np.where(family.is_infected[:, None], prevalence * people, sizes)
         return system.with_totals_of(system.initial, state)

@@ -1,4 +1,4 @@
-"""From a critical point onto the branch that leaves it."""
+"""Branch switching: from a critical point onto the branch that leaves it."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -12,6 +12,7 @@ from ...system.system import System
 from .classes import by_site, invader
 from .corrector import Corrector, Vector
 from .critical import Crossing
+from .family import averaged
 from .inverse import typical_rate
 from .null_vectors import is_pitchfork, null_vector
 from .path import Path, Point
@@ -31,7 +32,7 @@ _TRIED, _CROWDED = 10.0 ** np.arange(-15, 16), 1e-2
 _UNIFORM = 1e-3
 
 
-class Departure(NamedTuple):
+class BranchSwitch(NamedTuple):
     """The `kind` of the point, the direction in which a branch leaves it, and the corrector for that."""
 
     kind: str
@@ -48,7 +49,7 @@ class Departure(NamedTuple):
         return bool((shares[~self.corrector.family.filled(here.state)] > -_FEW).all())
 
 
-def departure(path: Path, crossing: Crossing) -> Departure:
+def branch_switch(path: Path, crossing: Crossing) -> BranchSwitch:
     here, old = path.at(crossing.position), path.corrector
     if crossing.members is not None:
         return _invasion(old, here, crossing.members)
@@ -59,13 +60,13 @@ def _named(corrector: Corrector, here: Vector, mode: np.ndarray) -> str:
     return "pitchfork" if is_pitchfork(corrector, here, mode) else "transcritical"
 
 
-def _invasion(old: Corrector, here: Vector, members: np.ndarray) -> Departure:
+def _invasion(old: Corrector, here: Vector, members: np.ndarray) -> BranchSwitch:
     system = old.family.at(here.place)
     mode = invader(system, here.state, members)[1]
     present = old.present | old.family.present(here.state + members * (here.state.max() or 1.0))
     is_uniform = old.is_uniform and not np.ptp(1 * members, axis=1).any()
     new = replace(old, present=present, is_uniform=is_uniform)
-    mode = (mode.mean(axis=1, keepdims=True) * members if is_uniform else mode) / mode.max()
+    mode = (averaged(mode) * members if is_uniform else mode) / mode.max()
     people = here.state.sum(axis=0).max() or _capacity(system, mode)
     mode *= _FEW * people
     inverse = replace(new, present=present & ~members).inverse(here)
@@ -76,8 +77,8 @@ def _invasion(old: Corrector, here: Vector, members: np.ndarray) -> Departure:
     mode /= (np.abs(mode).max(axis=1) / np.where(is_new, people, old.scale)).max()
     new.scale = np.where(is_new, scales.sizes(mode, _FEW), old.scale)
     # R0 = 1 keeps its name even at the one setting at which it is neither forward nor backward.
-    is_disease = members[system.rows(system.model.infected)].any()
-    return Departure("transcritical" if is_disease else _named(new, here, mode), new, mode)
+    is_disease = members[old.family.is_infected].any()
+    return BranchSwitch("transcritical" if is_disease else _named(new, here, mode), new, mode)
 
 
 def _capacity(system: System, mode: np.ndarray) -> float:
@@ -90,13 +91,13 @@ def _capacity(system: System, mode: np.ndarray) -> float:
     return float(system.initial.max()) or 1.0
 
 
-def _neutral_mode(old: Corrector, here: Vector, is_uniform: bool) -> Departure:
+def _neutral_mode(old: Corrector, here: Vector, is_uniform: bool) -> BranchSwitch:
     corrector, family = replace(old, is_uniform=is_uniform), old.family
     mode, grid = null_vector(corrector, here), family.at(here.place).grid
     row, cell = np.unravel_index(np.abs(mode / old.scale[:, None]).argmax(), mode.shape)
     if old.is_uniform and (np.ptp(mode, axis=1) <= _UNIFORM * old.scale).all():
-        mode = mode.mean(axis=1, keepdims=True) + 0 * mode
-        return Departure(_named(old, here, mode), replace(old), mode)
+        mode = averaged(mode)
+        return BranchSwitch(_named(old, here, mode), replace(old), mode)
     if not old.is_uniform or grid is None:
         # Of the modes that symmetry makes multiple, one that is symmetric about a cell leads somewhere.
         start = np.zeros(mode.shape)
@@ -104,41 +105,40 @@ def _neutral_mode(old: Corrector, here: Vector, is_uniform: bool) -> Departure:
         mode = null_vector(corrector, here, start)
         kind = _named(corrector, here, mode)
         is_wave = old.is_uniform or (kind == "pitchfork" and mode[row].min() * mode[row].max() < 0)
-        return Departure(kind, corrector, mode, is_wave and not family.is_small)
+        return BranchSwitch(kind, corrector, mode, is_wave and not family.is_small)
     if grid.mask is not None:
-        return Departure("turing", corrector, mode, True, mean_wavenumber(grid, mode[row]))
+        return BranchSwitch("turing", corrector, mode, True, mean_wavenumber(grid, mode[row]))
     wave, number = purest_wave(grid, mode[row])
     mode = np.outer(mode @ mode[row] / np.abs(mode[row]).max() / (mode[row] @ mode[row]), wave)
     # Held symmetric, a pattern in a periodic domain cannot slide.
     mirrors = tuple(range(grid.dimension)) if grid.periodic else ()
-    return Departure("turing", replace(corrector, mirrors=mirrors), mode, True, number)
+    return BranchSwitch("turing", replace(corrector, mirrors=mirrors), mode, True, number)
 
 
 def _is_balanced(corrector: Corrector, point: Vector, here: Vector) -> bool:
     """An outbreak that burns out leaves rates that are tiny, but not beside the few who are infected."""
     system = corrector.family.at(point.place)
     arrived = point.state * ~corrector.family.filled(here.state)
-    if not (invaders := arrived[system.rows(system.model.infected)].sum()):
+    if not (invaders := arrived[corrector.family.is_infected].sum()):
         return True
     imbalance = np.abs(system.rates(0.0, point.state).sum(axis=1)).max()
     return bool(imbalance < _BALANCED * typical_rate(system, point.state) * invaders)
 
 
-def first_point(here: Vector, way: Departure, sign: int) -> Point:
+def first_point(here: Vector, switch: BranchSwitch, sign: int) -> Point:
     """The point of the new branch next to `here`, on one side of the mode."""
-    corrector, along = way.corrector, Vector(sign * way.mode, 0.0)
-    if way.beside is not None:
+    corrector, along = switch.corrector, Vector(sign * switch.mode, 0.0)
+    if switch.beside is not None:
         # A plane that is parallel to the old branch can only meet the new one.
-        aside = along.plus(
-            way.beside, -corrector.dot(along, way.beside) / corrector.dot(way.beside, way.beside)
-        )
+        share = corrector.dot(along, switch.beside) / corrector.dot(switch.beside, switch.beside)
+        aside = along.plus(switch.beside, -share)
         along = aside.times(corrector.length(along) / corrector.length(aside))
-    is_new = ~corrector.family.filled(here.state) & (way.mode != 0)
+    is_new = ~corrector.family.filled(here.state) & (switch.mode != 0)
     across = Vector(along.state * is_new, 0.0) if is_new.any() else along
-    amplitude = _CROSSING if is_new.any() or way.kind == "transcritical" else _PATTERN
+    amplitude = _CROSSING if is_new.any() or switch.kind == "transcritical" else _PATTERN
     for attempt in range(_ATTEMPTS):
         with suppress(ComputationError):
             point = corrector.correct(here.plus(along, amplitude / 10**attempt), across)
             if abs(point.place - here.place) < _NEAR and _is_balanced(corrector, point, here):
-                return Point(point, corrector.tangent(point, point.plus(here, -1)))
+                return Point(point, corrector.tangent(point, point.minus(here)))
     raise ComputationError("Newton's method finds no steady state beside it")

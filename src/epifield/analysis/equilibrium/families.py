@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...graphs import closure
 from ...space.operator import Operator
 from ...system import conservation, scales
 from ...system.system import System
@@ -14,8 +15,8 @@ def depends_on_path(system: System, state: np.ndarray) -> bool:
     They fix it just if, by the flows that run there, each closed group drains into one set of compartments
     which moves as freely as the group.
     """
-    names, laws = system.names, system.jacobian(0.0, state).laws if system.fluxes else system.laws(0.0)
-    outside = len(names)
+    laws = system.jacobian(0.0, state).laws if system.fluxes else system.laws(0.0)
+    names, outside = system.names, len(system.names)
     leads = np.eye(outside + 1, dtype=bool)
     for row, law in enumerate(laws):
         leads[row, outside] = law is not None and law.leaks and _leaks_everywhere(law)
@@ -26,11 +27,9 @@ def depends_on_path(system: System, state: np.ndarray) -> bool:
         responds = program(0.0, fuller)[0] != program(0.0, state)[0]
         if np.any(responds) if laws[row] else np.all(responds):
             leads[row, names.index(flow.target) if flow.source and flow.target else outside] = True
-    for middle in range(outside):
-        leads |= leads[:, [middle]] & leads[middle]
-    sinks = {
-        tuple(np.flatnonzero(leads[row])) for row in range(outside) if (leads[:, row] >= leads[row]).all()
-    }
+    leads = closure(leads)
+    in_sinks = [row for row in range(outside) if leads[leads[row], row].all()]
+    sinks = {tuple(np.flatnonzero(leads[row])) for row in in_sinks}
     for sink in sinks:
         group = next((group for group in system.groups if sink[0] in group.rows), None)
         if group is None or sum(other[0] in group.rows for other in sinks) > 1:

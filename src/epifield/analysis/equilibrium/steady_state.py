@@ -74,6 +74,9 @@ class SteadyState(NamedTuple):
     #: The compartments that `system` lacks, since they would grow without end.
     counters: tuple[str, ...] = ()
 
+    def warned(self, warning: str) -> "SteadyState":
+        return self._replace(warnings=(*self.warnings, warning))
+
 
 def steady_state(
     system: System, near: SteadyState | None = None, start: np.ndarray | None = None
@@ -99,23 +102,22 @@ def _without(
 
 def _steady_state(system: System, near: SteadyState | None, start: np.ndarray) -> SteadyState:
     near = near or _on_coarser_grid(system, start)
-    return (near and _polished(system, near, start)) or _followed(system, start)
+    if near is not None and (solution := _continued_from(system, near, start)) is not None:
+        return solution
+    return _followed(system, start)
 
 
 def _followed(system: System, start: np.ndarray) -> SteadyState:
     solution = _without_memory(system, start)
     is_patterned = np.ptp(solution.state, axis=1).max() > _PATTERNED * solution.state.max()
     if is_patterned and not np.ptp(start, axis=1).any() and scales.stays_uniform(system):
-        warning = (
+        solution = solution.warned(
             "The start is even and would stay so, but for round-off, which has grown into this pattern. "
             "Another is as likely. Make [initial] slightly uneven to choose one."
         )
-        solution = solution._replace(warnings=(*solution.warnings, warning))
-    return (
-        solution
-        if system.time_order == 1 or solution.depends_on_path
-        else _with_memory(solution, system, start)
-    )
+    if system.time_order == 1 or solution.depends_on_path:
+        return solution
+    return _with_memory(solution, system, start)
 
 
 def _with_memory(proposed: SteadyState, system: System, start: np.ndarray) -> SteadyState:
@@ -129,14 +131,14 @@ def _with_memory(proposed: SteadyState, system: System, start: np.ndarray) -> St
     for t in times:
         with quietly():
             is_cut = not run.advance(t, budget=_SPIRAL_STEPS)
-        peak, state = run.checkpoint()["peak"], run.state
+        peak, state = run.peak, run.state
         is_stable = order < proposed.stability.critical_order
         if is_stable and _distance(state, proposed.state, peak) <= _NEAR:
             return proposed
         if is_cut:
             break
     with suppress(ComputationError):
-        steady = _finished(followed(run), state, _MEMORY_SPAN / slowest, peak)
+        steady = _converged(followed(run), state, _MEMORY_SPAN / slowest, peak)
         if _distance(steady, proposed.state, peak) <= _NEAR:
             return proposed
         found = stability(followed(run), steady)
@@ -144,28 +146,25 @@ def _with_memory(proposed: SteadyState, system: System, start: np.ndarray) -> St
             return SteadyState(followed(run), steady, found, state, time=run.time)
     if proposed.circles and not is_stable:
         return proposed
-    warning = (
+    return proposed.warned(
         "This state is reached at time order 1. With memory the course had not come to it by "
         f"t = {run.time:.3g}, so it may end elsewhere. Check with simulate."
     )
-    return proposed._replace(warnings=(*proposed.warnings, warning))
 
 
 def _without_memory(system: System, start: np.ndarray) -> SteadyState:
     trajectory = _Trajectory(system, start, _TOLERANCE, _NEAR)
-    if not (solution := trajectory.destination()).depends_on_path:
+    if not (solution := trajectory.limit()).depends_on_path:
         return solution
-    closer = _Trajectory(
-        system, start, _PATH_TOLERANCE, _PATH_NEAR, has_troughs=trajectory.rebounds(_FAINT**2)
-    )
-    solution = closer.destination()._replace(depends_on_path=True)
+    has_troughs = trajectory.rebounds(_FAINT**2)
+    closer = _Trajectory(system, start, _PATH_TOLERANCE, _PATH_NEAR, has_troughs)
+    solution = closer.limit()._replace(depends_on_path=True)
     if not closer.rebounds(_DEEPEST_TROUGH / _FAINT):
         return solution
-    warning = (
+    return solution.warned(
         f"Outbreaks return from troughs below {_DEEPEST_TROUGH:g} of the seed, which were cut off there. "
         "The state at the end depends on their timing, so it is rough."
     )
-    return solution._replace(warnings=(*solution.warnings, warning))
 
 
 class _Trajectory:
@@ -177,13 +176,14 @@ class _Trajectory:
         self._written = self._system = system
         self._start, self._near = start, near
         self._speed = scales.fastest_rate(system, start)
-        self._newton_step = newton_step(SystemDynamics(system), self._speed)
+        dynamics = SystemDynamics(system)
+        self._newton_step = newton_step(dynamics, self._speed)
         self._horizon = 1e6 * self._newton_step
         self._longest = max(system.lags.values()) if system.has_delays else 0.0
         if self._longest:
             self._horizon = min(self._horizon, _DELAYED_HORIZON * max(self._longest, 1 / self._speed))
         # A rate that jumps can empty a compartment for good.
-        if has_troughs and not SystemDynamics(system).regularisation.widths.size:
+        if has_troughs and not dynamics.regularisation.widths.size:
             names = [name for name, seeded in zip(system.names, system.is_amplifying, strict=True) if seeded]
             system = system.variant(with_reseeding(system.model, names, _DEEPEST_TROUGH * self._speed))
         self._run = integrator(system, start, [self._horizon], tolerance)
@@ -192,17 +192,17 @@ class _Trajectory:
         self._totals = [start.sum(axis=1)]
         self._windows = [0]
 
-    def destination(self) -> SteadyState:
+    def limit(self) -> SteadyState:
         saddle: SteadyState | None = None
         target, budget = max(2 / self._speed, self._longest), self._budget
         while True:
             before = self._run.state
             is_cut = not self._advance(target, budget)
             is_last = budget == self._budget if is_cut else target >= self._horizon
-            if saddle and _distance(self._run.state, saddle.state, self._peak) <= self._near * _FAINT:
+            if saddle and self._is_within(saddle.state, self._near * _FAINT):
                 return saddle
             if saddle and is_cut and not is_last:
-                if _distance(self._run.state, saddle.state, self._peak) <= self._near:
+                if self._is_within(saddle.state, self._near):
                     return self._warned_beside_hopf(saddle._replace(reached=self._run.state))
                 target = self._run.time
             passed, saddle, target, budget = saddle, None, 2 * target, self._budget
@@ -216,13 +216,13 @@ class _Trajectory:
             if is_last or not len(growing):
                 return self._warned_beside_hopf(solution)
             if growing.imag.all():
-                if passed and _distance(passed.state, solution.state, self._peak) <= _FAINT:
+                if passed and _distance(passed.state, solution.state, self._run.peak) <= _FAINT:
                     # It has had time to leave, so it is on a small cycle.
                     return solution._replace(circles=True)
                 budget = min(budget, self._run.steps + _FOCUS_STEPS)
             # A saddle is only passed on the way, unless the trajectory runs exactly into it.
             reached = self._run.state[self._system.is_amplifying]
-            is_faint = (reached > 0) & (reached < _FAINT * self._peak[self._system.is_amplifying, None])
+            is_faint = (reached > 0) & (reached < _FAINT * self._run.peak[self._system.is_amplifying, None])
             wait = (_TROUGH_WAIT if is_faint.any() else _SADDLE_WAIT) / growing.real.min()
             saddle, target = solution, min(self._run.time + wait, self._horizon)
 
@@ -231,14 +231,13 @@ class _Trajectory:
         roots, found = solution.stability.eigenvalues, solution.stability
         if not len(roots) or not roots[0].imag or solution.warnings or solution.notes:
             return solution
-        swing = _distance(self._run.state, solution.state, self._peak)
+        swing = _distance(self._run.state, solution.state, self._run.peak)
         if not len(found.growing) and swing**2 <= max(abs(roots[0].real / roots[0].imag), _TOLERANCE**2):
             return solution
-        warning = (
+        return solution.warned(
             "An oscillation round this state fades or grows very slowly, as beside a Hopf point. The course "
             f"was left at t = {self._run.time:.3g}, and may end on a cycle or elsewhere. Check with simulate."
         )
-        return solution._replace(warnings=(warning,))
 
     def rebounds(self, depth: float) -> bool:
         """Whether anything has fallen to this share of its start, and come back."""
@@ -252,9 +251,9 @@ class _Trajectory:
         in_family = depends_on_path(self._system, state) or (is_regular and found.has_zero)
         return SteadyState(self._system, state, found, self._run.state, in_family, time=self._run.time)
 
-    @property
-    def _peak(self) -> np.ndarray:
-        return self._run.checkpoint()["peak"]
+    def _is_within(self, state: np.ndarray, share: float) -> bool:
+        """Whether the trajectory is now that near to a state."""
+        return _distance(self._run.state, state, self._run.peak) <= share
 
     def _advance(self, target: float, budget: float) -> bool:
         run, began = self._run, self._run.time
@@ -276,13 +275,12 @@ class _Trajectory:
         return reached
 
     def _newton(self, state: np.ndarray) -> np.ndarray:
-        system, peak = self._system, self._peak
+        system, peak = self._system, self._run.peak
         if not self._longest:
-            return _finished(system, state, 300 * self._run.time, peak)
-        steady = _finished(system, without_remainders(system, state, peak), 300 * self._run.time, peak)
-        steady = with_transit_of(
-            system, without_remainders(system, steady, peak), self._past, self._newton_step
-        )
+            return _converged(system, state, 300 * self._run.time, peak)
+        steady = _converged(system, without_remainders(system, state, peak), 300 * self._run.time, peak)
+        steady = without_remainders(system, steady, peak)
+        steady = with_transit_of(system, steady, self._past, self._newton_step)
         return without_remainders(system, steady, peak)
 
     def _past(self, t: float) -> np.ndarray:
@@ -292,7 +290,7 @@ class _Trajectory:
         state[history.rows] = history(self._run.time + t)
         return state
 
-    def _aim(self, state: np.ndarray) -> np.ndarray:
+    def _newton_iterate(self, state: np.ndarray) -> np.ndarray:
         """Where one step of Newton's method leads."""
         missing = Transit(self._system, state).beyond(self._past)
         return state + newton_change(self._system, state, missing, self._newton_step)[0]
@@ -303,27 +301,27 @@ class _Trajectory:
             return True
         ages = np.array(history.times) - self._run.time
         pasts = map(self._past, ages[ages >= -self._longest])
-        return all(_distance(past, self._run.state, self._peak) <= 3 * _NEAR for past in pasts)
+        return all(_distance(past, self._run.state, self._run.peak) <= 3 * _NEAR for past in pasts)
 
     def _arrived(self, before: np.ndarray) -> SteadyState | None:
-        state, peak = self._run.state, self._peak
+        state, peak = self._run.state, self._run.peak
         is_moving = (np.abs(state - before).max(axis=1) > 3 * _NEAR * peak).any()
         # Windows double, so what is only reseeded may double too.
         if is_moving or (state.sum(axis=1) > 3 * before.sum(axis=1)).any() or not self._has_calm_past():
             return None
         with suppress(ComputationError), np.errstate(all="ignore"):
-            aim = self._aim(state)
-            if not _distance(state, aim, peak) <= self._near:
+            iterate = self._newton_iterate(state)
+            if not self._is_within(iterate, self._near):
                 return None
             steady = self._newton(state)
             distance = _distance(state, steady, peak)
-            contracts = _distance(aim, steady, peak) <= distance / _CONTRACTION
+            contracts = _distance(iterate, steady, peak) <= distance / _CONTRACTION
             # Nearer than its own error, the trajectory can tell nothing more.
             if distance <= self._near * (1 if contracts else _TOLERANCE / _NEAR):
                 return self._solution(steady, contracts)
         return None
 
-    def _swings(self) -> tuple[np.ndarray, np.ndarray]:
+    def _last_windows(self) -> tuple[np.ndarray, np.ndarray]:
         """The logarithms of the totals in the last two windows."""
         first, middle = self._windows[max(-3, -len(self._windows)) :][:2]
         logarithms = np.log(np.maximum(self._totals[first:], 1e-300))
@@ -331,7 +329,7 @@ class _Trajectory:
 
     def _circled(self, is_last: bool) -> SteadyState | None:
         """The state that the trajectory has gone round several times, without widening its swing."""
-        earlier, later = self._swings()
+        earlier, later = self._last_windows()
         if (self._run.steps < _SPIRAL_STEPS and not is_last) or not len(earlier) or not len(later):
             return None
         both = np.vstack([earlier, later])
@@ -347,35 +345,33 @@ class _Trajectory:
             steady = self._newton(self._system.with_totals_of(self._start, self._mean))
             centre = np.log(np.maximum(steady.sum(axis=1), 1e-300))
             if ((both.min(axis=0) - slack < centre) & (centre < both.max(axis=0) + slack))[swinging].all():
-                return self._judged(self._solution(steady)._replace(circles=True))
+                return self._spiral_or_cycle(self._solution(steady)._replace(circles=True))
         return None
 
     def _unconfirmed(self) -> SteadyState:
-        warning = (
+        return self._solution(self._newton(self._run.state)).warned(
             f"The course had not come to this state by t = {self._run.time:.3g}, so it may end elsewhere. "
             "Check with simulate."
         )
-        return self._solution(self._newton(self._run.state))._replace(warnings=(warning,))
 
-    def _judged(self, solution: SteadyState) -> SteadyState:
+    def _spiral_or_cycle(self, solution: SteadyState) -> SteadyState:
         if len(solution.stability.growing):
             return solution
-        earlier, later = self._swings()
+        earlier, later = self._last_windows()
         when = f"t = {self._run.time:.3g}"
         if (np.ptp(later, axis=0) < (1 - _NEAR) * np.ptp(earlier, axis=0))[solution.state.any(axis=1)].all():
             note = f"The course was followed to {when}, where it still spirals in on this state."
             return solution._replace(circles=False, notes=(note,))
-        warning = (
+        return solution.warned(
             f"At {when} the course still circles this state as widely as before, and may never reach it."
         )
-        return solution._replace(warnings=(*solution.warnings, warning))
 
 
 def _distance(state: np.ndarray, steady: np.ndarray, peak: np.ndarray) -> float:
     """The greatest relative difference in any cell. A compartment that dies out is held against its peak."""
     size = steady.max(axis=1)
     size = np.where(size > _NEAR * state.max(axis=1), size, peak)
-    size = np.maximum(size, 1e-12 * peak.max() * (size == 0) + 1e-300)
+    size = np.maximum(np.where(size == 0, 1e-12 * peak.max(), size), 1e-300)
     return float((np.abs(state - steady) / (np.abs(steady) + _FAINT * size[:, None])).max())
 
 
@@ -384,12 +380,12 @@ def _stays_uniform(solution: SteadyState, start: np.ndarray) -> bool:
     return solution.stability.only_waves_grow and not np.ptp(start, axis=1).any()
 
 
-def _finished(system: System, state: np.ndarray, step: float, peak: np.ndarray | None = None) -> np.ndarray:
+def _converged(system: System, state: np.ndarray, step: float, peak: np.ndarray | None = None) -> np.ndarray:
     steady = pseudo_transient(SystemDynamics(system), np.maximum(state, 0), step, peak)
     return system.with_totals_of(state, steady.state * ~steady.vanished[:, None])
 
 
-def _polished(system: System, near: SteadyState, initial: np.ndarray) -> SteadyState | None:
+def _continued_from(system: System, near: SteadyState, initial: np.ndarray) -> SteadyState | None:
     """The steady state close to another, if nothing suggests that the initial state leads elsewhere."""
     if near.depends_on_path or near.system.names != system.names:
         return None
@@ -399,7 +395,7 @@ def _polished(system: System, near: SteadyState, initial: np.ndarray) -> SteadyS
     start = system.with_totals_of(initial, 0.999 * carried[0] + 0.001 * initial)
     speed = max(scales.fastest_reaction(system, start), scales.hidden_flow(system))
     try:
-        state = _finished(system, start, 30 / (speed or 1.0))
+        state = _converged(system, start, 30 / (speed or 1.0))
     except ComputationError:
         return None
     if not np.array_equal(state.any(axis=1), near.state.any(axis=1)) or depends_on_path(system, state):
@@ -437,7 +433,5 @@ def _on_coarser_grid(system: System, start: np.ndarray) -> SteadyState | None:
             said = f"That the start leads here was checked on a grid of {coarse.grid.size:,} cells"
             if is_smooth:
                 return solution._replace(notes=(*solution.notes, f"{said}."))
-            return solution._replace(
-                warnings=(*solution.warnings, f"{said}, which blurs the coefficients or the start.")
-            )
+            return solution.warned(f"{said}, which blurs the coefficients or the start.")
     return None

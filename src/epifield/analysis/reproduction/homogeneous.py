@@ -17,10 +17,10 @@ from .growth import growth_rate
 from .next_generation import NextGeneration, infected_jacobian
 
 # The change in the mode at which it has converged, and the most tries. Eigenvalues err by its square.
-_SETTLED, _MOST_TRIES = 1e-6, 100
+_CONVERGED, _MOST_TRIES = 1e-6, 100
 # No entry of a ray is below this, and equal ones are parted by it, to stay off the rates' corners.
 _INSIDE = 1e-12
-_UNSETTLED = "A rate has no derivative without infected, and no ray of steady growth was found. Use simulate."
+_NO_RAY = "A rate has no derivative without infected, and no ray of steady growth was found. Use simulate."
 
 
 class Homogeneous(NextGeneration):
@@ -29,10 +29,10 @@ class Homogeneous(NextGeneration):
         ray = np.ones((len(system.model.infected), system.space.size))
         for _ in range(_MOST_TRIES):
             super().__init__(system, free._replace(state=self._along(ray)), ray)
-            if not self.value or np.abs(self.mode - ray).max() < _SETTLED:
+            if not self.value or np.abs(self.mode - ray).max() < _CONVERGED:
                 return
             ray = _between(ray, self.mode)
-        raise ComputationError(_UNSETTLED)
+        raise ComputationError(_NO_RAY)
 
     def _negative_rate(self, name: str) -> InputError:
         return InputError(
@@ -57,10 +57,10 @@ class Homogeneous(NextGeneration):
             jacobian = infected_jacobian(self.system, self._along(ray), partial(self._along, ray, rate))
             found = growth_rate(jacobian, CLEARANCE * self._scale, ray, self.value)
             mode = spectral_bound(jacobian.at(found.rate), CLEARANCE * self._scale, ray)[1]
-            if max(np.abs(mode - ray).max(), abs(found.rate - rate) / self._scale) < _SETTLED:
+            if max(np.abs(mode - ray).max(), abs(found.rate - rate) / self._scale) < _CONVERGED:
                 return found
             ray, rate = _between(ray, mode), found.rate
-        raise ComputationError(_UNSETTLED)
+        raise ComputationError(_NO_RAY)
 
 
 def _between(ray: np.ndarray, mode: np.ndarray) -> np.ndarray:

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import ComputationError
-from ...model.delays import emptied_by_delays
 from ...model.formulas.expression import ZERO, Node, build, leaves, number, rewrite, state, walk
 from ...model.model import Model
 from ...model.variants import split_infections
@@ -23,7 +22,7 @@ from ...system.system import System
 from ...system.values.program import Program
 from ..equilibrium.adjoint import steady_adjoints
 from .disease_free import inhabited
-from .next_generation import NextGeneration
+from .next_generation import NextGeneration, has_fixed_stays
 
 # The trace of infected, as a share of the people. Nothing is subtracted, so it can be far below round-off.
 _TRACE = 1e-30
@@ -51,7 +50,7 @@ def link_effects(found: NextGeneration) -> LinkEffects:
     """It raises ComputationError, with the reason, where they are not known."""
     system, gradients = found.system, Gradients(list)
     _require_plain_use(system.model)
-    if emptied_by_delays(system.model) & set(system.model.infected):
+    if has_fixed_stays(system):
         raise ComputationError("an infected compartment is left after a delay")
     if not np.isfinite(found.importance).all():
         raise ComputationError("travel is so one-sided that the mode and its adjoint hardly overlap")
@@ -61,9 +60,7 @@ def link_effects(found: NextGeneration) -> LinkEffects:
         _pass_to_original(system, name, gradients)
     parts = [_elasticities(system, name, pairs) for name, pairs in gradients.items() if pairs]
     if not parts:
-        return LinkEffects(
-            np.zeros(0, dtype=str), np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0)
-        )
+        return LinkEffects(*(np.zeros(0, dtype=kind) for kind in (str, int, int, float)))
     columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
     strongest = np.argsort(-np.abs(columns[-1]), kind="stable")[:_MOST_LINKS]
     order = strongest[np.argsort(-columns[-1][strongest], kind="stable")]
@@ -107,11 +104,9 @@ def _of_rates(
     uses = {node: f"use {k}" for k, node in enumerate(n for n in walk(rates) if n.op == "kernel")}
 
     def opened(node: Node, args: tuple[Node, ...]) -> Node | None:
-        return (
-            build("add", build("kernel", *args, label=node.label), state(uses[node]))
-            if node in uses
-            else None
-        )
+        if node not in uses:
+            return None
+        return build("add", build("kernel", *args, label=node.label), state(uses[node]))
 
     names = (*system.names, *uses.values())
     equations = [rewrite(rate, opened) for rate in rates] + [ZERO] * (len(names) - len(rates))
@@ -186,6 +181,5 @@ def _elasticities(system: System, name: str, pairs: list[tuple[np.ndarray, np.nd
     if np.abs(links.leaving - 1).max() <= _WHOLE:
         gradient -= np.sum([a * w for a, w in pairs], axis=0)[origin]
     elasticity = values * gradient
-    return LinkEffects(
-        np.full(len(origin), name), origin, destination, elasticity * (np.abs(elasticity) > _NOISE)
-    )
+    elasticity *= np.abs(elasticity) > _NOISE
+    return LinkEffects(np.full(len(origin), name), origin, destination, elasticity)

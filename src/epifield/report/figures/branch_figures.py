@@ -1,7 +1,7 @@
 """The bifurcation diagram: stable solid, unstable dashed, and the critical points named."""
 
 from functools import partial
-from itertools import cycle, groupby
+from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ...analysis.continuation.branch import Branch, Curve
-from ..words.branch_text import NAMES
+from ...analysis.continuation.family import is_by_ratio
+from ..words.branch_text import stretches
 from .style import BLUE, COLOURS, INK, RED, arrange, legend, plain
 
 _MARKERS = {
@@ -40,16 +41,20 @@ def _diagram(result: Branch, ax: Axes) -> None:
     others = cycle(COLOURS[2:])
     for number, curve in enumerate(result.branches):
         colour = {"disease-free": BLUE, "endemic": RED}.get(curve.kind) or next(others)
-        heights = [sum((curve.max if has_patterns else curve.totals)[name] for name in names)]
-        for height in heights + [curve.min[names[0]]] * (curve.kind == "pattern"):
-            _line(ax, curve, np.asarray(height), colour)
-        label = f"pattern, k = {curve.wavenumber:.3g}" if curve.wavenumber else curve.kind
-        entries[label + f" {number}" * (label == "pattern")] = Line2D([], [], color=colour)
-        _points(ax, result, number, np.asarray(heights[0]))
+        height = np.sum([(curve.max if has_patterns else curve.totals)[name] for name in names], axis=0)
+        _line(ax, curve, height, colour)
+        label = curve.kind
+        if curve.kind == "pattern":
+            _line(ax, curve, curve.min[names[0]], colour)
+            label = f"pattern {number}"
+        if curve.wavenumber:
+            label = f"pattern, k = {curve.wavenumber:.3g}"
+        entries[label] = Line2D([], [], color=colour)
+        _points(ax, result, number, height)
     entries["stable"] = Line2D([], [], color=INK)
     entries["unstable"] = Line2D([], [], color=INK, linestyle=_DASHED, linewidth=1)
     low, high = result.between
-    if 0 < 100 * low <= high:
+    if is_by_ratio(low, high):
         ax.set_xscale("log")
     ax.margins(y=0.08)
     shown = f"Greatest and least {names[0]}" if has_patterns else f"Total {' + '.join(names)}"
@@ -58,11 +63,9 @@ def _diagram(result: Branch, ax: Axes) -> None:
 
 
 def _line(ax: Axes, curve: Curve, height: np.ndarray, colour: str) -> None:
-    at = 0
-    for is_stable, run in groupby(curve.stable[:-1] | curve.stable[1:]):
-        first, at = at, at + len(list(run))
+    for is_stable, part in stretches(curve.stable[:-1] | curve.stable[1:]):
         look = {"linewidth": 1.8} if is_stable else {"linewidth": 1, "linestyle": _DASHED}
-        ax.plot(curve.values[first : at + 1], height[first : at + 1], color=colour, **look)
+        ax.plot(curve.values[part], height[part], color=colour, **look)
 
 
 def _outside(result: Branch, curve: Curve, value: float) -> int:
@@ -82,7 +85,9 @@ def _points(ax: Axes, result: Branch, number: int, height: np.ndarray) -> None:
             *at, _MARKERS[point.kind], color=INK, markersize=3 if is_minor else 5, zorder=3, clip_on=False
         )
         if not is_minor:
-            name = NAMES[point.kind] + f", {point.direction}" * bool(point.direction)
+            name = point.kind.capitalize()
+            if point.direction:
+                name += f", {point.direction}"
             side = 1 if point.value < middle + 0.3 * np.ptp(result.between) else -1
             rise, align = (-7, "top") if rank % 2 else (6, "bottom")
             if point.kind == "fold" and (outside := _outside(result, curve, point.value)):

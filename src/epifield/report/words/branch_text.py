@@ -1,6 +1,7 @@
 """A bifurcation diagram in words."""
 
 import math
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 
 import numpy as np
@@ -8,15 +9,13 @@ import numpy as np
 from ...analysis.continuation.branch import Branch, CriticalPoint, Curve
 from ...analysis.continuation.path import CLOSED
 
-NAMES = {
-    "transcritical": "Transcritical",
-    "fold": "Fold",
-    "hopf": "Hopf",
-    "turing": "Turing",
-    "pitchfork": "Pitchfork",
-    "corner": "Corner",
-    "secondary": "Secondary",
-}
+
+def stretches(steps: Sequence[bool] | np.ndarray) -> Iterator[tuple[bool, slice]]:
+    """Each run of steps that are stable, or not, with the points from its one end to the other."""
+    last = 0
+    for is_stable, run in groupby(steps):
+        first, last = last, last + len(list(run))
+        yield is_stable, slice(first, last + 1)
 
 
 def branch_lines(result: Branch) -> list[str]:
@@ -28,7 +27,9 @@ def branch_lines(result: Branch) -> list[str]:
 
 
 def _point(result: Branch, point: CriticalPoint) -> str:
-    parts = [f"{NAMES[point.kind]} point at {result.parameter} = {point.value:.7g} on branch {point.branch}"]
+    parts = [
+        f"{point.kind.capitalize()} point at {result.parameter} = {point.value:.7g} on branch {point.branch}"
+    ]
     if point.invader:
         parts.append(f"where {' and '.join(point.invader)} can just invade")
     if point.frequency:
@@ -48,12 +49,9 @@ def _curve(curve: Curve) -> str:
         # A loop has no ends, so it is told from where its stability changes.
         start = steps.index(not steps[0])
         steps, along = steps[start:] + steps[:start], np.append(along[start:-1], along[: start + 1])
-    stretches, at = [], 0
-    for is_stable, run in groupby(steps):
-        first, at = at, at + len(list(run))
-        values = along[first : at + 1]
-        stretches.append(
-            f"{'stable' if is_stable else 'unstable'} from {values.min():.5g} to {values.max():.5g}"
-        )
+    parts = [
+        f"{'stable' if is_stable else 'unstable'} from {along[part].min():.5g} to {along[part].max():.5g}"
+        for is_stable, part in stretches(steps)
+    ]
     wave = f" of wave number {curve.wavenumber:.4g}" if curve.wavenumber else ""
-    return f"{curve.kind}{wave}: {', '.join(stretches)}."
+    return f"{curve.kind}{wave}: {', '.join(parts)}."

@@ -25,7 +25,7 @@ _MOST_ITERATIONS, _BASIS = 50, 9
 # A residual is no cleaner than this times the fastest movement.
 _ROUND_OFF = 4e-15
 # The units are good enough to finish in once a step changes them by less than this factor.
-_SETTLED = 30
+_STEADY_UNITS = 30
 # The shift stays this share above its estimate: one from the guess alone, and one from a rough solve.
 _FIRST_CLEARANCE, _CLEARANCE = 0.03, 1e-3
 
@@ -84,7 +84,7 @@ class _Round:
         step = gmres(lambda x: cycle(self._shifted @ x), cycle(born), _ROUGH, _MOST_ITERATIONS)
         if step is None or not step.min() > -_CLEARANCE * step.max():
             return None
-        if not self._share or step.min() * _SETTLED < step.max():
+        if not self._share or step.min() * _STEADY_UNITS < step.max():
             return step
         round_off = _ROUND_OFF * self._loss.diagonal().mean() / (self._share * born.mean())
         problem = Eigenproblem(self._gain.dot, self._loss.dot, cycle)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...space.grid import Grid
-from ...space.operator import Modes, ShapeModes
+from ...space.operator import Modes, Operator, ShapeModes
 from ...space.space import Field
 from ...space.transform import drop_noise, transform_of
 from .factorisations import CellBlocks, Inverse, shifted_blocks
@@ -21,22 +21,17 @@ _LEAST_WEIGHT, _VANISHING = 1e-6, 1e-10
 _MOST_ISLANDS, _LEAST_ISLAND = 4, 0.02
 
 
-def _modes(jacobian: Jacobian) -> list[Modes | None]:
-    return [law.modes if law else None for law in jacobian.laws]
-
-
-def _weights(jacobian: Jacobian) -> list[Field]:
-    """Under Fokker-Planck's law it is weight × density that diffuses evenly."""
-    return [
-        1.0 if modes is None else np.maximum(modes.weight, _LEAST_WEIGHT * np.max(modes.weight))
-        for modes in _modes(jacobian)
-    ]
+def weight_of(law: Operator | None) -> Field:
+    """Under Fokker-Planck's law it is weight × density that diffuses to a uniform field."""
+    if law is None or law.modes is None:
+        return 1.0
+    return np.maximum(law.modes.weight, _LEAST_WEIGHT * np.max(law.modes.weight))
 
 
 def _mode_blocks(
     jacobian: Jacobian, shift: float, keep_tails: bool, symbol: Callable[[Modes], Field], gains: list[Field]
 ) -> CellBlocks:
-    count, weights, blocks = len(jacobian.laws), _weights(jacobian), jacobian.blocks
+    count, weights, blocks = len(jacobian.laws), list(map(weight_of, jacobian.laws)), jacobian.blocks
     if keep_tails:
         blocks = {
             (i, j): v
@@ -45,14 +40,14 @@ def _mode_blocks(
         }
     means = {(i, j): np.mean(value / weights[j] if j < count else value) for (i, j), value in blocks.items()}
     diagonals = [
-        shift * np.mean(1 / weight) - (0 if modes is None else symbol(modes))
-        for modes, weight in zip(_modes(jacobian), weights, strict=True)
+        shift * np.mean(1 / weight) - (symbol(law.modes) if law and law.modes else 0)
+        for law, weight in zip(jacobian.laws, weights, strict=True)
     ]
     return shifted_blocks(lump(means, count, gains), diagonals)
 
 
 def _unweighted(jacobian: Jacobian, inverse: Inverse) -> Inverse:
-    weights = _weights(jacobian)
+    weights = list(map(weight_of, jacobian.laws))
     if not any(np.ndim(weight) for weight in weights):
         return inverse
     scale = np.array([np.broadcast_to(1 / weight, jacobian.space.size) for weight in weights])
@@ -83,12 +78,11 @@ def of_box(jacobian: Jacobian, grid: Grid, shift: float, keep_tails: bool) -> In
         for piece in np.argsort(-sizes)[:_MOST_ISLANDS]
         if sizes[piece] >= _LEAST_ISLAND * sizes.max()
     ]
-    return _unweighted(
-        jacobian,
-        lambda right, transposed: sum(
-            (on_box(right * cells, transposed) * cells for cells in islands), 0 * right
-        ),
-    )
+
+    def on_islands(right: np.ndarray, transposed: bool) -> np.ndarray:
+        return sum((on_box(right * cells, transposed) * cells for cells in islands), 0 * right)
+
+    return _unweighted(jacobian, on_islands)
 
 
 def of_shape(jacobian: Jacobian, grid: Grid, inverses: ShapeModes, shift: float, keep_tails: bool) -> Inverse:
@@ -100,9 +94,8 @@ def of_shape(jacobian: Jacobian, grid: Grid, inverses: ShapeModes, shift: float,
 
     def symbol(modes: Modes) -> np.ndarray:
         # As the power of the Laplacian that fits it best: exact for diffusion and Lévy flights.
-        power = np.polyfit(
-            np.log(modes.transform.laplacian[line].ravel()), np.log(1e-300 - modes.symbol[line].ravel()), 1
-        )
+        laplacian, decay = modes.transform.laplacian[line].ravel(), 1e-300 - modes.symbol[line].ravel()
+        power = np.polyfit(np.log(laplacian), np.log(decay), 1)
         return np.append(0, -np.exp(np.polyval(power, np.log(eigenvalues[1:]))))
 
     by_mode = _mode_blocks(jacobian, shift, keep_tails, symbol, [0.0] * len(jacobian.reaches))

@@ -7,13 +7,12 @@ from scipy import sparse
 
 from ...solvers.krylov import LinearMap
 from ...solvers.multigrid import v_cycle
+from .by_modes import weight_of
 from .factorisations import Inverse
 from .jacobian import Jacobian
 
 # This share of its movement on the diagonal keeps a compartment that only moves from being singular.
 _STIFFENING = 1e-12
-# A weight below this share of its largest counts as vanishing there.
-_LEAST_WEIGHT = 1e-6
 
 
 def in_turn(jacobian: Jacobian, shift: float) -> Inverse:
@@ -30,9 +29,8 @@ def in_turn(jacobian: Jacobian, shift: float) -> Inverse:
         moves = Jacobian(jacobian.space, (law,), {}).matrix()
         diagonal = decay - _STIFFENING * moves.diagonal()
         matrix = sparse.diags_array(np.where(diagonal > 0, diagonal, 1.0)) - moves
-        # Under Fokker-Planck's law it is weight × density that is uniform, as multigrid wants it.
-        weight = law.modes.weight if law.modes else 1.0
-        units = np.broadcast_to(1 / np.maximum(weight, _LEAST_WEIGHT * np.max(weight)), cells)
+        # Multigrid wants units in which movement leaves a uniform field alone.
+        units = np.broadcast_to(1 / weight_of(law), cells)
         scaled = matrix @ sparse.diags_array(units)
         solve = v_cycle(sparse.csr_array(scaled.T if transposed else scaled))
         return (lambda right: solve(right * units)) if transposed else (lambda right: solve(right) * units)

@@ -1,14 +1,15 @@
 """Exact and approximate inverses of σ − J, each a function of (right-hand side, transposed)."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from ...errors import ComputationError
+from ...graphs import closure, components
 from ...space.space import Field
 from .jacobian import Blocks, Jacobian
 
@@ -20,10 +21,7 @@ _STIFFENING = 1e-15
 _WIDEST_BAND_ON_A_LINE, _WIDEST_BAND = 300, 40
 # SuperLU keeps to the diagonal, and so to its ordering, unless that is this much smaller than another pivot.
 _PIVOT_THRESHOLD = 1e-5
-
-
-def _singular() -> ComputationError:
-    return ComputationError("A linear system is singular.")
+_SINGULAR = "A linear system is singular."
 
 
 def dense_lu(jacobian: Jacobian, shift: float, stiffen: bool, thin: list[int]) -> Inverse:
@@ -32,21 +30,19 @@ def dense_lu(jacobian: Jacobian, shift: float, stiffen: bool, thin: list[int]) -
     order = thin + [row for row in range(count) if row not in thin]
     matrix = -jacobian.dense
     if order != sorted(order):
-        matrix = (
-            matrix.reshape(count, cells, count, cells).take(order, 0).take(order, 2).reshape(matrix.shape)
-        )
+        blocks = matrix.reshape(count, cells, count, cells)
+        matrix = blocks.take(order, 0).take(order, 2).reshape(matrix.shape)
     diagonal = np.einsum("ii->i", matrix)
-    diagonal += shift + stiffen * _STIFFENING * np.abs(diagonal)
+    diagonal += shift + _STIFFENING * np.abs(diagonal) if stiffen else shift
     # LAPACK reads rows as columns, so it factorises the transpose, with no copy.
     factors, pivots, failed = lapack.dgetrf(matrix.T, overwrite_a=True)
     if failed:
-        raise _singular()
+        raise ComputationError(_SINGULAR)
 
     def inverse(right: np.ndarray, transposed: bool) -> np.ndarray:
         result = np.empty(right.shape)
-        result[order] = lapack.dgetrs(factors, pivots, right[order].ravel(), trans=int(not transposed))[
-            0
-        ].reshape(right.shape)
+        solution, _ = lapack.dgetrs(factors, pivots, right[order].ravel(), trans=int(not transposed))
+        result[order] = solution.reshape(right.shape)
         return result
 
     return inverse
@@ -56,41 +52,42 @@ def sparse_lu(jacobian: Jacobian, shift: float, stiffen: bool, keep_tails: bool)
     """The inverse of the sparse part. With `keep_tails` no rows are swapped: that would let the round-off
     of a full compartment into an almost empty one."""
     rows, columns, values = jacobian.entries
-    count, cells = jacobian.shape
-    size = count * cells
+    size = jacobian.size
     extra = np.full(size, shift)
     if stiffen:
         extra += _STIFFENING * np.bincount(rows[rows == columns], np.abs(values[rows == columns]), size)
     width = int(np.abs(rows - columns).max(initial=0))
-    is_line = len(jacobian.space.labels) == 1 and not jacobian.space.is_network
+    is_line = jacobian.space.dimension == 1 and not jacobian.space.is_network
     if width <= (_WIDEST_BAND_ON_A_LINE if is_line else _WIDEST_BAND):
-        band = np.bincount(
-            columns * (3 * width + 1) + 2 * width + rows - columns, -values, size * (3 * width + 1)
-        )
+        height = 3 * width + 1
+        band = np.bincount(columns * height + 2 * width + rows - columns, -values, size * height)
         band = band.astype(float, copy=False).reshape(size, -1).T
         band[2 * width] += extra
         factors, pivots, failed = lapack.dgbtrf(band, width, width, overwrite_ab=True)
         if failed:
-            raise _singular()
+            raise ComputationError(_SINGULAR)
         if not keep_tails or (pivots == np.arange(size)).all():
-            return _interleaved(
-                lambda right, transposed: lapack.dgbtrs(
-                    factors, width, width, right, pivots, trans=int(transposed)
-                )[0]
-            )
+            solve = partial(lapack.dgbtrs, factors, width, width, ipiv=pivots)
+            return _interleaved(lambda right, transposed: solve(right, trans=int(transposed))[0])
     every = np.arange(size)
-    matrix = sparse.csc_array(
-        (np.append(-values, extra), (np.append(rows, every), np.append(columns, every)))
+    places = np.append(rows, every), np.append(columns, every)
+    lu = _superlu(
+        sparse.csc_array((np.append(-values, extra), places)), 0 if keep_tails else _PIVOT_THRESHOLD
     )
+    if lu is None:
+        raise ComputationError(_SINGULAR)
+    return _solver(lu)
+
+
+def _superlu(matrix: sparse.csc_array, threshold: float) -> SuperLU | None:
+    """None if it is singular."""
     try:
-        lu = splu(
-            matrix,
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0 if keep_tails else _PIVOT_THRESHOLD,
-            options={"SymmetricMode": True},
-        )
+        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=threshold, options={"SymmetricMode": True})
     except RuntimeError:
-        raise _singular() from None
+        return None
+
+
+def _solver(lu: SuperLU) -> Inverse:
     return _interleaved(lambda right, transposed: lu.solve(right, "T" if transposed else "N"))
 
 
@@ -107,11 +104,7 @@ def m_matrix_lu(jacobian: Jacobian, shift: float) -> Inverse | None:
         matrix = sparse.csc_array(jacobian.dense[np.ix_(order, order)])
     matrix = shift * sparse.eye_array(count * cells, format="csc") - matrix
     matrix.eliminate_zeros()
-    if matrix.diagonal().min() <= 0:
-        return None
-    try:
-        lu = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:
+    if matrix.diagonal().min() <= 0 or (lu := _superlu(matrix, 0)) is None:
         return None
     pivots = lu.U.diagonal()
     if (pivots[np.isfinite(pivots)] <= 0).any() or not np.array_equal(lu.perm_r, lu.perm_c):
@@ -120,7 +113,7 @@ def m_matrix_lu(jacobian: Jacobian, shift: float) -> Inverse | None:
         raise ComputationError(
             "The drift is so strong that the principal mode overflows. Raise the rate of diffusion."
         )
-    return _interleaved(lambda right, transposed: lu.solve(right, "T" if transposed else "N"))
+    return _solver(lu)
 
 
 def sparse_lu_in_stages(jacobian: Jacobian, shift: float, stiffen: bool, keep_tails: bool) -> Inverse:
@@ -129,15 +122,13 @@ def sparse_lu_in_stages(jacobian: Jacobian, shift: float, stiffen: bool, keep_ta
     A network fills in heavily, so that saves much. A stage that is never fed is never factorised.
     """
     count, blocks = len(jacobian.laws), {key: v for key, v in jacobian.local.items() if np.any(v)}
-    feeds = np.eye(count, dtype=bool)
+    links = np.zeros((count, count), dtype=bool)
     for key in blocks:
-        feeds[key] = True
-    for middle in range(count):
-        feeds |= feeds[:, [middle]] & feeds[middle]
-    if jacobian.near_reaches or feeds.all():
+        links[key] = True
+    fed_by = closure(links)
+    if jacobian.near_reaches or fed_by.all():
         return sparse_lu(jacobian, shift, stiffen, keep_tails)
-    order = np.argsort(feeds.sum(axis=1), kind="stable")
-    stages = list(dict.fromkeys(tuple(np.flatnonzero(feeds[k] & feeds[:, k]).tolist()) for k in order))
+    stages = sorted(components(links, "strong"), key=lambda stage: fed_by[stage[0]].sum())
 
     @cache
     def factors(stage: tuple[int, ...]) -> Inverse:
@@ -199,6 +190,5 @@ def shifted_blocks(blocks: Blocks, diagonals: list[Field]) -> CellBlocks:
 
 def pointwise(jacobian: Jacobian, shift: float, damping: float = 1.0) -> Inverse:
     """Each cell on its own: exact without movement, and close where movement is slow."""
-    return shifted_blocks(
-        jacobian.local, [shift - (0 if law is None else damping * law.diagonal) for law in jacobian.laws]
-    )
+    diagonals = [shift if law is None else shift - damping * law.diagonal for law in jacobian.laws]
+    return shifted_blocks(jacobian.local, diagonals)

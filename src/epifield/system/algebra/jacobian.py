@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 
+from ...graphs import reached
 from ...model.formulas.derivative import partial
 from ...model.formulas.expression import NONLOCAL, ZERO, Node, state, walk
 from ...space.operator import Coupling, Entries, Operator
@@ -146,11 +147,8 @@ class Jacobian:
         if list(rows) == list(range(count)):
             return self
         links = [key for key, value in self.blocks.items() if np.any(value)]
-        fed, felt = set(rows), set(rows)
-        for index in range(count, count + len(self.reaches)):
-            fed |= {i for i, j in links if i == index and j in fed}
-        for index in reversed(range(count, count + len(self.reaches))):
-            felt |= {j for i, j in links if j == index and i in felt}
+        fed = reached(rows, lambda index: (i for i, j in links if j == index and i >= count))
+        felt = reached(rows, lambda index: (j for i, j in links if i == index and j >= count))
         reaches = sorted((fed & felt) - set(rows))
         new = {old: k for k, old in enumerate([*rows, *reaches])}
         return replace(
@@ -322,18 +320,10 @@ class Linearisation:
 
     def at(self, t: float, values: np.ndarray, laws: Sequence[Operator | None] = ()) -> Jacobian:
         inputs = self._inputs(t, values)
-        raw = self._blocks(t, values, inputs)
-        finite = [np.isfinite(value).all() for value in raw]
-        return Jacobian(
-            self._scope.space,
-            tuple(laws) or (None,) * self._count,
-            {
-                key: value if ok else _finite(value)
-                for key, value, ok in zip(self._keys, raw, finite, strict=True)
-            },
-            self._reaches(inputs),
-            is_singular=not all(finite),
-        )
+        blocks = dict(zip(self._keys, self._blocks(t, values, inputs), strict=True))
+        mended = {key: _finite(value) for key, value in blocks.items() if not np.isfinite(value).all()}
+        laws = tuple(laws) or (None,) * self._count
+        return Jacobian(self._scope.space, laws, blocks | mended, self._reaches(inputs), bool(mended))
 
     def sample(self, t: float, values: np.ndarray, cells: Cells) -> Blocks:
         """The lumped coefficients in some cells only."""
@@ -352,9 +342,8 @@ class Linearisation:
                 attained = np.broadcast_to(argument == inputs[self._distant.index(node)], space.size)
                 reach = Average(attained / max(1, attained.sum()))
             else:
-                reach = Average(
-                    np.full(space.size, space.cell_volume if node.op == "integral" else 1 / space.size)
-                )
+                weight = space.cell_volume if node.op == "integral" else 1 / space.size
+                reach = Average(np.full(space.size, weight))
             reaches.append(reach)
         return tuple(reaches)
 

@@ -168,7 +168,7 @@ def sparse_work(jacobian: Jacobian) -> float:
     if jacobian.space.is_network:
         band = max((law.band for law in jacobian.moving), default=0)
         return count**3 * cells * band**2 / _BAND_OPERATIONS
-    if (dimension := len(jacobian.space.labels)) < 2:
+    if (dimension := jacobian.space.dimension) < 2:
         return 0.0
     return count**3 * (cells**1.5 if dimension == 2 else cells**2 / 10)
 
