@@ -63,30 +63,28 @@ class Command:
 
     def add_arguments(self, parser: argparse.ArgumentParser) -> None:
         if self.outputs is not None:
-            count = "+" if self.takes_several_scenarios else None
-            parser.add_argument("scenario", nargs=count, help="a scenario file, or a bundled example's name")
-            parser.add_argument(
-                "--set",
-                action="append",
-                default=[],
-                metavar="NAME=VALUE",
-                help="replace a parameter, or any entry by its dotted name; "
-                "d_S,d_I=... and movement.*.law=... set several (repeatable)",
-            )
-            parser.add_argument(
-                "--out", type=Path, metavar="FOLDER", help="write the results and figures there"
-            )
-            earlier = parser.add_mutually_exclusive_group()
-            earlier.add_argument(
-                "--overwrite", action="store_true", help="replace earlier results in that folder"
-            )
-            if self.outputs.resumed_from:
-                earlier.add_argument(
-                    "--resume", action="store_true", help="go on with a run that was cut short"
-                )
+            _add_scenario_arguments(parser, self.takes_several_scenarios, bool(self.outputs.resumed_from))
         for add in self.arguments:
             add(parser)
         parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _add_scenario_arguments(parser: argparse.ArgumentParser, several: bool, is_resumable: bool) -> None:
+    count = "+" if several else None
+    parser.add_argument("scenario", nargs=count, help="a scenario file, or a bundled example's name")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="replace a parameter, or any entry by its dotted name; "
+        "d_S,d_I=... and movement.*.law=... set several (repeatable)",
+    )
+    parser.add_argument("--out", type=Path, metavar="FOLDER", help="write the results and figures there")
+    earlier = parser.add_mutually_exclusive_group()
+    earlier.add_argument("--overwrite", action="store_true", help="replace earlier results in that folder")
+    if is_resumable:
+        earlier.add_argument("--resume", action="store_true", help="go on with a run that was cut short")
 
 
 def argument(flag: str, **options: Any) -> Argument:
@@ -121,7 +119,8 @@ def scenario_of(args: argparse.Namespace) -> Scenario:
     with process.loading():
         scenario = scenario_from(args.scenario, args.set)
     process.load("..report.words.text")
-    if args.command in ("run", "simulate"):
+    if "resume" in args:
+        # Whatever can be resumed simulates, and needs it even with no --out.
         process.load("xarray")
     return scenario
 

@@ -47,9 +47,7 @@ class DatasetResult(Result):
         return sweep_dict(self.fields) if self._is_sweep else simulation_dict(self.fields)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        from ..report.figures.plot import plot
-
-        return plot(self.fields, path)
+        return self._presenter.plot(self.fields, path)
 
     def __repr__(self) -> str:
         from ..report.words.sweep_tables import describe_sweep
@@ -65,9 +63,8 @@ def write_json(result: Any, path: Path) -> None:
 def write_ranking(result: "Ranking", path: Path) -> None:
     """It has no one scenario."""
     origin = provenance(next(iter(result.fits.values())).scenario, path.stem)
-    _dump(
-        {key: value for key, value in origin.items() if key.startswith("epifield")} | result.to_dict(), path
-    )
+    origin = {key: value for key, value in origin.items() if key.startswith("epifield")}
+    _dump(origin | result.to_dict(), path)
 
 
 def _dump(content: Mapping[str, Any], path: Path) -> None:
@@ -89,7 +86,8 @@ def write_branches(result: "Branch", path: Path) -> None:
     """One row for each point of each branch."""
     rows: list[list[object]] = []
     for number, curve in enumerate(result.branches):
-        extremes = {f"{end} {name}": row for end in ("min", "max") for name, row in vars(curve)[end].items()}
+        extremes = {f"min {name}": row for name, row in curve.min.items()}
+        extremes |= {f"max {name}": row for name, row in curve.max.items()}
         columns = curve.totals | extremes | curve.measures
         named = {point.value: point.kind for point in result.points if point.branch == number}
         for k, value in enumerate(curve.values.tolist()):

@@ -4,7 +4,7 @@ A new kind of result registers its words with `words.text.describe`, and its fig
 """
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..analysis.result import Result
 
@@ -21,7 +21,7 @@ def describe(result: Result) -> str:
     return text.describe(result)
 
 
-def plot(result: Result, path: str | os.PathLike[str] | None) -> "Figure":
+def plot(result: Any, path: str | os.PathLike[str] | None) -> "Figure":
     from .figures.plot import plot
 
     return plot(result, path)

@@ -139,9 +139,8 @@ class Equilibrium(Result):
     def fields(self) -> "xr.Dataset":
         """The density of each compartment, and on a map with regions `region_totals`."""
         system, state = self._solution.system, self._solution.state
-        fields = field_dataset(
-            self.scenario, "equilibrium", system.space, dict(zip(system.names, state, strict=True))
-        )
+        densities = dict(zip(system.names, state, strict=True))
+        fields = field_dataset(self.scenario, "equilibrium", system.space, densities)
         if regions := system.space.regions:
             fields["region_totals"] = ("region", "compartment"), region_integrals(system) @ state.T
             fields = fields.assign_coords(region=list(regions), compartment=list(system.names))

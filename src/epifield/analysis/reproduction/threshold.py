@@ -101,9 +101,8 @@ def threshold(scenario: Scenario, vary: str, between: tuple[float, float]) -> Th
             if excess(left) * excess(right) < 0
         ]
     crossings = sorted(crossings + [end for end in (low, high) if abs(excess(end)) <= _LEVEL])
-    notes += [
-        f"At {vary} = {value:.6g}, R0 jumps across 1." for value in crossings if abs(excess(value)) > 1e-5
-    ]
+    jumps = [value for value in crossings if abs(excess(value)) > 1e-5]
+    notes += [f"At {vary} = {value:.6g}, R0 jumps across 1." for value in jumps]
     if not clear:
         notes.append("R0 is 1 throughout this range.")
     values = sorted(curve)

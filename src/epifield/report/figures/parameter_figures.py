@@ -1,6 +1,7 @@
 """The figures of how results depend on parameters: thresholds and sensitivities."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,20 +11,9 @@ from ...analysis.reproduction.threshold import Threshold
 from ...analysis.sensitivity import Sensitivity
 from ..words.basis import basis
 from ..words.text import ranked
+from . import style
 from .maps import padded_range
-from .style import (
-    BLUE,
-    INK,
-    RED,
-    WARNED,
-    arrange,
-    caption,
-    columns_for,
-    footnoted,
-    legend,
-    mark_infinite,
-    plain,
-)
+from .style import BLUE, INK, RED, arrange, caption, columns_for, footnoted, legend, plain
 
 _MOST_PARAMETERS, _MOST_QUANTITIES = 25, 12
 
@@ -48,11 +38,10 @@ def _crossings(result: Threshold, ax: Axes) -> None:
             label += ", …"
         (entries[label],) = ax.plot(result.crossings, np.ones(len(result.crossings)), "o", color=INK)
     if (warned := np.isin(values, result._warned)).any():
-        (rings,) = ax.plot(values[warned], r0[warned], **WARNED)
-        rings.set_markersize(5)
-        entries["with a warning"] = rings
+        look: dict[str, Any] = style.WARNED | {"markersize": 5}
+        (entries["with a warning"],) = ax.plot(values[warned], r0[warned], **look)
     if not is_finite.all():
-        entries["infinite"] = mark_infinite(ax, result.values[~is_finite])
+        entries["infinite"] = style.mark_infinite(ax, result.values[~is_finite])
     if 0 < 100 * result.values[0] <= result.values[-1]:
         ax.set_xscale("log")
     if r0.size and 0 < 100 * r0.min() < r0.max():

@@ -64,10 +64,8 @@ def _snapshots(frames: Frames) -> Block:
         # The others have their panels by patch above.
         sick = {name: stack for name, stack in frames.fields.items() if name in infected(frames.dataset)}
         frames = replace(frames, fields=sick or frames.fields)
-    scales, columns = (
-        {name: maps.colour_scale(stack) for name, stack in frames.fields.items()},
-        len(frames.labels),
-    )
+    scales = {name: maps.colour_scale(stack) for name, stack in frames.fields.items()}
+    columns = len(frames.labels)
     panels = [partial(_snapshot, frames, name, scales[name], at) for name in scales for at in range(columns)]
     side, ratio = 2.1 if len(scales) < 7 else 1.5, maps.proportion(frames.dataset)
     return panels, columns, (side * min(1, 1 / ratio) + 0.4, side * min(1, ratio) + 0.2)
@@ -203,9 +201,8 @@ def _history(frames: Frames, name: str, ax: Axes) -> None:
     norm = Normalize(*maps.value_range(stack))
     left, right = maps.extent(frames.dataset)
     across = np.linspace(left, right, stack.shape[1] + 1)
-    image = ax.pcolormesh(
-        across, maps.edges_around(times), stack, norm=norm, cmap=maps.COLOUR_MAP, rasterized=True
-    )
+    up = maps.edges_around(times)
+    image = ax.pcolormesh(across, up, stack, norm=norm, cmap=maps.COLOUR_MAP, rasterized=True)
     maps.explain_colours(ax, image, stack)
     ax.set_xlabel(maps.space(frames.dataset)[0])
     time_axis(ax, frames.dataset, upright=True)

@@ -252,9 +252,8 @@ def _(result: R0) -> str:
         f"  {r0_accuracy(result)}",
         f"  Growth rate at the disease-free state: {growth_rate(result):.6g}",
     ]
-    shares = [
-        f"{name} {share:.0%}" for name, share in result._leaders.get("share", {}).items() if share >= 0.005
-    ]
+    leaders = result._leaders.get("share", {})
+    shares = [f"{name} {share:.0%}" for name, share in leaders.items() if share >= 0.005]
     if shares:
         lines.append(f"  Greatest shares of R0: {', '.join(shares[:_SHOWN_LEADERS])}.")
     lines += [f"  {sentence}" for sentence in link_sentences(result)]
