@@ -59,10 +59,6 @@ class Space(ABC):
         return "" if self.is_mixed else f" at {self.describe(cell)}"
 
     @property
-    def earth(self) -> Geography | None:
-        return self.geography
-
-    @property
     def regions(self) -> tuple[str, ...]:
         return () if self.geography is None else self.geography.regions
 
