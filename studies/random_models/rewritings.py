@@ -200,6 +200,19 @@ def travel_as_flows(spelling, dice):
     return True
 
 
+def net_rates(spelling, dice):
+    """One equation for each compartment, as papers print them."""
+    flows, rates = [read_flow(flow) for flow in spelling.flows], dict.fromkeys(spelling.names, "")
+    for index, (source, target, rate) in enumerate(flows):
+        # Two plain numbers may agree by chance, so a passage needs a named rate.
+        spelling.tables["parameters"][f"one{index}"] = 1
+        for name, sign in ((source, "-"), (target, "+")):
+            if name:
+                rates[name] += f" {sign} one{index}*({rate})"
+    spelling.flows[:] = [f"-> {name}: 0{rate}" for name, rate in rates.items() if rate]
+    return True
+
+
 def leave_a_strain_unseeded(spelling, dice):
     model, initial = spelling.model, spelling.tables["initial"]
     # Its seed joins S. People in transit, before t = 0, would then change in number.
@@ -441,7 +454,9 @@ OF_FORM = {
     rescale_length: 2,
     rescale_people: 1,
 }
-REWRITINGS = [rewriting.__name__ for rewriting in (count_those_in_transit, *OF_STRUCTURE, *OF_FORM)]
+REWRITINGS = [
+    rewriting.__name__ for rewriting in (count_those_in_transit, net_rates, *OF_STRUCTURE, *OF_FORM)
+]
 
 
 def rewritten(model, dice):
@@ -459,4 +474,7 @@ def rewritten(model, dice):
         apply_one(OF_STRUCTURE)
     if dice.chance(0.65) or not spelling.rewritings:
         apply_one(OF_FORM)
+    if dice.chance(0.08):
+        spelling = Spelling(model)
+        apply_one({net_rates: 1})
     return spelling

@@ -378,6 +378,7 @@ RATES = {"b": 2, "k": 0.5, "g": 0.4, "mu": 0.1, "p": 0.3, "m": "k + mu"}
         (["S -> E: b*S*I", "E ->: m*E", "-> I: k*E", "I ->: g*I"], 5 * 0.5 / 0.6),
         (["-> S: -b*S*I", "-> E: b*S*I - m*E", "-> I: k*E - g*I"], 5 * 0.5 / 0.6),
         (["-> S: -b*S*I", "-> E: b*S*I - k*E", "-> I: k*E - g*I", "I ->: mu*I"], 4),
+        (["S -> E: b*S*I", "E ->: k*E", "-> I: k*E - g*I*(S + E + I) - mu*I/(1 + I)"], 4),
         (["S -> E: b*S*I", "E ->: k*E", "-> I: p*k*E", "-> I: (1 - p)*k*E", "I ->: g*I"], 5),
     ],
 )
@@ -396,6 +397,8 @@ def test_net_rates_give_the_r0_of_the_flows_whoever_is_seeded(flows, expected):
         ("(1 - p)*b*I - (1 - p)*b*I^2 - g*I", 2.8),
         ("2*(1 - p - I)*I - g*I", 2.8),
         ("(1 - p)*2*I", 14),
+        ("b*I*(1 - I) - g*I/(1 + k*I)", 4),
+        ("(b - g)*I", 16),
     ],
 )
 def test_losses_among_births_are_no_infections_but_a_factor_is(rate, expected):

@@ -47,8 +47,9 @@ def with_births_sorted(system: System) -> Model:
         model = _without_losses(model, flow)
     for name in model.infected:
         model = _without_travel(system, model, name)
-    for name in model.infected if model.new_infections is None else ():
-        model = _without_passages(system, model, name)
+    if model.new_infections is None:
+        for name in model.infected:
+            model = _without_passages(system, model, name)
     return model
 
 
@@ -105,9 +106,12 @@ def _without_losses(model: Model, flow: Flow) -> Model:
     name = flow.target or ""
     gains = [formula for sign, formula in terms(flow.rate, expand=True) if sign > 0]
     scaling = set().union(*map(_parameters, gains))
+    others = {state(other): ZERO for other in model.compartments if other != name}
 
     def is_own(formula: Node) -> bool:
-        return leaves(formula, "state") == [name] and is_linear(formula) and not delayed([formula])
+        """Whether it needs this compartment, and no other."""
+        vanishes = substitute(formula, {state(name): ZERO}) is ZERO
+        return vanishes and substitute(formula, others) is not ZERO and not delayed([formula])
 
     def is_loss(term: Term, stands_alone: bool) -> bool:
         if term.sign > 0 or not is_own(term.formula) or _reaches(term.formula, name):
@@ -115,14 +119,22 @@ def _without_losses(model: Model, flow: Flow) -> Model:
         is_apart = scaling.isdisjoint(_parameters(term.formula))
         if not any(map(is_own, gains)):
             return stands_alone or is_apart
-        return is_apart and (bool(scaling) or (stands_alone and not is_linear(flow.rate)))
+        if is_linear(flow.rate):
+            # (b − g)*I reads like (b0 − b1*x)*I. Only the lack of another exit tells them apart.
+            return is_apart and not any(other.source == name for other in model.flows)
+        return is_apart and (bool(scaling) or stands_alone)
 
     kept, losses = list[Term](), list[Term]()
     for whole in terms(flow.rate):
         parts = terms(summed([whole]), expand=True)
-        found = [part for part in parts if is_loss(part, stands_alone=len(parts) == 1)]
-        losses += found
-        kept += [part for part in parts if part not in found] if found else [whole]
+        found = [part for part in parts if is_loss(part, stands_alone=False)]
+        if is_loss(whole, stands_alone=True):
+            losses.append(whole)
+        elif found:
+            losses += found
+            kept += [part for part in parts if part not in found]
+        else:
+            kept.append(whole)
     return _reclassified(model, flow, kept, losses) if losses and kept else model
 
 

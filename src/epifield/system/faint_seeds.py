@@ -74,8 +74,9 @@ class _AmplifyingSet:
             self.carriers += [(row, c) for c in (mover and mover.typical, *own) if c and not c.is_sparse]
         self._has_seed = np.zeros(self._grid.size, bool)
         self._imports: dict[tuple[Flow, ...], tuple[System, Program | None]] = {}
-        for field in system.initial[rows] if self.carriers else ():
-            self._has_seed |= _peaks(self._grid, field)
+        if self.carriers:
+            for field in system.initial[rows]:
+                self._has_seed |= _peaks(self._grid, field)
 
     def _import(self, system: System, flows: tuple[Flow, ...]) -> Program | None:
         """What these flows bring in while the amplifying set is absent."""
@@ -118,7 +119,9 @@ class _AmplifyingSet:
         if len(cells) and t:
             blocks = system.reactions.linearisation.sample(t, system.reactions.seen(now), cells)
             cells = cells[np.linalg.eigvals(stacked(blocks, self._rows, len(cells))).real.max(axis=1) > 0]
-        for row, carrier in self.carriers if len(cells) else ():
+        if not len(cells):
+            return None
+        for row, carrier in self.carriers:
             field, seeds = now[row], np.zeros(self._grid.size)
             seeds[cells] = density[cells]
             is_lost = _dropped(carrier, field * (field >= NOISE * field.max()), seeds)[cells]

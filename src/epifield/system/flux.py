@@ -188,11 +188,10 @@ class Flux:
         left, right = rates = self._on_both_sides(values[self.rate])
         if responses := [on_faces(parts) for parts in self._responses]:
             here, there = np.maximum(responses, 0)
-            left, right = (
-                (left * here, right * there)
-                if self.diffusion == "inside"
-                else (left * (here + there) / 2,) * 2
-            )
+            if self.diffusion == "inside":
+                left, right = left * here, right * there
+            else:
+                left = right = left * (here + there) / 2
         near, far = (side[faces.outer] for side in rates)
         dilution = np.divide(near, far, out=np.ones(len(far)), where=far > 0)
         transport = Transport(faces, left, right, velocity, self._edges[self.name].at(t), dilution)
@@ -200,11 +199,13 @@ class Flux:
         return self._latest[1]
 
     def _check(self, t: float, values: dict[Node, Field]) -> None:
-        when = f" at t = {t:.6g}" * self._has_time
+        when = f" at t = {t:.6g}" if self._has_time else ""
         for node, value in values.items():
             if not node.has_state and (node.has_time or self._latest is None):
-                is_rate = node is self.rate and bool(self.diffusion)
-                self._scope.checked(value, self._entry + ".rate" * is_rate, 0 if is_rate else -np.inf, when)
+                if node is self.rate and self.diffusion:
+                    self._scope.checked(value, f"{self._entry}.rate", 0, when)
+                else:
+                    self._scope.checked(value, self._entry, -np.inf, when)
 
     @cached_property
     def _timed(self) -> tuple[list[Node], Program]:
@@ -245,11 +246,10 @@ class Flux:
         frozen, row, count = self.at(t, densities), names.index(self.name), self._taxis_count
         slopes = frozen.transport.slopes(densities[self.row], frozen.cross)
         left, right = frozen.rates
-        sides = (
-            (left * slopes.left, right * slopes.right)
-            if self.diffusion == "inside"
-            else (left * slopes.both / 2,) * 2
-        )
+        if self.diffusion == "inside":
+            sides = [left * slopes.left, right * slopes.right]
+        else:
+            sides = [left * slopes.both / 2] * 2
         counted = [side * (value >= 0) for side, value in zip(sides, frozen.responses, strict=False)]
         effects = [*zip(counted, self._responses, strict=True), (slopes.velocity, self._drift)]
         for k, ((coefficient, slope), parts) in enumerate(

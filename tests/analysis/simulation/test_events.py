@@ -11,6 +11,7 @@ import epifield as ef
 from epifield.analysis.periodic.poincare import PeriodMap, Point
 from epifield.analysis.setup import discretise
 from epifield.analysis.simulation.integration import integrator
+from epifield.analysis.simulation.simulate import simulation_dict
 from epifield.files.stored import stream
 
 pytestmark = pytest.mark.filterwarnings("error::epifield.EpifieldWarning")
@@ -45,7 +46,7 @@ def total(result, name="U"):
 
 
 def fired(result):
-    return [firing["time"] for firing in ef.analysis.courses.simulation.simulation_dict(result)["events"]]
+    return [firing["time"] for firing in simulation_dict(result)["events"]]
 
 
 def test_a_saved_time_holds_the_state_after_and_counters_include_events():

@@ -63,7 +63,7 @@ def limit_cycle(system: System, state: np.ndarray) -> tuple[np.ndarray, float] |
     """A point of the cycle and its period, for rates that do not change in time. None if it never repeats."""
     section = ReturnMap(system, state)
     orbit = OrbitSearch(section, section.start).orbit()
-    return orbit and (orbit.point.state, orbit.point.took)
+    return None if orbit is None else (orbit.point.state, orbit.point.took)
 
 
 class OrbitSearch:
@@ -91,12 +91,8 @@ class OrbitSearch:
             while (taken := self.count - self._leapt + 1) <= _MOST_RETURNS and spent < budget:
                 spent += self._advance()
                 is_affordable = self._poincare.steps < _PROPOSING * spent + _MOST_STEPS / 10
-                if (
-                    taken >= due
-                    and is_affordable
-                    and len(self._recent) > 1
-                    and (turns := self._near_returns())
-                ):
+                is_due = taken >= due and is_affordable and len(self._recent) > 1
+                if is_due and (turns := self._near_returns()):
                     due = 1.2 * taken + 1
                     with quietly(), suppress(NoReturnError, ComputationError):
                         if (orbit := self._confirmed(turns)) is not None:
@@ -194,7 +190,7 @@ class OrbitSearch:
         self._recent.append(self._poincare.flat(point))
         self._highs.append(point.high)
         system = self._poincare.system
-        self.infected.append(point.state[system.rows(system.model.infected)].sum() * system.space.cell_volume)
+        self.infected.append(system.space.integrate(point.state[system.rows(system.model.infected)]).sum())
         self._peak = np.maximum(self._peak, point.high)
         if (known := self._known) is not None and (self.count - self._known_at) % known.turns == 0:
             self._gaps.append(self._distance(known))

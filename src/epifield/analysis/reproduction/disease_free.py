@@ -70,13 +70,14 @@ def has_hosts(model: Model) -> bool:
 
 
 def _saturates(model: Model, infections: list[Flow]) -> bool:
-    """Whether these fall as the infected rise, even with no compartment of hosts."""
-    rates = [flow.rate for flow in infections]
-    nobody = {expression.state(name): ZERO for name in hosts_of(model, rates)}
-    falling = (
-        term for rate in rates for sign, term in terms(substitute(rate, nobody), expand=True) if sign < 0
-    )
-    return not all(map(is_linear, falling))
+    """Whether one of these needs no compartment of hosts, and yet falls off as the infected rise."""
+    nobody = {expression.state(name): ZERO for name in hosts_of(model, [flow.rate for flow in infections])}
+    for flow in infections:
+        parts = terms(substitute(flow.rate, nobody), expand=True)
+        has_gain = any(sign > 0 for sign, _ in parts)
+        if has_gain and any(sign < 0 and not is_linear(term) for sign, term in parts):
+            return True
+    return False
 
 
 def source_of(model: Model, infected: str) -> str | None:

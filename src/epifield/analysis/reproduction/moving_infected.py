@@ -29,8 +29,9 @@ def check_movement(system: System, free: DiseaseFree) -> None:
         if name in (*model.infected, *free.healthy.names):
             warn(warning)
     nobody = {state(name): ZERO for name in model.infected}
-    for name in (name for name in model.infected if name in model.movement):
-        for coefficient, potential in model.movement[name].cross:
+    crossing = {name: move.cross for name, move in model.movement.items() if name in model.infected}
+    for name, gradients in crossing.items():
+        for coefficient, potential in gradients:
             drivers = set(leaves(potential, "state")) - set(model.infected)
             if drivers and substitute(coefficient, nobody) is not ZERO:
                 warn(
@@ -38,12 +39,8 @@ def check_movement(system: System, free: DiseaseFree) -> None:
                     f"{' or '.join(sorted(drivers))} would drive {name} even "
                     "where nobody is infected. R0 leaves that out; equilibrium tells whether waves grow."
                 )
-    laws = system.jacobian(0.0, free.state).laws if free.period else ()
-    if any(
-        law and law.domain_peclet > STRONG_DRIFT
-        for name, law in zip(system.names, laws, strict=False)
-        if name in model.infected
-    ):
+    infected = system.rows(model.infected)
+    if free.period and system.jacobian(0.0, free.state).among(infected).domain_peclet > STRONG_DRIFT:
         warn(
             "The drift is strong against diffusion. Where it washes the infected out, the R0 of a periodic "
             "system may then be too high. Check with simulate."

@@ -157,9 +157,9 @@ def _invasion_number(
             if residents(established) > residents(found):
                 found, caught = established, again
                 notes.append("A resident strain dies out when rare, but lasts once it is common.")
-    for warning in (_reworded(text, name) for text in dict.fromkeys(caught)):
-        warn(warning)
-        notes.append(warning)
+    for warning in dict.fromkeys(caught):
+        notes.append(_reworded(warning, name))
+        warn(notes[-1])
     if (period := found.disease_free.period) and not system.is_periodic:
         notes.append(f"Without {name} the others oscillate, with period {period:.6g}. It invades that cycle.")
     return found.value, notes

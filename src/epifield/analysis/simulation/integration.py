@@ -69,7 +69,7 @@ def time_of_mismatch(system: System, span: float) -> float | None:
     """A time within the span at which the rates are not those of one period later."""
     assert system.period is not None
     program = Program(system.scope, system.model.dynamics())
-    probe = system.initial + (system.initial.max() or 1.0)
+    probe = system.initial + system.typical_density
     stops = find_stops(system.scope, system.model.dynamics(), span + system.period)
     # Between any two stops, and at each of them or a period before, so that no short pulse is missed.
     marks = np.unique([0, span, *stops.switches, *(np.array(stops.switches) - system.period)]).clip(0, span)

@@ -21,7 +21,8 @@ from ...solvers.ode.integrator import Integrator
 from ...system.faint_seeds import SeedWatch
 from ...system.system import System
 from ...threads import serial_blas
-from ..fields import dataset, dates, finite, region_integrals
+from ..fields import dataset, dates, region_integrals
+from ..result import finite
 from ..setup import discretise
 from .amplification import AmplificationWatch, Samples
 from .arrivals import Arrivals, arrival_summary, has_arrivals
@@ -229,7 +230,7 @@ class Recorder:
     def record(self, t: float, state: np.ndarray, now: System | None = None) -> dict[str, np.ndarray]:
         """`now` is the system with the parameters that events have set."""
         system, count = now or self._system, self._count
-        totals, measures = state.sum(axis=1) * system.space.cell_volume, system.measures(t, state)
+        totals, measures = system.space.integrate(state), system.measures(t, state)
         record = {name: system.space.labelled(row) for name, row in zip(system.names, state, strict=True)}
         record |= {
             "totals": totals[:count],

@@ -47,9 +47,9 @@ _MOST_REJECTIONS = 200
 _JUDGED_STEPS = 5000
 # What a step or a restart replaces, and never changes in place.
 _REPLACED = (
-    *("dynamics", "state", "steps", "_origin", "_elapsed", "_next_switch", "_time_scale"),
-    *("_stepper", "_chooser", "_estimates", "_review_gap", "_review_step", "_review_h"),
-)
+    "dynamics", "state", "steps", "_origin", "_elapsed", "_next_switch", "_time_scale",
+    "_stepper", "_chooser", "_estimates", "_review_gap", "_review_step", "_review_h",
+)  # fmt: skip
 
 
 class Integrator:

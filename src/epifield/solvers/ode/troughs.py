@@ -30,9 +30,8 @@ class TroughWatch:
             return
         growth = dynamics.regrowth_rates(t, state)
         for row in np.flatnonzero(lost).tolist():
-            needed = (math.log(visible[row]) - math.log(least)) / (
-                self._horizon - self.lost_at[row] or math.nan
-            )
+            time_left = self._horizon - self.lost_at[row]
+            needed = (math.log(visible[row]) - math.log(least)) / time_left if time_left else math.inf
             if growth[row] > needed and self._is_confirmed(dynamics, t, state, row, visible[row], needed):
                 warn(
                     f"{dynamics.names[row]} fell below {least:.0e} in a trough near "
