@@ -97,7 +97,7 @@ class Equations:
             )
         if self._system.has_time:
             warn(FROZEN_NOTE)
-        gains, solver, size = found._gains, ShiftedSolver(found._transitions, 0.0), found.mode.size
+        gains, solver, size = found.gains, ShiftedSolver(found.transitions, 0.0), found.mode.size
 
         def forward(vector: np.ndarray) -> np.ndarray:
             return gains.apply(solver.solve(vector.reshape(gains.shape), _TOLERANCE)).ravel()

@@ -32,3 +32,9 @@ def test_the_real_root_of_one_delayed_equation_is_lamberts(decay, gain, lag):
 def test_without_lags_the_root_is_the_bound_and_beyond_overflow_there_is_none():
     assert real_root(lambda rate: -1e4, []) == -1e4
     assert real_root(lambda rate: -1e4, [1.0]) is None
+
+
+def test_a_matrix_that_is_not_cooperative_gets_no_bound():
+    # Its rows sum to −1 at most, though its rightmost eigenvalue is near 2.
+    matrix = sparse.diags_array([-1.0, -1.0], offsets=[-1, 1], shape=(100, 100), format="csr")
+    assert matrix_bound(matrix) is None

@@ -294,9 +294,8 @@ class Diagram:
         has_faded = switch.is_pattern and self._has_faded(here, switch)
         if not (has_faded or self._is_known(start.at)) and self._has_room(start.at):
             corrector = replace(switch.corrector)
-            points, end = follow(
-                corrector, start, switch.is_pattern and self.family.is_uniform, self._pitchforks
-            )
+            can_fade = switch.is_pattern and self.family.is_uniform
+            points, end = follow(corrector, start, can_fade, self._pitchforks)
             ends = End("it branches off", here), end
             path = Path(corrector, points, ends, switch.is_pattern, switch.wavenumber)
             self._add(path)

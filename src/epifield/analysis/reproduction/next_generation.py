@@ -33,18 +33,21 @@ _SIGN_ERROR = 1e-5
 
 
 class NextGeneration:
-    """R0 as the spectral radius of V⁻¹F, for a system whose rates do not change in time."""
+    """R0 as the spectral radius of V⁻¹F, for a system whose rates do not change in time.
+
+    `gains` is F, and `transitions` is −V.
+    """
 
     def __init__(self, system: System, free: DiseaseFree, guess: np.ndarray | None = None) -> None:
         self.system, self.disease_free = system, free
-        self._gains, self._transitions = _linearised_at(system, free.state)
+        self.gains, self.transitions = _linearised_at(system, free.state)
         self._check()
-        self._pencil = Pencil(self._gains, self._transitions)
+        self._pencil = Pencil(self.gains, self.transitions)
         self._check_what_is_not_counted()
         if self._has_carried_exits:
             self._check_next_generation()
         self._coarse: NextGeneration | None = None
-        if guess is None or guess.shape != self._gains.shape:
+        if guess is None or guess.shape != self.gains.shape:
             guess = self._first_guess()
         self._root = perron_root(self._pencil, None if guess is None else guess.ravel())
         self.value, self.bounds = self._root.value, self._root.bounds
@@ -55,12 +58,12 @@ class NextGeneration:
                 "Let them repeat all who entered, less those who have died.",
                 system.model.place("[model] flows"),
             )
-        self.mode = self._root.vector.reshape(self._gains.shape)
+        self.mode = self._root.vector.reshape(self.gains.shape)
 
     def _first_guess(self) -> np.ndarray | None:
         grid, people = self.system.grid, self.disease_free.state.sum(axis=0)
-        if (self._gains.reaches or self.system.space.is_network) and np.ptp(people) > 1e-6 * people.max():
-            return np.tile(people, (len(self._gains.laws), 1))
+        if (self.gains.reaches or self.system.space.is_network) and np.ptp(people) > 1e-6 * people.max():
+            return np.tile(people, (len(self.gains.laws), 1))
         least = _DRIFT_GUESS_FROM if self._has_strong_drift else _GUESS_FROM
         if grid is None or grid.size < least or grid.dimension < 2:
             return None
@@ -86,21 +89,21 @@ class NextGeneration:
     @property
     def _guide(self) -> "NextGeneration | None":
         """Under drift one mode is no guess at another, but the same one on the coarse grid is."""
-        return self._coarse if self._transitions.domain_peclet else None
+        return self._coarse if self.transitions.domain_peclet else None
 
     @property
     def _has_strong_drift(self) -> bool:
-        return self._transitions.domain_peclet > STRONG_DRIFT
+        return self.transitions.domain_peclet > STRONG_DRIFT
 
     @property
     def _has_travel(self) -> bool:
         """Whether flows that are no infections reach other cells."""
-        return bool(self._transitions.reaches) and not self.system.fluxes.nonlinear
+        return bool(self.transitions.reaches) and not self.system.fluxes.nonlinear
 
     @property
     def _has_carried_exits(self) -> bool:
         """Whether those who end a fixed stay are taken out where they have got to. Then F is signed."""
-        return bool(self._gains.reaches) and has_fixed_stays(self.system)
+        return bool(self.gains.reaches) and has_fixed_stays(self.system)
 
     def _check_next_generation(self) -> None:
         cases = self._pencil.inverse(0.0)(self._pencil.gain(np.ones(self._pencil.size)))
@@ -110,33 +113,33 @@ class NextGeneration:
     def _check(self) -> None:
         model = self.system.model
         place = model.place("[model] flows")
-        if self._gains.is_singular or self._transitions.is_singular:
+        if self.gains.is_singular or self.transitions.is_singular:
             raise InfiniteR0Error(
                 "a rate rises infinitely steeply from zero infected, as I^p does for p < 1, "
                 "so R0 is infinite",
                 "Use equilibrium or simulate for this model.",
                 place,
             )
-        for (row, _), value in self._gains.lumped().items():
+        for (row, _), value in self.gains.lumped().items():
             if np.min(value) < -1e-12 * np.abs(value).max() and not self._has_carried_exits:
                 raise self._negative_rate(model.infected[row])
         if self._has_travel:
             # A cell may get more by travel than it loses, so only the check of V as a whole can tell.
             return
-        blocks, cells = self._transitions.lumped(), self.system.space.size
-        for row, law in enumerate(self._transitions.laws):
+        blocks, cells = self.transitions.lumped(), self.system.space.size
+        for row, law in enumerate(self.transitions.laws):
             leaving = np.broadcast_to(blocks.get((row, row), 0.0), cells) < 0
             if law is not None:
                 leaving = np.bincount(law.sinks + 1, leaving | (law.loss > 0))[1:] > 0
             if not leaving.all():
                 raise self._endless(model.infected[row])
-        mean = self._transitions.averaged()
+        mean = self.transitions.averaged()
         if model.new_infections is None and np.linalg.eigvals(mean / -mean.diagonal()).real.max() > -1e-14:
             raise self._endless(" and ".join(model.infected))
 
     def _check_what_is_not_counted(self) -> None:
         """V is an M-matrix just if V⁻¹1 > 0. Arrivals that it holds can break that, and so can drift."""
-        model, pencil, transitions = self.system.model, self._pencil, self._transitions
+        model, pencil, transitions = self.system.model, self._pencil, self.transitions
         is_carried = any(
             law.domain_peclet and np.min(law.loss - transitions.local.get((row, row), 0.0)) <= 0
             for row, law in enumerate(transitions.laws)
@@ -192,7 +195,7 @@ class NextGeneration:
     @cached_property
     def _growing(self) -> tuple[Growth, np.ndarray]:
         """Without delays, the growth rate and its mode."""
-        whole, guide = self._transitions.plus(self._gains, 1.0), self._guide
+        whole, guide = self.transitions.plus(self.gains, 1.0), self._guide
         guess = self.mode if guide is None else self._refined(guide._growing[1])
         return spectral_bound(
             whole, CLEARANCE * self._scale, guess, at_most=0.0 if self.value < 1 else np.inf
@@ -200,17 +203,17 @@ class NextGeneration:
 
     @property
     def _scale(self) -> float:
-        return float(np.abs(self._transitions.averaged().diagonal()).min() or 1.0)
+        return float(np.abs(self.transitions.averaged().diagonal()).min() or 1.0)
 
     @cached_property
     def _adjoint(self) -> np.ndarray:
         guess = self.mode if self._guide is None else self._refined(self._guide._adjoint)
-        if self._gains.reaches and self._guide is None:
-            guess = np.tile(np.abs(self._gains.reaches[0].apply(guess.sum(axis=0))), (len(guess), 1))
+        if self.gains.reaches and self._guide is None:
+            guess = np.tile(np.abs(self.gains.reaches[0].apply(guess.sum(axis=0))), (len(guess), 1))
         if self.system.space.is_network:
             # Travel is not its own adjoint: that keeps a uniform field, where travel keeps the population.
             guess = np.ones(guess.shape)
-        pencil = Pencil(self._gains, self._transitions, transposed=True)
+        pencil = Pencil(self.gains, self.transitions, transposed=True)
         return perron_root(pencil, guess.ravel() if guess.any() else None).vector.reshape(self.mode.shape)
 
     @cached_property
@@ -220,7 +223,7 @@ class NextGeneration:
         It is NaN where drift has put the two modes too far apart for their product to be known.
         """
         adjoint = self._adjoint
-        overlap = (adjoint * self._gains.apply(self.mode)).sum()
+        overlap = (adjoint * self.gains.apply(self.mode)).sum()
         least = _LEAST_OVERLAP_BY_PIVOTS if self._pencil.has_strong_drift else _LEAST_OVERLAP
         if self.value and self._has_strong_drift and not overlap > least:
             return adjoint * np.nan
@@ -229,14 +232,14 @@ class NextGeneration:
     @cached_property
     def share(self) -> np.ndarray:
         """d ln R0 / d ln (new infections in each cell). These add up to 1."""
-        return (self.importance * self._gains.apply(self.mode)).sum(axis=0)
+        return (self.importance * self.gains.apply(self.mode)).sum(axis=0)
 
     @cached_property
     def local(self) -> np.ndarray:
         """The R0 of each cell if everywhere were like it and nobody moved."""
         rows, cells = list(range(len(self.mode))), self.system.space.size
-        parts = self._gains, self._transitions
-        if self._gains.reaches or self._transitions.reaches:
+        parts = self.gains, self.transitions
+        if self.gains.reaches or self.transitions.reaches:
             model = self.system.model
             # A formula that divides by a smoothed field may fail without its kernels. Then they stay.
             with suppress(InputError):

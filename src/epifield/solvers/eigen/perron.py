@@ -175,13 +175,23 @@ def matrix_bound(matrix: sparse.csr_array) -> float | None:
 
     def resolvent(shift: float) -> LinearMap:
         shifted = shift * sparse.eye_array(size) - matrix
-        if matrix.nnz > size**2 / 20:
-            return partial(lu_solve, lu_factor(shifted.toarray()))
-        return splu(shifted.tocsc()).solve
+        is_dense = matrix.nnz > size**2 / 20
+        solve = partial(lu_solve, lu_factor(shifted.toarray())) if is_dense else splu(shifted.tocsc()).solve
+
+        def positive(right: np.ndarray) -> np.ndarray:
+            image = solve(right)
+            if not image.min() >= -_FLOOR * image.max():
+                raise Refuted(image)
+            return image
+
+        return positive
 
     ones, noise = np.ones(size), 1e-12 * float(abs(matrix).max())
-    found, _ = _noda(resolvent, ones, float((matrix @ ones).max()), 1e-200, noise)
-    return found.value if found.converged else None
+    with suppress(Refuted):
+        found, _ = _noda(resolvent, ones, float((matrix @ ones).max()), 1e-200, noise)
+        if found.converged:
+            return found.value
+    return None
 
 
 def _noda(
