@@ -12,7 +12,6 @@ from ..space.patches import PATCH, Patches
 from ..space.space import Space
 from ..system.system import System
 from ..system.values.arrays import is_from_file
-from .result import finite as finite
 from .result import provenance
 
 if TYPE_CHECKING:
