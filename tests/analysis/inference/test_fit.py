@@ -179,9 +179,9 @@ def test_parameters_that_only_count_as_a_product_get_their_bounds_as_intervals(t
 
 def test_noise_does_not_lead_a_search_along_a_ridge_to_a_bound(tmp_path):
     bounds = {"beta": [0.1, 2], "risk": [0, 1], "initial.I": [1, 500]}
-    scenario = sir("beta * risk * S * I / N", parameters={"risk": 0.5}, fit=bounds)
+    scenario = sir("beta * risk * S * I / N", parameters={"risk": 0.3}, fit=bounds)
     with remarks() as said:
-        ef.fit(outbreak(scenario, tmp_path, {"beta": 1}), **ONCE)
+        ef.fit(outbreak(scenario, tmp_path, {"beta": 1.5}), **ONCE)
     assert len(said) == 1 and "cannot tell apart" in said[0]
 
 

@@ -17,7 +17,7 @@ from ...errors import ComputationError
 from ...files.cases.observations import Observations
 from ...system.system import System
 from ...system.values.program import Program
-from .members import BatchedMembers, NeedsIntegrator, SeparateMembers
+from .members import BatchedMembers, Members, NeedsIntegrator, SeparateMembers
 from .negative_binomial import FLOOR, within_ranges
 from .regional_state import TINY, RegionalState
 from .tracking import ProcessNoise, Tracking
@@ -69,7 +69,7 @@ def track(
     tol: float,
     is_rough: bool,
 ) -> Prediction:
-    def run(members: BatchedMembers | SeparateMembers) -> Prediction:
+    def run(members: Members) -> Prediction:
         regions = RegionalState(system, tracking.random_walks, bool(seen.regions))
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             found = _filtered(Filter(regions, members, noise, dispersion), system, seen, not is_rough)
@@ -111,11 +111,7 @@ class Filter:
     """
 
     def __init__(
-        self,
-        regions: RegionalState,
-        members: BatchedMembers | SeparateMembers,
-        noise: ProcessNoise,
-        dispersion: float,
+        self, regions: RegionalState, members: Members, noise: ProcessNoise, dispersion: float
     ) -> None:
         self._regions, self._members, self._noise = regions, members, noise
         self._overdispersion = 1 / dispersion
@@ -144,11 +140,12 @@ class Filter:
         self._own[:, :2, :2] += (noise.chance / self._means + noise.shocks**2 * length)[:, None, None]
         self._loading = step @ self._loading
         self._loading[:, :2] += slopes[:, :, 1:]
-        return self._means, self._dispersions(self._variances(0))
+        return self._means, self._dispersions(self._variances())
 
-    def _variances(self, index: int) -> np.ndarray:
-        loading = self._loading[:, index]
-        return self._own[:, index, index] + (loading @ self._shared * loading).sum(axis=1)
+    def _variances(self) -> np.ndarray:
+        """Of each region's first error."""
+        loading = self._loading[:, 0]
+        return self._own[:, 0, 0] + (loading @ self._shared * loading).sum(axis=1)
 
     def _dispersions(self, variances: np.ndarray) -> np.ndarray:
         return 1 / (variances + (1 + variances) * self._overdispersion)
@@ -175,7 +172,7 @@ class Filter:
 
         All regions are perturbed at once, each by its own uncertainty, so one takes on that of its sources.
         """
-        regions, deviations = self._regions, np.sqrt(self._variances(0))
+        regions, deviations = self._regions, np.sqrt(self._variances())
         self._set_factors()
         regions.state[-1] = 0
         states = np.repeat(regions.state[:, None], 2 + len(regions.factors), axis=1)

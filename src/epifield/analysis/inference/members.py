@@ -100,6 +100,9 @@ class BatchedMembers:
         raise NeedsIntegrator
 
 
+Members = BatchedMembers | SeparateMembers
+
+
 class _ForMembers:
     """A scope whose kernels and reductions act on each member alone."""
 

@@ -103,10 +103,10 @@ def forecast_from(estimate: Estimate, whole: Specification, seed: int) -> Foreca
         scope = blind.system(estimate.position).scope
     with collecting(caught):
         check_series(scope, seen.edges[-1])
-        centre = _laws(estimate, blind, estimate.position)
+        centre, best = _laws(estimate, blind, estimate.position)
     with quietly():
-        drawn, remarks = _draw(estimate, blind, centre[1], seed)
-    means, k = np.stack([centre[0], *drawn], axis=1)[..., known:]
+        drawn, remarks = _draw(estimate, blind, best, seed)
+    means, k = np.stack([centre, *drawn], axis=1)[..., known:]
     caught = distinct(caught, [*early.notes, *estimate.caught])
     counts = whole.labelled({"mean": means.mean(axis=0)}, known).assign_coords(level=list(LEVELS))
     quantiles = np.stack([quantile(level, means, k) for level in LEVELS], axis=-1)

@@ -29,6 +29,8 @@ _FIRST_RADIUS, _LARGEST_RADIUS = 0.15, 0.3
 # A gain in log-likelihood that no longer matters: under half a standard error. A plain fit's derivatives are
 # exact enough to go on to a hundredth of one.
 _GAIN, _PLAIN_GAIN = 0.1, 5e-5
+# A search that crawls ends sooner: when its last two steps and its next add up to less than this.
+_CRAWL = 5e-3
 _ITERATIONS, _SECANTS, _DAMPING = 80, 4, 0.01
 
 
@@ -142,7 +144,8 @@ def maximise(likelihood: Likelihood, point: Point) -> Optimum:
         deviations = best_deviations(effects, point.position, score, information, deviations)
         model = _Quadratic(point, score, information, penalty_of(effects, deviations, len(score)))
         optimum = Optimum(point, derivatives, deviations)
-        if model.best_step(_FIRST_RADIUS)[1] < negligible or sum(gains[-2:]) < 2 * negligible:
+        promise, recent = model.best_step(_FIRST_RADIUS)[1], sum(gains[-2:])
+        if promise < negligible or recent < 2 * negligible or promise + recent < _CRAWL:
             return optimum
         history = [*history[-_SECANTS:], model]
         # On deviance residuals the secants would only cost more steps.
@@ -200,7 +203,7 @@ def _improve(
         # The information is not the curvature, so try also the top of the parabola along the step.
         if -2 < ratio < 0.5 or ratio > 1.3:
             gain, point = max((gain, point), tried(step / max(2 - ratio, 1 / 3)), key=lambda trial: trial[0])
-        if ratio < 0:
+        if not ratio > 0:
             radius = np.abs(step).max() / 3
         elif ratio > 0.7:
             radius = min(2 * radius, _LARGEST_RADIUS)

@@ -39,7 +39,7 @@ class ProcessNoise(NamedTuple):
 
 @dataclass(frozen=True)
 class Tracking:
-    #: The parameters that take them.
+    #: The names of the parameters that follow one.
     random_walks: tuple[str, ...]
     has_regions: bool
 
