@@ -79,13 +79,13 @@ def test_loops_are_kept_in_the_cache_folder_and_rebuilt_if_damaged(tmp_path):
     code = """
 import numpy as np
 from epifield.system.compiled import cache, loops
-out = np.zeros(1)
-loops.add_jumps(out, 2.0, *np.array([[5.0], [1.0], [3.0]]))
+out, ones = np.zeros(1), np.ones(4)
+loops.combine(out.ctypes.data, np.full(4, ones.ctypes.data), ones, 0, 1)
 react = cache.load_loop("    row = rows[0]", "        row[i] = 1.0")
-print(out[0], len(loops.add_jumps.stats.cache_hits), react.cache_hits)
+print(out[0], len(loops.combine.stats.cache_hits), react.cache_hits)
 """
     assert python(code, EPIFIELD_CACHE=str(tmp_path)) == "4.0 0 0"
-    assert list(tmp_path.rglob("loops.add_jumps*.nbc"))
+    assert list(tmp_path.rglob("loops.combine*.nbc"))
     for pattern in ("*.nbc", "*.nbi"):
         for path in tmp_path.rglob(pattern):
             os.truncate(path, path.stat().st_size // 2)

@@ -99,14 +99,6 @@ class Stencil(NamedTuple):
     returns: list[np.ndarray] | None = None
 
 
-class Arrivals(NamedTuple):
-    """rate × (kernel(u) − leaving × u)"""
-
-    rate: float
-    kernel: Coupling
-    leaving: np.ndarray
-
-
 class ShapeModes(Protocol):
     """Functions of the Laplacian of a mask itself."""
 
@@ -201,10 +193,6 @@ class Operator(ABC):
 
     @property
     def stencil(self) -> Stencil | None:
-        return None
-
-    @property
-    def arrivals(self) -> Arrivals | None:
         return None
 
     @property

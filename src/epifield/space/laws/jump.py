@@ -20,7 +20,7 @@ from ...notation import (
 from ..grid import Grid
 from ..kernels.convolution import Convolution
 from ..kernels.links import Links
-from ..operator import Arrivals, Entries, Modes, Operator, SelfAdjoint
+from ..operator import Entries, Modes, Operator, SelfAdjoint
 from ..space import Field, Space
 from ..transform import transform_of
 from .law import Law, OnExponential, Written, uniform
@@ -48,10 +48,6 @@ class Jump(SelfAdjoint):
             self.leaving = self.leaving + self._lost
         self.is_sparse = self.kernel.is_sparse
         self.bound = self.rate * float(self.leaving.max() - min(0.0, self.kernel.symbol.min()))
-
-    @property
-    def arrivals(self) -> Arrivals | None:
-        return None if self.bound > _FAST else Arrivals(self.rate, self.kernel, self.leaving)
 
     @property
     def loss(self) -> Field:

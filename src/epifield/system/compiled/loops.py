@@ -343,14 +343,6 @@ def combine(out: int, terms: np.ndarray, weights: np.ndarray, first: int, last: 
 
 
 @_loop
-def add_jumps(
-    out: np.ndarray, rate: float, arrivals: np.ndarray, leaving: np.ndarray, field: np.ndarray
-) -> None:
-    for i in range(len(out)):
-        out[i] += rate * (arrivals[i] - leaving[i] * field[i])
-
-
-@_loop
 def summarise(value: int, terms: np.ndarray, weights: np.ndarray, size: int) -> tuple[float, float, float]:
     """The greatest size of a weighted sum of arrays, and the least and greatest value of another."""
     work = np.zeros((5, 512))

@@ -123,13 +123,6 @@ def trial(value: np.ndarray, weights: np.ndarray, states: Sequence[np.ndarray]) 
     return Trial(value, *np.transpose(in_threads(summarise, range(len(value)), value.size > _THREADED_SIZE)))
 
 
-def _add_movement(out: np.ndarray, law: Operator, field: np.ndarray) -> None:
-    if (form := law.arrivals) is not None:
-        loops.add_jumps(out, form.rate, form.kernel.apply(field), form.leaving, field)
-    else:
-        out += law.apply(field)
-
-
 class CompiledRates:
     """Takes over a system's rates and sums. `loops` is None unless whole steps can be fused."""
 
@@ -163,7 +156,12 @@ class CompiledRates:
     def rates(self, t: float, state: np.ndarray) -> np.ndarray:
         result = (self._box or self._cells).slopes(t, state)
         moving = [(row, law) for row, mover in self._others if (law := mover.beside_flux(t))]
-        in_threads(lambda item: _add_movement(result[item[0]], item[1], state[item[0]]), moving)
+
+        def add_movement(item: tuple[int, Operator]) -> None:
+            row, law = item
+            result[row] += law.apply(state[row])
+
+        in_threads(add_movement, moving)
         seen = self._system.reactions.seen(state) if self._edges else state
         for flux in self._edges:
             result[flux.row] += flux.rates(t, state, seen)
