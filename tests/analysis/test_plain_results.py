@@ -17,8 +17,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:The grid is too coarse")
 DOCUMENTED = {
     ef.R0: "value growth_rate bounds growth_bounds host_to_host strains error fields",
     ef.Equilibrium: (
-"kind stable stable_below_order eigenvalues residual totals min max measures error fields"
-),
+        "kind stable stable_below_order eigenvalues residual totals min max measures error fields"
+    ),
     ef.Cycle: "period multiple stable kind totals multipliers multiplier_errors fields",
     ef.Threshold: "parameter value crossings side values r0",
     ef.Sensitivity: "r0 totals measures",

@@ -40,6 +40,7 @@ class NextGeneration:
 
     def __init__(self, system: System, free: DiseaseFree, guess: np.ndarray | None = None) -> None:
         self.system, self.disease_free = system, free
+        #: F and −V.
         self.gains, self.transitions = _linearised_at(system, free.state)
         self._check()
         self._pencil = Pencil(self.gains, self.transitions)

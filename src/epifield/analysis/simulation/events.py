@@ -70,7 +70,7 @@ class EventDriver(Integrator):
                 self._search = self._search or CrossingSearch(self, self._comparisons)
                 reached = self._search.advance(stop, watch, budget)
             else:
-                reached = self.integrate(stop, watch, budget)
+                reached = self.advance_without_events(stop, watch, budget)
             if reached is None:
                 self._fire_turned(self.time)
             elif reached and is_due:

@@ -67,7 +67,7 @@ class CrossingSearch:
             stops.append(first)
         while stops:
             try:
-                if not self._run.integrate(stops[-1], judge, budget):
+                if not self._run.advance_without_events(stops[-1], judge, budget):
                     return False
                 stops.pop()
             except _PossibleCrossing:
@@ -105,7 +105,7 @@ class CrossingSearch:
             point = start if t == start.time else end
             if start.time < t < end.time:
                 start.go_back()
-                self._run.integrate(t)
+                self._run.advance_without_events(t)
                 point = self._here()
             least = float((point.margins * units).min())
             if not self._has_crossed(point):

@@ -103,10 +103,12 @@ class Integrator:
 
     def advance(self, target: float, watch: Watch | None = None, budget: float = math.inf) -> bool:
         """Step to `target`, and say whether it was reached before the step count passed `budget`."""
-        return self.integrate(target, watch, budget)
+        return self.advance_without_events(target, watch, budget)
 
-    def integrate(self, target: float, watch: Watch | None = None, budget: float = math.inf) -> bool:
-        """The same, but heedless of any events that a subclass adds to `advance`."""
+    def advance_without_events(
+        self, target: float, watch: Watch | None = None, budget: float = math.inf
+    ) -> bool:
+        """A subclass adds events to `advance`, and goes from one to the next by this."""
         limit, self._longest_gap = self.steps + MOST_STEPS, target - self.time
         judged_steps, judged_time = self.steps, self.time
         with np.errstate(all="ignore"):
@@ -146,7 +148,7 @@ class Integrator:
                 break
             controller.reject(h, error, stepper)
             if controller.rejections == 2:
-                self._review()
+                self._estimate_spectrum()
             self._look_for_sliding(h)
             if controller.h < _ROUND_OFF / 10 * self._elapsed or controller.rejections > _MOST_REJECTIONS:
                 raise breakdown(self.dynamics, self.time, self.state, self._start, self._norm, trial)
@@ -225,7 +227,7 @@ class Integrator:
         span = min(self._next_switch, self.options.horizon) - t
         h = min(controller.h, self._stepper.longest_step(stiffness, self._estimates.advection))
         if self.steps >= self._review_step or h > self._review_h:
-            self._review()
+            self._estimate_spectrum()
             self._look_for_sliding(controller.h)
         if self.options.has_memory:
             return
@@ -251,8 +253,7 @@ class Integrator:
         )
         self._stepper = self._chooser.next(self._stepper, estimate)
 
-    def _review(self) -> None:
-        """Estimate the spectrum anew."""
+    def _estimate_spectrum(self) -> None:
         with np.errstate(all="ignore"):
             self._estimates = self.dynamics.spectral_estimates(self.time, self.state)
             self.dynamics.inspect(self.time, self.state)
@@ -343,7 +344,7 @@ class Integrator:
             self._next_switch = min(self._next_switch, self.history.next_jump(origin + elapsed))
         self._set_span()
         self._controller, self._review_gap = Controller(math.inf), _FIRST_GAP
-        self._review()
+        self._estimate_spectrum()
         speed = self._estimates.speed
         self._time_scale = (
             min(acting_time(speed, options.order), options.first_output, options.horizon) or 1.0
