@@ -207,7 +207,7 @@ def _seeded(trial):
     return trial.plain if "course" in trial.other.changed else trial.other
 
 
-def pseudo_transient(trial):
+def settle(trial):
     """A long simulation ends at the equilibrium."""
     spelling = _seeded(trial)
     result = trial.ask(ef.equilibrium, spelling)
@@ -477,7 +477,7 @@ COMMANDS = {
         r0,
         invade,
         equilibrium,
-        pseudo_transient,
+        settle,
         simulate,
         threshold,
         branch,
