@@ -480,3 +480,10 @@ def test_a_steady_drain_is_reported_when_it_begins():
     model = scenario(["I -> S: 1"], initial={"S": 0.9, "I": 0.11}, time={"save": [30]})
     with pytest.raises(ef.ComputationError, match=r"I turns negative near t = 0\.11"):
         ef.simulate(model)
+
+
+def test_the_round_off_of_a_net_rate_at_its_threshold_is_no_jump():
+    for gamma in np.linspace(0.11, 0.97, 30):
+        flows = ["S ->: b*S*I/(1 + I)", "-> I: b*S*I/(1 + I) - 0.3*g*I - 0.7*g*I"]
+        model = scenario(flows, parameters={"b": gamma, "g": gamma}, initial={"S": 1})
+        assert ef.r0(model).value == pytest.approx(1, rel=1e-7)

@@ -80,9 +80,7 @@ def _without_jumps(system: System, free: DiseaseFree) -> System:
             substitute(flow.rate, {state(name): number(size) for name in model.infected})
             for size in (_TINY, _TINIER)
         )
-        jumps = build(
-            "and", build("lt", number(0), nearer), build("lt", near, build("mul", number(2), nearer))
-        )
+        jumps = build("and", build("lt", number(0), near), build("lt", near, build("mul", number(2), nearer)))
         program = Program(system.scope, [jumps])
         if not any(np.any(program(t, free.state)[0] == 1) for t in times):
             continue
