@@ -487,3 +487,10 @@ def test_the_round_off_of_a_net_rate_at_its_threshold_is_no_jump():
         flows = ["S ->: b*S*I/(1 + I)", "-> I: b*S*I/(1 + I) - 0.3*g*I - 0.7*g*I"]
         model = scenario(flows, parameters={"b": gamma, "g": gamma}, initial={"S": 1})
         assert ef.r0(model).value == pytest.approx(1, rel=1e-7)
+
+
+@pytest.mark.parametrize("exits", [["I -> R: {}"], ["I ->: {}", "-> R: {}"], ["-> I: -{}", "-> R: {}"]])
+def test_those_who_are_yet_to_end_a_fixed_stay_are_put_back(exits):
+    flows = ["S -> I: b*S*I", *(flow.format("delay(b*S*I, 1)") for flow in exits)]
+    model = scenario(flows, "S I R", parameters=RATES, initial={"S": 0.5, "I": 0.25}, history={"I": 0.25})
+    assert ef.r0(model).value == pytest.approx(2 * 0.75, rel=1e-6)

@@ -11,7 +11,7 @@ from ...graphs import reached
 from ...model.delays import delayed
 from ...model.formulas import expression
 from ...model.formulas.expression import JUMPS, ZERO, leaves, substitute, walk
-from ...model.formulas.terms import terms
+from ...model.formulas.terms import summed, terms
 from ...model.model import Flow, Model
 from ...model.variants import without_disease
 from ...solvers.pseudo_transient import Steady, pseudo_transient
@@ -148,12 +148,30 @@ def _in_transit(system: System) -> np.ndarray:
     if not system.has_delays:
         return np.zeros(system.shape)
     past, is_healthy = written_past(system, system.initial), ~np.isin(system.names, system.model.infected)
-    # Those whom an infected compartment has yet to hand on are counted in it already.
-    flows = tuple(f for f in system.model.flows if not (f.source in system.model.infected and f.target))
-    uncounted = system.variant(replace(system.model, flows=flows))
+    uncounted = system.variant(replace(system.model, flows=_without_handing_on(system.model)))
     return Transit(uncounted, system.initial, is_start=True).beyond(
         past, lambda t: past(t) * is_healthy[:, None]
     )
+
+
+def _without_handing_on(model: Model) -> tuple[Flow, ...]:
+    """Those whom an infected compartment has yet to hand on are counted in it already.
+
+    It does so by one flow, or by a delayed term that it loses and another compartment gains.
+    """
+    outer = [flow for flow in model.flows if not (flow.source and flow.target)]
+    gained, lost = set(), set()
+    for flow in outer:
+        for sign, formula in terms(flow.rate):
+            if (sign > 0) == (flow.source is None):
+                gained.add(formula)
+            elif (flow.source or flow.target) in model.infected and delayed([formula]):
+                lost.add(formula)
+    flows = [flow for flow in model.flows if flow not in outer and flow.source not in model.infected]
+    for flow in outer:
+        kept = [term for term in terms(flow.rate) if term.formula not in gained & lost]
+        flows.append(replace(flow, rate=summed(kept)))
+    return tuple(flows)
 
 
 def transit_notes(system: System, free: DiseaseFree) -> list[str]:
