@@ -108,7 +108,7 @@ class SystemDynamics:
     def slowest_movement(self) -> float:
         return self.system.movement.slowest()
 
-    @cached_property
+    @property
     def slowest_flow(self) -> float:
         return scales.slowest_flow(self.system)
 

@@ -71,5 +71,5 @@ def _lacks_derivative(system: System, rate: Node, state: np.ndarray, rising: np.
 
     # A rate such as max(I, J) is linear on either side of its kink, and a ray's reciprocal lies on the other.
     powers = np.random.default_rng(0).uniform(-1, 1, (len(lags), len(state), 1))
-    size = rising * (system.initial.max() or 1.0)
+    size = rising * system.typical_density
     return np.any([is_off(size * spread**powers) for spread in _SPREADS], axis=0)

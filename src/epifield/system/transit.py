@@ -192,7 +192,7 @@ def _survival(system: System, name: str, exits: Sequence[Flow]) -> tuple[float, 
     entering = Program(system.scope, [summed(flow.rate for flow in flows if flow.target == name)])
     leaving = Program(system.scope, [summed(flow.rate for flow in exits)])
     levels = np.random.default_rng(0).uniform(0.5, 1.5, (2, len(system.names), 1))
-    probes = levels * np.full(system.shape, system.initial.max() or 1.0)
+    probes = levels * np.full(system.shape, system.typical_density)
     with np.errstate(all="ignore"):
         came, went = (
             np.array([np.broadcast_to(program(t, probe)[0], system.space.size) for probe in probes])

@@ -134,7 +134,7 @@ class _Search:
         family, system = self._family, self._family.at(place)
         sizes = np.max([*known, 0 * system.initial], axis=0)
         # The start tells how many people there are, but its seed does not tell how many can be infected.
-        people = sizes.sum(axis=0) if sizes.any() else np.full(sizes.shape[1], system.initial.max() or 1.0)
+        people = sizes.sum(axis=0) if sizes.any() else np.full(sizes.shape[1], system.typical_density)
         people = family.symmetrised(np.where(people > 0, people, people.mean())[None])
         sizes = family.symmetrised(np.where(sizes > 0, sizes, people))
         self._count += 1

@@ -94,7 +94,10 @@ def source_of(model: Model, infected: str) -> str | None:
             elif flow.source not in trail:
                 # A compartment that only counts those in transit would never let them go again.
                 only_counts = delayed([flow.rate]) and flow.source not in leaves(flow.rate, "state")
-                (trail if flow.source in model.infected or only_counts else sources).append(flow.source)
+                if flow.source in model.infected or only_counts:
+                    trail.append(flow.source)
+                else:
+                    sources.append(flow.source)
     # An infection may be written as a death and a birth, now or later.
     births = [flow for flow in model.flows if flow.target in trail and flow.source is None]
     needed = hosts_of(model, [flow.rate for flow in births])
@@ -167,9 +170,10 @@ def _without_handing_on(model: Model) -> tuple[Flow, ...]:
                 gained.add(formula)
             elif (flow.source or flow.target) in model.infected and delayed([formula]):
                 lost.add(formula)
+    handed_on = gained & lost
     flows = [flow for flow in model.flows if flow not in outer and flow.source not in model.infected]
     for flow in outer:
-        kept = [term for term in terms(flow.rate) if term.formula not in gained & lost]
+        kept = [term for term in terms(flow.rate) if term.formula not in handed_on]
         flows.append(replace(flow, rate=summed(kept)))
     return tuple(flows)
 

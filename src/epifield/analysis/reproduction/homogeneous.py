@@ -45,7 +45,7 @@ class Homogeneous(NextGeneration):
     def _along(self, ray: np.ndarray, rate: float = 0.0, lag: float = 0.0) -> np.ndarray:
         """The state a time `lag` ago, of a few infected who grow at this rate."""
         system, state = self.system, self._free.state.copy()
-        size = FEW * (system.initial.max() or 1.0) * np.exp(-rate * lag)
+        size = FEW * system.typical_density * np.exp(-rate * lag)
         offsets = 1 + _INSIDE * (np.arange(len(ray))[:, None] + (lag > 0) / 2)
         state[system.rows(system.model.infected)] = size * offsets * np.maximum(ray, _INSIDE)
         return state
